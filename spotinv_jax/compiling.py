@@ -1,0 +1,82 @@
+"""How programs are compiled, and mapped over rows."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from spotinv_jax.precision import is_traced
+
+T = TypeVar("T")
+
+# A solve is hundreds of tiny kernels. With these options XLA compiles them for a CPU in
+# half the time, and for a single item they run as fast.
+_QUICK_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+# An accelerator wants this many times the rows that suit a CPU core's cache.
+_ACCELERATOR_BLOCKS = 128
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Return those of the options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    known = {}
+    for name, value in _QUICK_OPTIONS.items():
+        try:
+            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
+def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Like `jax.jit`, but quick to compile when called outside any transform."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        nested = jax.jit(function, static_argnums=static_argnums)
+
+        @functools.cache
+        def outermost() -> Callable[..., T]:
+            options = _quick_options()
+            return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+        @functools.wraps(function)
+        def call(*args: Any) -> T:
+            # Only the outermost jit may set options. Under jit, even a constant is traced.
+            inside_transform = is_traced((args, jax.device_put(0)))
+            return (nested if inside_transform else outermost())(*args)
+
+        return call
+
+    return decorate
+
+
+def rows_per_block(block: int) -> int:
+    """Scale a model's block size, which is given for a CPU, to the device in use."""
+    return block if jax.default_backend() == "cpu" else block * _ACCELERATOR_BLOCKS
+
+
+def over_rows(function: Callable[[Any], T], tree: Any, block: int) -> T:
+    """Apply a function of scalars to each element of the broadcast leaves of `tree`.
+
+    Rows go through `vmap` a block at a time, so working memory does not grow with them.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+    if not shape:
+        return function(tree)
+    size, block = math.prod(shape), rows_per_block(block)
+    rows = structure.unflatten(jnp.broadcast_to(leaf, shape).ravel() for leaf in leaves)
+    if size <= block:
+        results = jax.vmap(function)(rows)
+    else:
+        # A ragged last block would be compiled separately.
+        rows = jax.tree.map(lambda x: jnp.pad(x, (0, -size % block), mode="edge"), rows)
+        results = lax.map(function, rows, batch_size=block)
+    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)

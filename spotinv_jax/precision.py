@@ -1,0 +1,82 @@
+"""Float64 arithmetic that leaves JAX's global settings alone."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spotinv_jax.params import FIELDS, Numeric, Params
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_NEEDS_FLOAT64 = (
+    "spotinv needs float64, and cannot switch it on from inside your jit, vmap or "
+    "grad. Add this line at the start of your program:\n\n"
+    '    jax.config.update("jax_enable_x64", True)'
+)
+
+
+class Float64Error(RuntimeError, ValueError):
+    """A JAX transform was applied to the library with float64 switched off."""
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf of `tree` belongs to a JAX transform in progress."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_float64(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` in float64 whatever the caller's setting.
+
+    With float64 off, results come back as NumPy values: JAX arrays would be rounded
+    to float32 by the caller's next operation on them. A scoped switch does not reach
+    the backward pass of an enclosing transform, so that case is refused.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if jax.enable_x64.value:
+            return function(*args, **kwargs)
+        if is_traced((args, kwargs)):
+            raise Float64Error(_NEEDS_FLOAT64)
+        with jax.enable_x64(True):
+            result = function(*args, **kwargs)
+        if is_traced(result):
+            raise Float64Error(_NEEDS_FLOAT64)
+        return jax.tree.map(_to_numpy, result)
+
+    return wrapped
+
+
+def _to_numpy(leaf: Any) -> Any:
+    return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
+
+
+def as_float64(name: str, value: Numeric) -> Numeric:
+    """Give every kind of number the same type, so that all share one compilation."""
+    if is_traced(value):
+        return jnp.asarray(value).astype(jnp.float64)
+    array = np.asarray(value)
+    if value is not None and array.dtype.kind not in "bcmMSU":
+        try:
+            return array.astype(np.float64, copy=False)
+        except (TypeError, ValueError):
+            pass
+    raise ValueError(f"{name} is {value!r}, but must be a real number.")
+
+
+def float64_params(params: Params) -> Params:
+    """Apply `as_float64` to each field, and check that the fields broadcast."""
+    if not isinstance(params, Params):
+        raise TypeError(f"Expected a Params, but got a {type(params).__name__}.")
+    fields = {name: as_float64(name, getattr(params, name)) for name in FIELDS}
+    shapes = {name: value.shape for name, value in fields.items() if value.shape}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"The fields do not broadcast together: {shapes}.") from None
+    return Params(**fields)

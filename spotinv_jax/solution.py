@@ -1,0 +1,83 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+
+import jax
+
+from spotinv_jax.params import Numeric
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `message` explains it and names a remedy."""
+
+    OK = 0
+    NO_ORDER = 1
+    INVALID = 2
+    NO_SOLUTION = 3
+    NOT_CONVERGED = 4
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "Solved. Order up to S when stock is at or below s.",
+    Status.NO_ORDER: (
+        "The price is at or above the price ceiling, so no order pays: s and S do not "
+        "exist, but the cost is valid. Wait for a lower price, or check that "
+        "shortage_cost is not too low."
+    ),
+    Status.INVALID: (
+        "A parameter is outside the model's domain. Solve this row on its own, outside "
+        "any JAX transform, for an error that names the field."
+    ),
+    Status.NO_SOLUTION: (
+        "This model's equations have no solution with s < 0 < S here. Use the "
+        "'optimal' model, or try a lower price or stock."
+    ),
+    Status.NOT_CONVERGED: (
+        "Newton's method did not converge. Check that all fields use the same units, "
+        "or try another resolution."
+    ),
+}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """An (s, S) policy at today's price and its expected cost.
+
+    Attributes
+    ----------
+    s, S
+        Order up to `S` when stock is at or below `s`. NaN unless `ok`.
+    cost
+        Expected discounted cost from the present stock on, purchases included.
+        NaN unless the status is `OK` or `NO_ORDER`.
+    status
+        The integer value of a `Status`.
+    residual
+        Largest residual of the model's scaled equations at the returned point.
+    steps
+        Newton steps taken, summed over grids where the model has several.
+    """
+
+    s: Numeric
+    S: Numeric
+    cost: Numeric
+    status: Numeric
+    residual: Numeric
+    steps: Numeric
+
+    @property
+    def order_quantity(self) -> Numeric:
+        """Size of an order placed at the reorder point, S - s."""
+        return self.S - self.s
+
+    @property
+    def ok(self) -> Numeric:
+        """Whether the status is `OK`, so that s, S and cost are all numbers."""
+        return self.status == Status.OK.value
