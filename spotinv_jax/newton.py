@@ -1,0 +1,149 @@
+"""The damped Newton solver that every model uses, and its implicit derivative.
+
+The two halves are separate on purpose. `find_root` iterates and is never
+differentiated. `implicit` then attaches to its answer the derivative that the
+implicit function theorem gives, reusing the last Jacobian.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Equations = Callable[[Array, Any], tuple[Array, Any]]
+Linearisation = Callable[[Array], tuple[Array, Array]]
+
+MAX_STEPS = 40
+# Models choose unknowns of order 1 (logarithms, or ratios to a first guess), so one
+# cap on the change in each suits them all.
+_MAX_CHANGE = 0.5
+# A step cut this far is taken even if it does not help, to get past a kink.
+_MIN_DAMPING = 1 / 4
+# Systems up to this size are written out, so that they fuse across a batch.
+_TINY = 2
+
+
+class Root(NamedTuple):
+    """Where Newton's method stopped, with the inverse Jacobian there."""
+
+    x: Array
+    inverse_jacobian: Array
+    steps: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    x: Array
+    step: Array
+    inverse_jacobian: Array
+    damping: Array
+    steps: Array
+
+
+def by_autodiff(equations: Equations, args: Any) -> Linearisation:
+    """Return the function x -> (residuals, Jacobian), by forward differentiation."""
+
+    def linearise(x: Array) -> tuple[Array, Array]:
+        value, derivative = jax.linearize(lambda x: equations(x, args)[0], x)
+        return value, jnp.stack([derivative(unit) for unit in jnp.eye(x.size)], axis=1)
+
+    return linearise
+
+
+def find_root(linearise: Linearisation, start: Array, tolerance: float) -> Root:
+    """Solve residual(x) = 0, until the Newton step is smaller than `tolerance`.
+
+    A trial point is accepted if the old Jacobian would take a shorter step from it
+    than from the last point; otherwise the step is halved. This is Deuflhard's natural
+    monotonicity test. Like the stopping rule, it ignores how the equations are scaled.
+    The last small step is taken too, so the error is about `tolerance` squared.
+    """
+
+    def unfinished(state: _State) -> Array:
+        too_long = jnp.max(jnp.abs(state.step)) > tolerance
+        return (state.steps == 0) | (too_long & (state.steps < MAX_STEPS))
+
+    def iterate(state: _State) -> _State:
+        trial = state.x + state.damping * jnp.clip(state.step, -_MAX_CHANGE, _MAX_CHANGE)
+        residual, jacobian = linearise(trial)
+        inverse = _invert(jacobian)
+        step = -_apply(inverse, residual)
+        closer = jnp.sum(_apply(state.inverse_jacobian, residual) ** 2) < jnp.sum(state.step**2)
+        usable = jnp.isfinite(jnp.sum(step)) & (closer | (state.damping <= _MIN_DAMPING))
+        accept = usable | (state.steps == 0)
+        return _State(
+            x=jnp.where(accept, trial, state.x),
+            step=jnp.where(accept, step, state.step),
+            inverse_jacobian=jnp.where(accept, inverse, state.inverse_jacobian),
+            damping=jnp.where(accept, 1.0, state.damping / 2),
+            steps=state.steps + 1,
+        )
+
+    # The first pass takes a zero step, so that `linearise` is compiled only once.
+    first = _State(start, jnp.zeros_like(start), jnp.eye(start.size), jnp.ones(()), jnp.int32(0))
+    last = lax.while_loop(unfinished, iterate, first)
+    converged = jnp.all(jnp.abs(last.step) <= tolerance)
+    return Root(last.x + last.step, last.inverse_jacobian, last.steps, converged)
+
+
+def implicit(equations: Equations, root: Root, args: Any) -> tuple[Array, Array, Any]:
+    """Return the root, and the residuals and outputs there, differentiable in `args`.
+
+    ``equations(x, args)`` gives the residuals, and any other outputs that share their
+    work. Derivatives of every mode and order follow from the implicit function theorem.
+    """
+    return _at_root(equations, root.x, root.inverse_jacobian, args)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_root(equations: Equations, x: Array, inverse: Array, args: Any) -> tuple[Array, Array, Any]:
+    return x, *equations(x, args)
+
+
+@_at_root.defjvp
+def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """Solve J dx = -∂residual/∂args · d_args, then carry dx to the outputs."""
+    (x, inverse, args), d_args = primals, tangents[-1]
+    # These two calls return what they are given. They matter to higher derivatives.
+    x = _at_root(equations, x, inverse, args)[0]
+    inverse = _inverse_jacobian(equations, inverse, x, args)
+
+    # The first pass finds dx, and the second uses it. A loop compiles them only once.
+    def tangent_pass(dx: Array, _: None) -> tuple[Array, Any]:
+        values, d_values = jax.jvp(equations, (x, args), (dx, d_args))
+        return dx - _apply(inverse, d_values[0]), ((x, *values), (dx, *d_values))
+
+    _, passes = lax.scan(tangent_pass, jnp.zeros_like(x), length=2, unroll=x.size <= _TINY)
+    return jax.tree.map(lambda both: both[1], passes)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _inverse_jacobian(equations: Equations, inverse: Array, x: Array, args: Any) -> Array:
+    return inverse
+
+
+@_inverse_jacobian.defjvp
+def _inverse_jacobian_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    """Differentiate the stored matrix as the inverse that it is: -J⁻¹ dJ J⁻¹."""
+    inverse = _inverse_jacobian(equations, *primals)
+    jacobian = jax.jacfwd(lambda x, args: equations(x, args)[0])
+    _, d_jacobian = jax.jvp(jacobian, primals[1:], tangents[1:])
+    return inverse, -inverse @ d_jacobian @ inverse
+
+
+def _apply(matrix: Array, vector: Array) -> Array:
+    if vector.size > _TINY:
+        return matrix @ vector
+    return sum((matrix[:, j] * vector[j] for j in range(vector.size)), jnp.zeros(()))
+
+
+def _invert(matrix: Array) -> Array:
+    if matrix.shape == (1, 1):
+        return 1 / matrix
+    if matrix.shape == (2, 2):
+        (a, b), (c, d) = matrix
+        return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
+    return jnp.linalg.inv(matrix)
