@@ -1,0 +1,1 @@
+"""The `optimal` model. Read `model`, then `sweep`, `grid` and `cost`."""

@@ -1,0 +1,209 @@
+"""Given the reorder curve s(y), sweep up through stock levels to find S(y).
+
+Let h = u_x - N′(-∞) - put(y), which below the ceiling is u_x + y: the marginal cost
+of stock, net of its price. With stock x in the part of time, it obeys
+
+    h_x = A h + source  for x > s(y),      h = 0  for x ≤ s(y).
+
+S(y) is where ∫h dx is least, and the policy is optimal when that least area is -K.
+
+The levels are the sorted s_i themselves, so the boundary passes through grid points
+and results are smooth in s. Each step has two implicit stages (an L-stable SDIRK
+scheme of second order). Arrays are indexed by [stage, node].
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from spotinv_jax.models.optimal.grid import Grid
+
+GAMMA = 1 - math.sqrt(0.5)
+STAGE_TIME = np.array([GAMMA, 1.0])
+STAGE_WEIGHT = np.array([1 - GAMMA, GAMMA])
+# A stage starts from the last stage plus this multiple of the last change.
+STAGE_LEAD = np.array([0.0, math.sqrt(2)])
+# Added, relative to s, to a node's age, so that tied levels do not give 0/0.
+_AGE_FLOOR = 1e-10
+
+
+class Tridiagonal(NamedTuple):
+    """Matrices by their diagonals; `below[..., 0]` and `above[..., -1]` are zero."""
+
+    below: Array
+    diagonal: Array
+    above: Array
+
+
+class Boundary(NamedTuple):
+    """The reorder curve on all nodes. Those from the ceiling up start at step 0."""
+
+    s: Array
+    s_dearer: Array
+    s_cheaper: Array
+    first_step: Array
+
+
+class Stage(NamedTuple):
+    """The equation at one stage: h_x = price movement - decay × h + source.
+
+    A node that is not yet past its own s holds h = 0, but the boundary lies between it
+    and its started neighbour. So the neighbour sees instead the straight line that is
+    zero on the boundary (a ghost value). That adds to its decay `pull_up` or
+    `pull_down`, times the distance in stock to the waiting node's s.
+    """
+
+    started: Array
+    pull_up: Array
+    pull_down: Array
+    age: Array
+    decay: Array
+    source: Array
+
+
+class Sweep(NamedTuple):
+    """A finished sweep, with what is needed to differentiate it by hand."""
+
+    order: Array
+    levels: Array
+    stages: Stage
+    h: Array
+
+
+def stock_levels(grid: Grid, sorted_s: Array) -> Array:
+    """Return the sorted s, equal steps from the highest to 0, then the stock levels."""
+    return jnp.concatenate([sorted_s, sorted_s[-1] * grid.backlog_fractions, grid.stock_levels])
+
+
+def per_stage(levels: Array) -> tuple[Array, Array, Array]:
+    """Return each stage's level, step length and quadrature weight (linear maps)."""
+    steps = levels.shape[0] - 1
+    start, length = (jnp.repeat(x, 2, axis=0) for x in (levels[:-1], jnp.diff(levels, axis=0)))
+    shape = (2 * steps,) + (1,) * (levels.ndim - 1)
+    time, weight = (np.tile(x, steps).reshape(shape) for x in (STAGE_TIME, STAGE_WEIGHT))
+    return start + time * length, length, weight * length
+
+
+def implicit_matrices(grid: Grid, step: Array, decay: Array | float) -> Tridiagonal:
+    """Return I - step × (price movement - decay)."""
+    return Tridiagonal(-step * grid.up, 1 + step * (decay + grid.up + grid.down), -step * grid.down)
+
+
+def solve_tridiagonal(matrix: Tridiagonal, right_side: Array) -> Array:
+    """Solve one system."""
+    return lax.linalg.tridiagonal_solve(*matrix, right_side[:, None])[:, 0]
+
+
+def march(system: Callable[[Any], tuple[Tridiagonal, Array]], inputs: Any, start: Array) -> Array:
+    """Solve the stages in turn from `start`, and return them all.
+
+    `system` gives a stage's matrix and forcing from its slice of `inputs`. Building them
+    inside the loop keeps their derivatives in the cache.
+    """
+
+    def advance(recent: tuple[Array, Array], now: tuple[Any, Array]) -> tuple[tuple, Array]:
+        (previous, last), (stage_inputs, lead) = recent, now
+        matrix, force = system(stage_inputs)
+        new = solve_tridiagonal(matrix, last + lead * (last - previous) + force)
+        return (last, new), new
+
+    leads = np.tile(STAGE_LEAD, len(jax.tree.leaves(inputs)[0]) // 2)
+    return lax.scan(advance, (start, start), (inputs, leads))[1]
+
+
+def _stage(grid: Grid, boundary: Boundary, step: Array, x: Array, storage: Array) -> Stage:
+    s, first_step = boundary.s, boundary.first_step
+    started = first_step <= step
+    age = jnp.where(started, x - s - _AGE_FLOOR * s, 1.0)
+    pull_up = jnp.where(started & (jnp.roll(first_step, 1) > step), grid.up, 0.0)
+    pull_down = jnp.where(started & (jnp.roll(first_step, -1) > step), grid.down, 0.0)
+    ghost = (pull_up * (boundary.s_dearer - x) + pull_down * (boundary.s_cheaper - x)) / age
+    return Stage(started, pull_up, pull_down, age, 1 + ghost, grid.source + storage)
+
+
+def run_sweep(grid: Grid, q: Array, s: Array) -> Sweep:
+    """Solve for h at every stage, given s at the nodes below the ceiling."""
+    rank = _rank(s)
+    order = rank == np.arange(s.size)[:, None]
+    levels = stock_levels(grid, jnp.sum(jnp.where(order, s, 0.0), axis=1))
+    x, length, _ = per_stage(levels)
+    step = np.arange(x.size) // 2
+    storage = (step >= levels.size - 1 - grid.stock_levels.size) * (1 + q)
+
+    above = grid.position.size - s.size
+    s = jnp.concatenate([jnp.full(above, 2 * levels[0]), s])
+    boundary = Boundary(s, jnp.roll(s, 1), jnp.roll(s, -1), jnp.pad(rank, (above, 0)))
+    stage_at = partial(_stage, grid, boundary)
+
+    def system(inputs: tuple[Array, ...]) -> tuple[Tridiagonal, Array]:
+        stage = stage_at(*inputs[1:])
+        size = jnp.where(stage.started, GAMMA * inputs[0], 0.0)
+        return implicit_matrices(grid, size, stage.decay), size * stage.source
+
+    h = march(system, (length, step, x, storage), jnp.zeros_like(grid.position))
+    return Sweep(order, levels, jax.vmap(stage_at)(step, x, storage), h)
+
+
+def _rank(s: Array) -> Array:
+    """Return each value's place in rising order, ties going to the earlier one."""
+    earlier = np.tri(s.size, k=-1, dtype=bool)
+    return jnp.sum(jnp.where(earlier, s <= s[:, None], s < s[:, None]), axis=1)
+
+
+def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
+    """Return h and its integral from -∞, at the `last` highest levels."""
+    _, _, weight = per_stage(levels)
+    stages_done = 2 * np.arange(levels.size - last, levels.size)[:, None]
+    area = ((np.arange(len(h)) < stages_done) * weight) @ h
+    return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
+
+
+class Cubic(NamedTuple):
+    """The Hermite interpolant of ∫h over one step, in the fraction t of the step."""
+
+    length: Array
+    area: Array
+    h0: Array
+    h1: Array
+    h2: Array
+
+    @classmethod
+    def through(cls, length: Array, h: tuple[Array, Array], area: tuple[Array, Array]) -> "Cubic":
+        """Match h and its integral at both ends."""
+        h2 = 3 * (h[0] + h[1]) - 6 * (area[1] - area[0]) / length
+        return cls(length, area[0], h[0], h[1] - h[0] - h2, h2)
+
+    def __call__(self, t: Array) -> Array:
+        """Return the area up to fraction t."""
+        return self.area + self.length * t * (self.h0 + t * (self.h1 / 2 + t * self.h2 / 3))
+
+    def lowest(self) -> Array:
+        """Return the fraction at which h rises through zero."""
+        discriminant = self.h1**2 - 4 * self.h2 * self.h0
+        return -2 * self.h0 / (self.h1 + jnp.sqrt(jnp.maximum(discriminant, 1e-4 * self.h1**2)))
+
+
+def least_area(grid: Grid, levels: Array, h: Array) -> tuple[Array, Array]:
+    """Return the least ∫h and the level S that gives it, at nodes below the ceiling."""
+    count = grid.stock_levels.size + 1
+    x = levels[-count:, None]
+    value, area = at_levels(levels, h[:, -grid.s_guess.size :], count)
+
+    # The last step stands in if h has not crossed zero, as in an early Newton step.
+    crossing = (value[1:] > 0).at[-1].set(True) & (value[:-1] <= 0).at[0].set(True)
+    best = jnp.argmin(jnp.where(crossing, area[:-1] + area[1:], jnp.inf), axis=0)
+    chosen = np.arange(count - 1)[:, None] == best
+
+    def ends(array: Array) -> tuple[Array, Array]:
+        return jnp.sum(chosen * array[:-1], axis=0), jnp.sum(chosen * array[1:], axis=0)
+
+    start, end = ends(x)
+    cubic = Cubic.through(end - start, ends(value), ends(area))
+    t = cubic.lowest()
+    return cubic(t), start + t * cubic.length
