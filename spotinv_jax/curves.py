@@ -1,0 +1,99 @@
+"""A solution seen along one axis: cost against stock, and the policy against price."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spotinv_jax.compiling import compiled, over_rows
+from spotinv_jax.domain import check, make_safe
+from spotinv_jax.model import Model
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
+from spotinv_jax.params import Numeric, Params
+from spotinv_jax.precision import as_float64, float64_params, in_float64
+from spotinv_jax.solver import solve, solve_row
+from spotinv_jax.units import natural_item, natural_units
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PolicyCurve:
+    """The policy, its cost and its `Status` at each of several prices."""
+
+    prices: Numeric
+    s: Numeric
+    S: Numeric
+    cost: Numeric
+    status: Numeric
+
+    def replace(self, **changes: Numeric) -> "PolicyCurve":
+        """Return a copy with the given fields changed."""
+        return dataclasses.replace(self, **changes)
+
+
+@in_float64
+def policy_curve(
+    params: Params, prices: Numeric, model: str = "optimal", *, resolution: int = DEFAULT_RESOLUTION
+) -> PolicyCurve:
+    """Solve with each of `prices` as today's price.
+
+    From the price ceiling up, s and S are NaN and the status is `NO_ORDER`.
+    """
+    params, prices = float64_params(params), as_float64("prices", prices)
+    check(params, get_model(model).rules)
+    solution = solve(params.replace(y_bar=prices), model, resolution=resolution)
+    return PolicyCurve(jnp.asarray(prices), solution.s, solution.S, solution.cost, solution.status)
+
+
+@in_float64
+def cost_curve(
+    params: Params, stocks: Numeric, model: str = "optimal", *, resolution: int = DEFAULT_RESOLUTION
+) -> Numeric:
+    """Return the expected cost u(x, ȳ) from each stock level x in `stocks`.
+
+    The policy is solved once. In the ``"paper"`` model, ``params.stock`` keeps its part
+    as S̄, so this is the paper's (5.2). If `params` holds arrays, their axes come first.
+    """
+    chosen, params = get_model(model), float64_params(params)
+    check(params, chosen.rules)
+    return _cost_curve(params, as_float64("stocks", stocks), chosen, check_resolution(resolution))
+
+
+@compiled(static_argnums=(2, 3))
+def _cost_curve(params: Params, stocks: Array, model: Model, resolution: int) -> Array:
+    finite = jnp.isfinite(stocks)
+
+    def curve(row: Params) -> Array:
+        cost_at = jnp.vectorize(lambda x: solve_row(row, model, resolution, x)[0].cost)
+        return jnp.where(finite, cost_at(jnp.where(finite, stocks, 0.0)), jnp.nan)
+
+    return over_rows(curve, params, model.block)
+
+
+@in_float64
+def price_ceiling(params: Params, model: str = "optimal") -> Numeric:
+    """Return the price y* at or above which the model never orders.
+
+    In ``"optimal"`` it is the exercise price of a perpetual put with strike p/α. It is
+    p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
+
+    Examples
+    --------
+    >>> from spotinv_jax import PAPER_EXAMPLE, price_ceiling
+    >>> print(f"{price_ceiling(PAPER_EXAMPLE):.4f}")
+    6.9643
+    """
+    chosen, params = get_model(model), float64_params(params)
+    check(params, chosen.rules)
+    return _price_ceiling(params, chosen)
+
+
+@compiled(static_argnums=(1,))
+def _price_ceiling(params: Params, model: Model) -> Array:
+    params, valid = make_safe(params, model.rules)
+    if model.ceiling is None:
+        return jnp.where(valid, np.inf, np.nan)
+    ceiling = model.ceiling(natural_item(params)) * natural_units(params).price
+    return jnp.where(valid, ceiling, np.nan)
