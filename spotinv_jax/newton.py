@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spotinv_jax.linalg import TINY, invert, times
+
 Equations = Callable[[Array, Any], tuple[Array, Any]]
 Linearisation = Callable[[Array], tuple[Array, Array]]
 
@@ -22,8 +24,6 @@ MAX_STEPS = 40
 _MAX_CHANGE = 0.5
 # A step cut this far is taken even if it does not help, to get past a kink.
 _MIN_DAMPING = 1 / 4
-# Systems up to this size are written out, so that they fuse across a batch.
-_TINY = 2
 
 
 class Root(NamedTuple):
@@ -69,9 +69,9 @@ def find_root(linearise: Linearisation, start: Array, tolerance: float) -> Root:
     def iterate(state: _State) -> _State:
         trial = state.x + state.damping * jnp.clip(state.step, -_MAX_CHANGE, _MAX_CHANGE)
         residual, jacobian = linearise(trial)
-        inverse = _invert(jacobian)
-        step = -_apply(inverse, residual)
-        closer = jnp.sum(_apply(state.inverse_jacobian, residual) ** 2) < jnp.sum(state.step**2)
+        inverse = invert(jacobian)
+        step = -times(inverse, residual)
+        closer = jnp.sum(times(state.inverse_jacobian, residual) ** 2) < jnp.sum(state.step**2)
         usable = jnp.isfinite(jnp.sum(step)) & (closer | (state.damping <= _MIN_DAMPING))
         accept = usable | (state.steps == 0)
         return _State(
@@ -114,9 +114,9 @@ def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple
     # The first pass finds dx, and the second uses it. A loop compiles them only once.
     def tangent_pass(dx: Array, _: None) -> tuple[Array, Any]:
         values, d_values = jax.jvp(equations, (x, args), (dx, d_args))
-        return dx - _apply(inverse, d_values[0]), ((x, *values), (dx, *d_values))
+        return dx - times(inverse, d_values[0]), ((x, *values), (dx, *d_values))
 
-    _, passes = lax.scan(tangent_pass, jnp.zeros_like(x), length=2, unroll=x.size <= _TINY)
+    _, passes = lax.scan(tangent_pass, jnp.zeros_like(x), length=2, unroll=x.size <= TINY)
     return jax.tree.map(lambda both: both[1], passes)
 
 
@@ -132,18 +132,3 @@ def _inverse_jacobian_jvp(equations: Equations, primals: tuple, tangents: tuple)
     jacobian = jax.jacfwd(lambda x, args: equations(x, args)[0])
     _, d_jacobian = jax.jvp(jacobian, primals[1:], tangents[1:])
     return inverse, -inverse @ d_jacobian @ inverse
-
-
-def _apply(matrix: Array, vector: Array) -> Array:
-    if vector.size > _TINY:
-        return matrix @ vector
-    return sum((matrix[:, j] * vector[j] for j in range(vector.size)), jnp.zeros(()))
-
-
-def _invert(matrix: Array) -> Array:
-    if matrix.shape == (1, 1):
-        return 1 / matrix
-    if matrix.shape == (2, 2):
-        (a, b), (c, d) = matrix
-        return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
-    return jnp.linalg.inv(matrix)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spotinv_jax.linalg import solve_tridiagonal
 from spotinv_jax.models.optimal.grid import Grid
 from spotinv_jax.models.optimal.guess import Sketch
 from spotinv_jax.models.optimal.option import demand_cost, unit_cost
@@ -17,7 +18,6 @@ from spotinv_jax.models.optimal.sweep import (
     at_levels,
     implicit_matrices,
     march,
-    solve_tridiagonal,
 )
 from spotinv_jax.special import exp_excess, split_at_zero
 

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from spotinv_jax.linalg import Tridiagonal, batch_all
 from spotinv_jax.models.optimal.grid import Grid
 from spotinv_jax.models.optimal.sweep import (
     GAMMA,
     STAGE_LEAD,
     Sweep,
-    Tridiagonal,
     implicit_matrices,
     least_area,
     per_stage,
@@ -97,11 +97,9 @@ def _march_tangents(stages: _Stages) -> Array:
 @_march_tangents.def_vmap
 def _march_batch(size: int, batched: list[_Stages], stages: _Stages) -> tuple[Array, bool]:
     """Put the batch axis behind the node axis, so that a node's row stays contiguous."""
-
-    def behind_nodes(array: Array, is_batched: bool) -> Array:
-        return jnp.moveaxis(array if is_batched else lax.broadcast(array, [size]), 0, 2)
-
-    return jnp.moveaxis(_march_tangents(jax.tree.map(behind_nodes, stages, batched[0])), 1, 0), True
+    (stages,) = batch_all(size, batched, [stages])
+    total = _march_tangents(jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2), stages))
+    return jnp.moveaxis(total, 1, 0), True
 
 
 def _stage_slopes(grid: Grid, sweep: Sweep) -> Array:

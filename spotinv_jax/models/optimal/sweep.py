@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spotinv_jax.linalg import Tridiagonal, solve_tridiagonal
 from spotinv_jax.models.optimal.grid import Grid
 
 GAMMA = 1 - math.sqrt(0.5)
@@ -31,14 +32,6 @@ STAGE_WEIGHT = np.array([1 - GAMMA, GAMMA])
 STAGE_LEAD = np.array([0.0, math.sqrt(2)])
 # Added, relative to s, to a node's age, so that tied levels do not give 0/0.
 _AGE_FLOOR = 1e-10
-
-
-class Tridiagonal(NamedTuple):
-    """Matrices by their diagonals; `below[..., 0]` and `above[..., -1]` are zero."""
-
-    below: Array
-    diagonal: Array
-    above: Array
 
 
 class Boundary(NamedTuple):
@@ -93,11 +86,6 @@ def per_stage(levels: Array) -> tuple[Array, Array, Array]:
 def implicit_matrices(grid: Grid, step: Array, decay: Array | float) -> Tridiagonal:
     """Return I - step × (price movement - decay)."""
     return Tridiagonal(-step * grid.up, 1 + step * (decay + grid.up + grid.down), -step * grid.down)
-
-
-def solve_tridiagonal(matrix: Tridiagonal, right_side: Array) -> Array:
-    """Solve one system."""
-    return lax.linalg.tridiagonal_solve(*matrix, right_side[:, None])[:, 0]
 
 
 def march(system: Callable[[Any], tuple[Tridiagonal, Array]], inputs: Any, start: Array) -> Array:
