@@ -53,6 +53,8 @@ class Model:
     ----------
     name
         What users pass as ``model=``.
+    summary
+        What it solves, in a sentence or two for reports.
     rules
         Its domain.
     search
@@ -73,6 +75,7 @@ class Model:
     """
 
     name: str
+    summary: str
     rules: tuple[Rule, ...]
     search: Callable[[Item, int], Search]
     read: Callable[[Item, tuple[Root, ...], Array], Reading]

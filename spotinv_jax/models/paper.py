@@ -64,6 +64,10 @@ def _read(item: Item, roots: tuple[newton.Root, ...], stock: Array) -> Reading:
 
 PAPER = Model(
     name="paper",
+    summary=(
+        "the policy that brings the printed (5.6) closest to zero. Volatility drops out of "
+        "the paper's derivation, and this policy does not minimise cost."
+    ),
     rules=(*COMMON_RULES, DRIFT_AT_MOST_DISCOUNT, _POSITIVE_STOCK),
     search=_search,
     read=_read,

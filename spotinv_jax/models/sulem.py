@@ -69,6 +69,7 @@ _CONSTANT_PRICE = "this model holds the price constant"
 
 SULEM = Model(
     name="sulem",
+    summary="the best policy if the price never moved. Its cost assumes that too.",
     rules=COMMON_RULES,
     search=_search,
     read=_read,

@@ -126,6 +126,12 @@ def _ceiling(item: Item) -> Array:
 
 OPTIMAL = Model(
     name="optimal",
+    summary=(
+        "the paper's problem (2.5), solved numerically. It buys ahead when the price is "
+        "expected to rise, and its cost counts that rise. Volatility lowers the cost, since "
+        "orders can wait out a high price, but far below the price ceiling it hardly moves "
+        "the policy. Use this one for decisions."
+    ),
     rules=(*COMMON_RULES, DRIFT_AT_MOST_DISCOUNT, _HOLDING_IS_NOT_FREE),
     search=_search,
     read=_read,

@@ -1,0 +1,53 @@
+"""Numbers and tables as plain text."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+
+_MAX_DIGITS = 6
+_LINE_WIDTH = 92
+
+
+def number(value: float, error: float = 0.0, digits: int = _MAX_DIGITS) -> str:
+    """Write `value` with no digit finer than `error`.
+
+    A tilde marks a value whose first digit is in doubt, and ``~0`` one whose sign is.
+    A value that does not exist is ``n/a``.
+    """
+    if not math.isfinite(value):
+        return "n/a"
+    if value == 0:
+        return "0"
+    if not abs(value) > error:
+        return "~0"
+    magnitude = math.floor(math.log10(abs(value)))
+    place = magnitude - digits + 1
+    if error > 0:
+        place = max(place, math.ceil(math.log10(error)))
+    rough, place = "~" * (place > magnitude), min(place, magnitude)
+    if place > 0 or magnitude < -4:
+        return f"{rough}{value:.{magnitude - place}e}"
+    return f"{rough}{value:.{-place}f}"
+
+
+def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Align `rows` in columns: the first `left` to the left, the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        "  ".join(
+            cell.ljust(width) if i < left else cell.rjust(width)
+            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        for row in rows
+    )
+    return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def paragraph(text: str, bullet: str = "") -> str:
+    """Wrap `text` to the width of the tables, hanging from `bullet`."""
+    return textwrap.fill(bullet + text, _LINE_WIDTH, subsequent_indent=" " * len(bullet))
+
+
+def counted(count: int, noun: str) -> str:
+    """Return, say, "1 row" or "3 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
