@@ -1,0 +1,1 @@
+"""Many solves at once: over a grid, or row by row."""

@@ -1,0 +1,138 @@
+"""`sweep` and `batch`."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from sensitivity.slopes import MARKET_FIELDS, OUTPUTS, Slopes
+from sensitivity.sweeps.chunks import check_size, grid_shape, solve_chunks
+from sensitivity.sweeps.result import Sweep
+from spotinv_jax.domain import field_names
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
+from spotinv_jax.params import FIELDS, Numeric, Params
+from spotinv_jax.precision import as_float64, float64_params, is_traced
+
+_USABLE_MEMORY = 0.8
+
+
+def batch(
+    params: Params,
+    model: str = "optimal",
+    wrt: str | Iterable[str] = MARKET_FIELDS,
+    *,
+    resolution: int = DEFAULT_RESOLUTION,
+    progress: bool = True,
+) -> Sweep:
+    """Solve and differentiate row by row. The fields broadcast, as in NumPy.
+
+    The work is spread over every core and device. A point that is invalid or has no
+    solution keeps its place, with its status and NaN.
+
+    Parameters
+    ----------
+    wrt
+        The fields to differentiate with respect to; ``()`` skips the gradients.
+    progress
+        Whether long work shows a progress bar, when standard error is a terminal.
+
+    Raises
+    ------
+    ValueError
+        At once, if there are more than 1e9 points or the result would not fit in memory.
+    """
+    return collect(params, {}, model, wrt, resolution, progress)
+
+
+def sweep(
+    params: Params,
+    model: str = "optimal",
+    wrt: str | Iterable[str] = MARKET_FIELDS,
+    *,
+    resolution: int = DEFAULT_RESOLUTION,
+    progress: bool = True,
+    **axes: Numeric,
+) -> Sweep:
+    """Solve and differentiate on the full grid of `axes`, in the order given.
+
+    Each axis is a field with a list of values. The other arguments are as in `batch`.
+
+    Examples
+    --------
+    >>> from spotinv_jax import PAPER_EXAMPLE
+    >>> sweep(PAPER_EXAMPLE, "paper", mu=[0.01, 0.015, 0.02], y_bar=[3, 4]).S.shape
+    (3, 2)
+    """
+    axes = {name: np.array(as_float64(name, axes[name]), ndmin=1) for name in field_names(axes)}
+    return collect(on_grid(params, axes), axes, model, wrt, resolution, progress)
+
+
+def on_grid(params: Params, axes: Mapping[str, np.ndarray]) -> Params:
+    """Return `params` with each axis along a dimension of its own."""
+    params = float64_params(params)
+    if not axes:
+        raise ValueError("A sweep needs at least one axis, such as mu=[0.01, 0.02].")
+    for name in FIELDS:
+        if name in axes and (axes[name].ndim != 1 or axes[name].size == 0):
+            raise ValueError(f"The {name} axis must be a flat list of one or more values.")
+        if name not in axes and getattr(params, name).ndim:
+            raise ValueError(f"{name} is an array but not an axis. Make it one, or use batch.")
+    check_size([axis.size for axis in axes.values()])
+    return params.replace(**dict(zip(axes, np.ix_(*axes.values()), strict=True)))
+
+
+def collect(
+    params: Params,
+    axes: dict[str, np.ndarray],
+    model: str,
+    wrt: str | Iterable[str],
+    resolution: int,
+    progress: bool,
+) -> Sweep:
+    """Gather every chunk's results into arrays of the grid's shape."""
+    chosen, names, params = get_model(model), field_names(wrt), float64_params(params)
+    if is_traced(params):
+        raise ValueError("Sweeps need concrete numbers. Under a transform, use vmap of solve.")
+    shape, resolution = grid_shape(params), check_resolution(resolution)
+    check_size(shape)
+    size, count = math.prod(shape), len(OUTPUTS)
+    _check_memory(size, floats_per_point=count * (2 + len(names)) + 2)
+
+    found = Slopes(
+        value=np.empty((size, count)),
+        value_error=np.empty((size, count)),
+        jacobian=np.empty((size, count, len(names))),
+        jacobian_error=None,
+        status=np.empty(size, np.int32),
+        residual=np.empty(size),
+        steps=np.empty(size, np.int32),
+    )
+    for rows, chunk in solve_chunks(params, chosen, names, resolution, progress):
+        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(chunk), strict=True):
+            whole[rows] = part
+    found = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), found)
+    return Sweep.of(params, axes, model, names, found)
+
+
+def _memory() -> float:
+    """Return the bytes of memory in this machine or container, where that can be told."""
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def _check_memory(points: int, floats_per_point: int) -> None:
+    needed, present = 8 * points * floats_per_point, _memory()
+    if needed > _USABLE_MEMORY * present:
+        raise ValueError(
+            f"The results for {points:,} points need {needed / 2**30:,.1f} GiB, and this "
+            f"machine has {present / 2**30:,.1f} GiB. Use fewer points or gradients, or "
+            "stream them to a file with `spotinv sweep --output`."
+        )

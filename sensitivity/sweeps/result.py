@@ -1,0 +1,138 @@
+"""What `sweep` and `batch` return."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sensitivity.formatting import counted
+from sensitivity.slopes import OUTPUTS, Slopes, by_name, elasticity
+from spotinv_jax.params import FIELDS, Params
+from spotinv_jax.solution import Status
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+_STATUS_NAMES = [status.name for status in Status]
+
+
+def describe_counts(counts: dict[Status, int], noun: str = "point") -> str:
+    """Return, say, "12 points: 10 OK, 2 NO_ORDER"."""
+    parts = ", ".join(f"{count:,} {status.name}" for status, count in counts.items() if count)
+    return f"{counted(sum(counts.values()), noun)}: {parts or 'none'}"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sweep:
+    """The fields of a `Solution` for many points, as NumPy arrays of one shape.
+
+    Attributes
+    ----------
+    axes
+        The values along each axis of a `sweep`, in order. Empty for a `batch`.
+    jacobian
+        Derivatives as ``jacobian[output][field]``, NaN where the output is.
+    error
+        Estimated absolute error of each output, as ``error[output]``.
+    """
+
+    params: Params
+    axes: dict[str, np.ndarray]
+    model: str
+    wrt: tuple[str, ...]
+    s: np.ndarray
+    S: np.ndarray
+    order_quantity: np.ndarray
+    cost: np.ndarray
+    status: np.ndarray
+    residual: np.ndarray
+    steps: np.ndarray
+    jacobian: dict[str, dict[str, np.ndarray]]
+    error: dict[str, np.ndarray]
+
+    @classmethod
+    def of(
+        cls,
+        params: Params,
+        axes: dict[str, np.ndarray],
+        model: str,
+        wrt: tuple[str, ...],
+        found: Slopes,
+    ) -> "Sweep":
+        """Name the arrays of `found`, without copying them."""
+        return cls(
+            params,
+            axes,
+            model,
+            wrt,
+            **{output: found.value[..., i] for i, output in enumerate(OUTPUTS)},
+            status=found.status,
+            residual=found.residual,
+            steps=found.steps,
+            jacobian=by_name(found.jacobian, wrt),
+            error={output: found.value_error[..., i] for i, output in enumerate(OUTPUTS)},
+        )
+
+    @property
+    def ok(self) -> np.ndarray:
+        """Where the status is `OK`."""
+        return self.status == Status.OK
+
+    @property
+    def counts(self) -> dict[Status, int]:
+        """How many points have each status."""
+        return {status: int(np.sum(self.status == status)) for status in Status}
+
+    @functools.cached_property
+    def elasticity(self) -> dict[str, dict[str, np.ndarray]]:
+        """Elasticities, indexed like `jacobian`."""
+        return {
+            output: {
+                name: elasticity(slope, getattr(self.params, name), getattr(self, output))
+                for name, slope in slopes.items()
+            }
+            for output, slopes in self.jacobian.items()
+        }
+
+    def _results(self) -> dict[str, np.ndarray]:
+        values = {name: getattr(self, name) for name in (*OUTPUTS, "status")}
+        slopes = {
+            f"d{output}_d{name}": self.jacobian[output][name]
+            for output in OUTPUTS
+            for name in self.wrt
+        }
+        return values | slopes
+
+    def _varied(self) -> dict[str, np.ndarray]:
+        names = self.axes or [name for name in FIELDS if np.ndim(getattr(self.params, name))]
+        return {name: np.broadcast_to(getattr(self.params, name), self.s.shape) for name in names}
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """Return a row a point: the fields that vary, the results, then ``dS_dmu`` and so on.
+
+        The status is given by name.
+        """
+        import pandas as pd
+
+        columns = {
+            name: np.ravel(array) for name, array in (self._varied() | self._results()).items()
+        }
+        columns["status"] = pd.Categorical.from_codes(columns["status"], _STATUS_NAMES)
+        return pd.DataFrame(columns)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Return the columns of `to_pandas` on the grid, with the status as its number."""
+        try:
+            import xarray as xr
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray: run `pip install xarray`.") from error
+        dims = list(self.axes) or [f"dim_{i}" for i in range(self.s.ndim)]
+        coords = self.axes or {name: (dims, array) for name, array in self._varied().items()}
+        variables = {name: (dims, array) for name, array in self._results().items()}
+        return xr.Dataset(variables, coords, attrs={"model": self.model})
+
+    def __repr__(self) -> str:
+        counts = describe_counts(self.counts)
+        return f"Sweep of the {self.model!r} model, shape {self.s.shape}, {counts}"
