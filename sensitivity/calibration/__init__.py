@@ -1,0 +1,1 @@
+"""Finding the parameters behind target policies."""

@@ -1,0 +1,190 @@
+"""`calibrate`."""
+
+import itertools
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import optax
+import pandas as pd
+from scipy.special import stdtrit
+
+from sensitivity.calibration import coordinates, inference
+from sensitivity.calibration.descent import LBFGS, Point, Problem
+from sensitivity.calibration.result import Calibration
+from sensitivity.calibration.search import Fit, Search
+from sensitivity.calibration.targets import Targets, prepare
+from sensitivity.slopes import OUTPUTS, from_vector, one_item
+from spotinv_jax.domain import field_names
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
+from spotinv_jax.params import Params
+
+# The sizes, in coordinates, of the jumps that test whether a fit has stalled on a plateau.
+_JUMPS = (1.0, 1.5, 0.5, -1.0)
+# They are tried along coordinates within this factor of being unidentified.
+_WEAK = 20
+
+
+def calibrate(
+    params: Params,
+    targets: Any,
+    fit: str | Iterable[str] = ("mu", "alpha"),
+    model: str = "optimal",
+    *,
+    weights: Any = None,
+    bounds: coordinates.Bounds | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int = 500,
+    starts: int = 1,
+    seed: int = 0,
+    tolerance: float = 1e-3,
+    resolution: int = DEFAULT_RESOLUTION,
+) -> Calibration:
+    """Find the values of the fields in `fit` that best reproduce `targets`.
+
+    Parameters
+    ----------
+    params
+        The item. Its fitted fields are the starting point.
+    targets
+        A mapping or DataFrame with any of ``s``, ``S``, ``order_quantity`` and ``cost``,
+        any field that differs by row, and optionally ``weight``. An empty target is
+        skipped, and an empty field comes from `params`.
+    weights
+        Multipliers of the squared residuals: one for each row, or a mapping from an
+        output to a number or to one for each row.
+    bounds
+        ``{field: (low, high)}``, with None for no bound. The model's domain always holds.
+    optimizer
+        Any optax optimiser; L-BFGS by default. It works in coordinates in which 1 is a
+        large change, so a learning rate near 0.05 suits most.
+    max_steps
+        The most evaluations for each descent.
+    starts, seed
+        How many starts to try. All but the first are drawn around `params`.
+    tolerance
+        A misfit below this share of the order quantity, or of the cost, counts as met.
+    """
+    chosen, names = get_model(model), field_names(fit)
+    params = one_item(params, chosen, "calibrate")
+    if not names:
+        raise ValueError("fit is empty. Name at least one field to fit.")
+    for name, count in (("max_steps", max_steps), ("starts", starts)):
+        if not isinstance(count, numbers.Integral) or count < 1:
+            raise ValueError(f"{name} is {count!r}, but must be a whole number, 1 or more.")
+    if not 0 <= tolerance < np.inf:
+        raise ValueError(f"tolerance is {tolerance}, but must be finite, and 0 or greater.")
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
+
+    prepared = prepare(params, targets, names, weights, chosen)
+    problem = Problem(
+        prepared, coordinates.choose(params, prepared.items, names, bounds or {}, chosen)
+    )
+    search = Search(problem, chosen, check_resolution(resolution), optimizer or LBFGS, max_steps)
+
+    rng, everything = np.random.default_rng(seed), np.ones(len(names), bool)
+    firsts = [np.zeros(len(names)), *rng.standard_normal((starts - 1, len(names)))]
+    fits = (search.fit_from(search.rescue(search.at(u), rng), everything) for u in firsts)
+    best = _leave_plateau(search, min(fits, key=lambda fit: fit.point.loss), tolerance)
+    best, held = _hold_faint(search, best, tolerance)
+    return _summarise(params, model, names, search, best, held, tolerance)
+
+
+def _leave_plateau(search: Search, best: Fit, tolerance: float) -> Fit:
+    """Jump along each weak coordinate, as from a low σ that the policy does not yet feel."""
+    weak = inference.faint(best.point, _WEAK * tolerance)
+    origin = best.point.u
+    for unit, jump in itertools.product(np.eye(len(weak))[weak], _JUMPS):
+        if not best.converged or np.all(np.abs(best.point.residual) <= best.point.residual_error):
+            break
+        trial = search.at(origin + jump * unit)
+        if not search.unanswered(trial) and not inference.faint(trial, tolerance) @ unit:
+            fit = search.fit_from(trial, np.ones_like(weak))
+            best = min(best, fit, key=lambda fit: fit.point.loss)
+    return best
+
+
+def _hold_faint(search: Search, best: Fit, tolerance: float) -> tuple[Fit, np.ndarray]:
+    """Put faint coordinates back at their start, unless the fit is then plainly worse."""
+    held = inference.faint(best.point, tolerance)
+    if not np.any(best.point.u[held]):
+        return best, held
+    fit = search.fit_from(search.at(np.where(held, 0.0, best.point.u)), ~held)
+    worse_by = np.abs(fit.point.residual) - np.abs(best.point.residual)
+    if worse_by.max() <= inference.blur(best.point, tolerance) and not np.any(fit.point.u[held]):
+        return fit, held & inference.faint(fit.point, tolerance)
+    return best, held & (best.point.u == 0)
+
+
+def _target_table(targets: Targets, point: Point) -> pd.DataFrame:
+    used = targets.weight > 0
+    row, output = np.nonzero(used)
+    return pd.DataFrame(
+        {
+            "row": row,
+            "y_bar": from_vector(targets.items.T).y_bar[row],
+            "output": np.array(OUTPUTS)[output],
+            "target": targets.value[used],
+            "fitted": point.fitted[used],
+            "residual": point.residual[used] / np.sqrt(targets.weight[used]),
+        }
+    )
+
+
+def _summarise(
+    start: Params,
+    model: str,
+    names: tuple[str, ...],
+    search: Search,
+    best: Fit,
+    held: np.ndarray,
+    tolerance: float,
+) -> Calibration:
+    (targets, space), point = search.problem, best.point
+    used, rates = targets.weight > 0, space.rates(point.u, point.fields)
+    fields = np.where(held, space.start, point.fields)
+
+    def named(values: Any, chosen: Any = True) -> dict[str, Any]:
+        kept = np.broadcast_to(chosen, len(names))
+        return {
+            name: value
+            for name, value, keep in zip(names, values.tolist(), kept, strict=True)
+            if keep
+        }
+
+    loose = inference.loose_directions(point, ~held, tolerance)
+    covariance, freedom, known = inference.spread(point, used & ~np.isnan(point.fitted), ~held)
+    deviation = np.where(known, np.sqrt(np.diag(covariance)), np.inf)
+    correlation = covariance / np.outer(deviation, deviation)
+    reach = stdtrit(freedom, 0.975) * deviation * rates
+    allowed = np.maximum(tolerance * np.sqrt(targets.weight), point.residual_error)
+
+    table = _target_table(targets, point)
+    table["y_bar"] = named(fields).get("y_bar", table["y_bar"])
+    return Calibration(
+        params=start.replace(**named(fields)),
+        start=start,
+        model=model,
+        fit=names,
+        converged=best.converged,
+        targets_met=bool(np.all(np.abs(point.residual) <= allowed)),
+        residuals=table["residual"].to_numpy(copy=True),
+        standard_error=named(deviation * rates),
+        interval={
+            name: tuple(ends)
+            for name, ends in named(np.column_stack([fields - reach, fields + reach])).items()
+        },
+        correlation={
+            name: named(np.array(row), known) for name, row in named(correlation, known).items()
+        },
+        unidentified=tuple(named(fields, held | loose.any(axis=0))),
+        held=tuple(named(fields, held)),
+        combinations=tuple(
+            named(axis * np.sign(axis[axis != 0][0]) * rates, axis != 0) for axis in loose
+        ),
+        on_bound=tuple(named(fields, space.walls(point.u, point.fields).any(axis=0) & ~held)),
+        evaluations=search.evaluations,
+        _table=table,
+    )

@@ -1,0 +1,127 @@
+"""The coordinates in which the optimiser moves, and the region that it may not leave.
+
+A step of 1 is a large change in any parameter: a factor of e for a positive one, and α
+for the drift. Bounds are kept by projection, not by a squashing function, so that a fit
+can start on a bound and end on one.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from sensitivity.slopes import directions_of, from_vector, to_vector, typical_sizes
+from spotinv_jax.domain import DRIFT_AT_MOST_DISCOUNT, field_names
+from spotinv_jax.model import Model
+from spotinv_jax.params import Numeric, Params
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_SIGNED = ("mu", "stock")
+# No parameter moves further than this from its start: a factor of about 1e13.
+_MAX_DISTANCE = 30.0
+_ON_BOUND = 1e-9
+
+
+class Coordinates(NamedTuple):
+    """The map from coordinates u, which are 0 at the start, to the fitted fields.
+
+    A linear field is start + size·u. Any other is start + size·expm1(u), which is a
+    logarithm when size = start. For σ, read σ², in which results have a slope at 0.
+
+    Attributes
+    ----------
+    mu, alpha
+        Masks of these two among the fitted fields, if μ ≤ α ties them. Otherwise all False.
+    """
+
+    directions: Numeric
+    start: Numeric
+    size: Numeric
+    linear: Numeric
+    squared: Numeric
+    lower: Numeric
+    upper: Numeric
+    mu: Numeric
+    alpha: Numeric
+
+    def fields(self, u: Array) -> Array:
+        """Return the fields at `u`, before any bound is applied."""
+        moved = _square(self.start, self.squared) + self.size * jnp.where(
+            self.linear, u, jnp.expm1(u)
+        )
+        root = jnp.sqrt(jnp.maximum(moved, _ON_BOUND**2 * self.size))
+        return jnp.where(u == 0, self.start, jnp.where(self.squared, root, moved))
+
+    def project(self, u: Array) -> tuple[Array, Array]:
+        """Return the nearest allowed coordinates, and the fields there."""
+        wanted = self.fields(u)
+        fields = jnp.clip(wanted, self.lower, self.upper)
+        fields = jnp.where(self.mu, jnp.minimum(fields, jnp.sum(self.alpha * fields)), fields)
+        change = (_square(fields, self.squared) - _square(self.start, self.squared)) / self.size
+        nearest = jnp.where(self.linear, change, jnp.log1p(change))
+        return jnp.where(fields == wanted, u, nearest), fields
+
+    def rates(self, u: Numeric, fields: Numeric) -> Numeric:
+        """Return the derivative of each field in its coordinate."""
+        xp = u.__array_namespace__()
+        rate = self.size * xp.exp(xp.where(self.linear, 0.0, u))
+        return rate / xp.where(self.squared, 2 * fields, 1.0)
+
+    def walls(self, u: np.ndarray, fields: np.ndarray) -> np.ndarray:
+        """Return the outward normal of each bound that `u` lies on."""
+        rates, unit = self.rates(u, fields), np.eye(len(u))
+        normals = [*unit[self.upper - fields <= _ON_BOUND * rates]]
+        normals += [*-unit[fields - self.lower <= _ON_BOUND * rates]]
+        tie = 1.0 * self.mu - self.alpha
+        if tie.any() and tie @ fields >= -_ON_BOUND * (self.mu @ rates):
+            normals.append(tie * rates / np.linalg.norm(tie * rates))
+        return np.reshape(normals, (-1, len(u)))
+
+
+def _square(fields: Numeric, squared: Numeric) -> Numeric:
+    return fields * (squared * fields + ~squared)
+
+
+def _user_bounds(name: str, start: float, bounds: Bounds) -> tuple[float, float]:
+    try:
+        low, high = bounds.get(name, (None, None))
+        low, high = -np.inf if low is None else float(low), np.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        raise ValueError(f"The bounds of {name} must be a pair (low, high).") from None
+    if not low <= start <= high:
+        raise ValueError(f"{name} starts at {start:g}, outside its bounds ({low:g}, {high:g}).")
+    return low, high
+
+
+def choose(
+    params: Params, items: np.ndarray, fit: Sequence[str], bounds: Bounds, model: Model
+) -> Coordinates:
+    """Set up coordinates around `params`, inside both `bounds` and the model's domain."""
+    if unfitted := [name for name in field_names(bounds) if name not in fit]:
+        raise ValueError(f"{unfitted[0]} has bounds, but is not being fitted.")
+    names, directions = np.array(fit), directions_of(fit)
+    signed, squared = np.isin(names, _SIGNED), names == "sigma"
+    # Policies mostly reveal α - μ. If both are linear, the valley along it is straight.
+    linear = signed | ((names == "alpha") & ("mu" in fit))
+    start = directions @ to_vector(params)
+    size = _square(directions @ to_vector(typical_sizes(params)), squared)
+
+    # σ stops just short of 0, where its square root would have no slope.
+    floor = np.where(squared, 1e3 * _ON_BOUND * np.sqrt(size), np.exp(-_MAX_DISTANCE) * start)
+    reach = np.exp(_MAX_DISTANCE) * size
+    low, high = np.array([_user_bounds(*pair, bounds) for pair in zip(fit, start, strict=True)]).T
+    lower, upper = np.maximum(low, np.where(signed, -reach, floor)), np.minimum(high, reach)
+
+    is_mu, is_alpha = (
+        (names == name) & (DRIFT_AT_MOST_DISCOUNT in model.rules) for name in ("mu", "alpha")
+    )
+    rows, tied = from_vector(items.T), is_mu.any() and is_alpha.any()
+    lower[is_alpha] = np.maximum(lower[is_alpha], lower[is_mu] if tied else rows.mu.max())
+    if not tied:
+        upper[is_mu] = np.minimum(upper[is_mu], rows.alpha.min())
+    return Coordinates(
+        directions, start, size, linear, squared, lower, upper, is_mu & tied, is_alpha & tied
+    )
