@@ -1,0 +1,55 @@
+"""Reading one item from a TOML file."""
+
+import math
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from sensitivity.files.names import RATES, canonical
+from sensitivity.files.text import decode, read_bytes
+from spotinv_jax.domain import suggest
+from spotinv_jax.params import FIELDS
+
+_PLAIN_PUNCTUATION = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ")
+
+
+def parse_field(name: str, value: Any) -> float:
+    """Return a field given as a number, or as text such as ``"500"`` or, for a rate, ``"8%"``."""
+    text = str(value).strip()
+    if name in RATES and text.endswith("%"):
+        text = f"{text[:-1].strip()}e-2"
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise ValueError(f"{name} is {value!r}, but must be a finite number, such as 1234.5.")
+    return number
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        try:  # a word processor may have curled the quotes
+            return tomllib.loads(text.translate(_PLAIN_PUNCTUATION))
+        except tomllib.TOMLDecodeError:
+            hint = 'Write a field a line, such as alpha = 0.08 or alpha = "8%"'
+            raise ValueError(f"This is not valid TOML: {error}. {hint}.") from None
+
+
+def read_item(path: Path) -> tuple[str | None, dict[str, float]]:
+    """Return the item's name, if it has one, and the fields that the file gives."""
+    try:
+        entries = _parse_toml(decode(read_bytes(path))[0])
+        fields: dict[str, Any] = {}
+        for key, value in entries.items():
+            name = canonical(key)
+            if name not in (*FIELDS, "name"):
+                raise ValueError(f"Unknown field {key!r}. {suggest(name, FIELDS)}")
+            if name in fields:
+                raise ValueError(f"{name} is given twice.")
+            fields[name] = str(value) if name == "name" else parse_field(name, value)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return fields.pop("name", None), fields

@@ -1,0 +1,110 @@
+"""Numbers as people write them. The decimal mark is decided from whole columns."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from sensitivity.files.table import NativeNumber
+
+_MISSING = {
+    *("", ".", "..", "...", "-", "--", "---", "?", "*", "\u2013", "\u2014", "x", "w"),
+    *("na", "n/a", "n.a.", "n.a", "nan", "nd", "n.d.", "n/d", "null", "none", "nil", "missing"),
+    *("<na>", "#n/a", "#n/a n/a", "#na", "#nv", "#value!", "#div/0!", "#ref!", "#num!", "\\n"),
+}
+_CURRENCY = r"(?:[A-Z]{0,2}[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY|CNY|CAD|AUD|INR|kr\.?|zł)"
+_NUMBER = re.compile(
+    rf"(?P<sign>[+-]?) ?{_CURRENCY}? ?(?P<late_sign>-?)"
+    r"(?P<digits>(?:\d{1,3}(?:[ '\u2019_]\d{3})+(?:[.,]\d*)?)|[.,]?\d[\d.,]*)"
+    r"(?P<power>[eE][+-]?\d+)?"
+    rf" ?(?:(?P<percent>%)|{_CURRENCY})?(?P<trailing_sign>-?)"
+)
+# With the decimal mark as ".", and thousands in threes or in the Indian manner.
+_WELL_FORMED = re.compile(r"(\d*|[1-9]\d{0,2}(,\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?")
+_SWAP_MARKS = str.maketrans(".,", ",.")
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060"))
+
+
+def clean(cell: str) -> str:
+    """Return a cell without stray spaces, typographic variants or Excel's text guards."""
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_INVISIBLE)
+    text = " ".join(text.replace("\u2212", "-").split())
+    return text[2:-1] if text.startswith('="') and text.endswith('"') else text.removeprefix("'")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell is empty, or one of the usual marks for a missing value."""
+    return clean(cell).lower() in _MISSING
+
+
+def _match(cell: str) -> re.Match[str] | None:
+    text = re.sub("^\u2013", "-", clean(cell))
+    in_brackets = text.startswith("(") and text.endswith(")")  # an accountant's minus
+    return _NUMBER.fullmatch(f"-{text[1:-1].strip()}" if in_brackets else text)
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """Return the cell's value under each decimal mark that can read it."""
+    match = _match(cell)
+    if not match:
+        return {}
+    digits = re.sub(r"[^\d.,]", "", match["digits"])
+    spellings = {".": digits, ",": digits.translate(_SWAP_MARKS)}
+    if isinstance(cell, NativeNumber):
+        spellings[","] = digits
+    sign = "-" * ("-" in match["sign"] + match["late_sign"] + match["trailing_sign"])
+    power = int((match["power"] or "e0")[1:]) - 2 * bool(match["percent"])
+    return {
+        mark: float(f"{sign}{spelling.replace(',', '')}e{power}")
+        for mark, spelling in spellings.items()
+        if _WELL_FORMED.fullmatch(spelling)
+    }
+
+
+def is_number(cell: str) -> bool:
+    """Whether the cell is a number under some decimal mark."""
+    return bool(_readings(cell))
+
+
+def parse_number(cell: str, decimal: str) -> float:
+    """Return the cell's value, or NaN if it has none. A percentage is divided by 100."""
+    return _readings(cell).get(decimal, math.nan)
+
+
+def _telling(cells: Iterable[str]) -> dict[str, list[str]]:
+    """Sort the cells whose value depends on the mark by the marks that can read them."""
+    found: dict[str, list[str]] = {".": [], ",": [], ".,": []}
+    for cell in dict.fromkeys(cells):
+        readings = _readings(cell)
+        if len(readings) == 1 or len(set(readings.values())) == 2:
+            found["".join(readings)].append(cell)
+    return found
+
+
+def decimal_mark(column: Iterable[str], others: Iterable[str], delimiter: str | None) -> str:
+    """Decide between "." and "," from `column`, then from the `others`, then by custom."""
+    own = _telling(column)
+    if not any(own.values()):
+        return "."
+    if own["."] and own[","]:
+        raise ValueError(
+            f"One column has both {own['.'][0]!r} and {own[','][0]!r}, so its decimal mark "
+            "is unclear. Write them alike, or give --decimal."
+        )
+    evidence = own if own["."] or own[","] else _telling(others)
+    if bool(evidence["."]) != bool(evidence[","]):
+        return "." if evidence["."] else ","
+    # What is left reads both ways, as 1.234 does. Only the file's own custom settles it.
+    customary = "," if delimiter == ";" else "."
+    if delimiter is not None and all(customary in cell for cell in own[".,"]):
+        return customary
+    raise ValueError(
+        f"{own['.,'][0]!r} could have a decimal mark or a thousands separator. Say which "
+        "mark is the decimal one, with --decimal . or --decimal ,"
+    )
+
+
+def check_decimal(decimal: str | None) -> None:
+    """Refuse anything but a point, a comma or None."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal is {decimal!r}, but must be '.' or ','.")

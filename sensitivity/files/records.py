@@ -1,0 +1,146 @@
+"""Tables with a named column for each field: lists of items, and calibration targets."""
+
+import dataclasses
+import difflib
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from sensitivity.files.names import RATES, canonical
+from sensitivity.files.numbers import (
+    check_decimal,
+    clean,
+    decimal_mark,
+    is_missing,
+    is_number,
+    parse_number,
+)
+from sensitivity.files.table import Table, naming, read_table
+
+_HEADER_SEARCH_ROWS = 50
+_MISSPELT = 0.8
+
+
+@dataclasses.dataclass(frozen=True)
+class Records:
+    """A table's rows, labelled by their numbers in the file.
+
+    Attributes
+    ----------
+    numbers
+        The known columns. A cell that is empty or unreadable is NaN.
+    extras
+        The other columns, as typed.
+    problems
+        For each row with an unreadable cell, what is wrong with it.
+    """
+
+    numbers: pd.DataFrame
+    extras: pd.DataFrame
+    problems: dict[int, str]
+    notes: list[str]
+
+
+def read_records(
+    path: Path,
+    known: Sequence[str],
+    *,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> Records:
+    """Read the columns named in `known` as numbers, and keep the others as text."""
+    check_decimal(decimal)
+    with naming(path):
+        table = read_table(path, lambda table: _known_counts(table, known).any(), sheet, encoding)
+        counts = _known_counts(table, known)
+        if not counts.any():
+            raise ValueError(f"No header row was found. Name the columns: {', '.join(known)}.")
+        header = table.cells.loc[counts.idxmax()]
+        columns = _known_columns(header, known, table.notes)
+        body, units = _body(table, header, columns)
+
+        problems = _overfull_rows(table, header, body)
+        numbers = {}
+        for name, column in columns.items():
+            cells = body[column]
+            others = body[list(columns.values())].to_numpy().flat
+            mark = decimal or decimal_mark(cells.drop(list(problems)), others, table.delimiter)
+            in_percent = name in RATES and "%" in header[column] + "".join(units[column])
+            numbers[name] = [
+                _number(name, cell, mark, in_percent, row, problems) for row, cell in cells.items()
+            ]
+
+    extras = body.drop(columns=list(columns.values()))
+    extras.columns = [header[column].strip() or f"column {column}" for column in extras]
+    absent = [name for name in known if name not in columns]
+    for label in extras:
+        for name in difflib.get_close_matches(canonical(label), absent, 1, _MISSPELT):
+            raise ValueError(
+                f"{path}: Unknown column {label!r}. Did you mean {name!r}? If not, rename it."
+            )
+    return Records(pd.DataFrame(numbers, index=body.index), extras, problems, table.notes)
+
+
+def _known_counts(table: Table, known: Sequence[str]) -> pd.Series:
+    return (
+        table.cells.head(_HEADER_SEARCH_ROWS)
+        .map(lambda cell: canonical(clean(cell)) in known)
+        .sum(axis=1)
+    )
+
+
+def _known_columns(header: pd.Series, known: Sequence[str], notes: list[str]) -> dict[str, int]:
+    names = {column: canonical(clean(label)) for column, label in header.items()}
+    levels = [column for column, name in names.items() if name in ("s", "S") and name in known]
+    if len(levels) == 2 and names[levels[0]] == names[levels[1]]:
+        names.update(zip(levels, ("s", "S"), strict=True))
+        notes.append("Two columns have the same letter: took the first for s and the second for S.")
+    columns: dict[str, int] = {}
+    for column, name in names.items():
+        if name in columns:
+            raise ValueError(f"Columns {columns[name]} and {column} are both {name}. Keep one.")
+        if name in known:
+            columns[name] = column
+    return columns
+
+
+def _body(
+    table: Table, header: pd.Series, columns: dict[str, int]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the data rows, and the rows of units between them and the header."""
+    below = table.cells.loc[header.name :].iloc[1:]
+    fields = below[list(columns.values())]
+    has_number = fields.map(is_number).any(axis=1).astype(bool)
+    if not has_number.any():
+        raise ValueError("There are no rows of numbers under the header.")
+    has_words = ~fields.map(is_missing).all(axis=1)
+    is_units = (has_words & ~has_number).cummin()
+    skipped = is_units | below.eq(header).all(axis=1)
+    if skipped.any():
+        rows = ", ".join(map(str, below.index[skipped]))
+        table.notes.append(f"Took these rows for units or headers, not data: {rows}.")
+    return below[~skipped], below[is_units]
+
+
+def _overfull_rows(table: Table, header: pd.Series, body: pd.DataFrame) -> dict[int, str]:
+    """Find rows that run past the header, as when a comma in a cell has no quotes."""
+    last_named = header[header.map(str.strip) != ""].index[-1]
+    spills = body.loc[:, last_named + 1 :].map(is_number).any(axis=1).astype(bool)
+    problem = "The row has more cells than the header. Put quotes around cells that contain commas."
+    return dict.fromkeys(body.index[spills], problem) if table.delimiter == "," else {}
+
+
+def _number(
+    name: str, cell: str, mark: str, in_percent: bool, row: int, problems: dict[int, str]
+) -> float:
+    value = parse_number(cell, mark)
+    if "%" in cell and name not in RATES:
+        problems.setdefault(row, f"{name} is {cell!r}, but only rates can be percentages.")
+    elif math.isnan(value) and not is_missing(cell):
+        problems.setdefault(row, f"{name} is {cell!r}, which is not a number.")
+    else:
+        return value / 100 if in_percent and "%" not in cell else value
+    return math.nan

@@ -1,0 +1,53 @@
+"""From a file's bytes to its text."""
+
+import codecs
+from pathlib import Path
+
+MAX_BYTES = 50 * 2**20
+"""Larger files are refused. Forty years of daily prices take 0.2 MiB."""
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """Read a file, unless it is empty or past the size limit."""
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"The file is larger than the limit of {MAX_BYTES // 2**20} MiB.")
+    if not data.strip():
+        raise ValueError("The file is empty.")
+    return data
+
+
+def _likely_encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return (encoding,)
+    head = data[:1000]
+    if head.count(0) > len(head) / 4:
+        return ("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le",)
+    return "utf-8", "cp1252", "latin-1"
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
+    """Return the text, with plain line ends, and whether its code page was a guess."""
+    for candidate in (encoding,) if encoding else _likely_encodings(data):
+        try:
+            text = data.decode(candidate)
+        except LookupError:
+            raise ValueError(f"Unknown encoding {encoding!r}. Try cp1252 or utf-8.") from None
+        except UnicodeError:
+            continue
+        text = text.replace("\ufeff", "").rstrip("\0\x1a")
+        if "\0" not in text:
+            guessed = not encoding and not candidate.startswith("utf")
+            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+    raise ValueError(f"This is not {encoding or 'readable'} text. Save it as CSV (UTF-8) or xlsx.")
