@@ -1,0 +1,73 @@
+"""``spotinv calibrate``."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import pandas as pd
+
+from sensitivity.calibration.api import calibrate
+from sensitivity.calibration.targets import COLUMNS
+from sensitivity.cli.console import check_picture, note, picture, print_json
+from sensitivity.cli.inputs import field_list, gather_or_example, is_item_file, model_options
+from sensitivity.files.item import parse_field
+from sensitivity.files.names import canonical
+from sensitivity.files.records import read_records
+from spotinv_jax.params import FIELDS
+
+
+def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    label, _, ends = text.partition("=")
+    if ends.count(":") != 1:
+        raise ValueError(f"Cannot read the bound {text!r}. Write it as sigma=0.1:0.5, or mu=0:")
+    name = canonical(label)
+    low, high = (parse_field(name, end) if end else None for end in ends.split(":"))
+    return name, (low, high)
+
+
+def _read_targets(path: Path, args: argparse.Namespace) -> pd.DataFrame:
+    records = read_records(
+        path, COLUMNS, decimal=args.decimal, sheet=args.sheet, encoding=args.encoding
+    )
+    for row, problem in records.problems.items():
+        raise ValueError(f"{path}, row {row}: {problem}")
+    note(*records.notes)
+    if len(records.extras.columns):
+        note(f"Not used, since they are not fields or targets: {', '.join(records.extras)}.")
+    return records.numbers
+
+
+def run(args: argparse.Namespace) -> None:
+    """Fit an item to a table of targets."""
+    items = [path for path in args.files if is_item_file(path)]
+    tables = [path for path in args.files if not is_item_file(path)]
+    if len(tables) != 1 or len(items) > 1:
+        raise ValueError("Give one table of targets, and at most one item (.toml).")
+    check_picture(args.plot)
+    targets = _read_targets(tables[0], args)
+    given = gather_or_example(args.fields, items[0] if items else None)
+    complete = [name for name in FIELDS if name in targets and targets[name].notna().all()]
+    given.offer({name: targets[name].iloc[0] for name in complete}, tables[0].name)
+
+    result = calibrate(
+        given.params(),
+        targets,
+        field_list(args.fit),
+        bounds=dict(map(_parse_bound, args.bound)),
+        starts=args.starts,
+        seed=args.seed,
+        max_steps=args.max_steps,
+        **model_options(args),
+    )
+    if args.json:
+        fields = {
+            name: value for name, value in dataclasses.asdict(result).items() if name[0] != "_"
+        }
+        print_json(
+            fields | {"targets": result.to_pandas().to_dict("records"), "message": result.message}
+        )
+    else:
+        print(result)
+    if args.plot:
+        with picture(args.plot) as (ax,):
+            result.plot(ax)

@@ -1,0 +1,75 @@
+"""Where the command's output goes: results, notes, JSON and pictures."""
+
+import contextlib
+import json
+import math
+import os
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from sensitivity.files.writing import replacing
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def note(*lines: str) -> None:
+    """Tell the user something that is not part of the result."""
+    for line in lines:
+        print(f"spotinv: {line}", file=sys.stderr)
+
+
+def plain(value: Any) -> Any:
+    """Return `value` in JSON's own types, with None for NaN and infinity."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def print_json(value: Any) -> None:
+    """Print strict JSON."""
+    print(json.dumps(plain(value), indent=2, allow_nan=False))
+
+
+def print_sections(sections: Iterable[str]) -> None:
+    """Print the sections that are not empty, with a blank line between them."""
+    print("\n\n".join(section for section in sections if section))
+
+
+def check_destination(path: Path | None, *inputs: Path | None) -> None:
+    """Refuse, before any work is done, to write where it would fail or destroy an input."""
+    if path is None:
+        return
+    if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
+        raise ValueError(
+            f"Cannot write {path}: it must be a file in a folder that exists and can be written."
+        )
+    if path.exists() and any(each and each.exists() and path.samefile(each) for each in inputs):
+        raise ValueError(f"{path} is an input. Choose another name for the output.")
+
+
+def check_picture(path: Path | None) -> None:
+    """Refuse a picture that could not be saved."""
+    check_destination(path)
+    if path and path.suffix.lower() not in _PICTURES:
+        raise ValueError(f"Cannot tell the format of {path}. End it in {', '.join(_PICTURES)}.")
+
+
+@contextlib.contextmanager
+def picture(path: Path, panels: int = 1) -> Iterator[list["Axes"]]:
+    """Yield axes side by side, and save what is drawn on them."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(1.6 + 4.6 * panels, 4.4), layout="constrained")
+    yield list(figure.subplots(1, panels, squeeze=False)[0])
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=130)
+    note(f"Drew {path}.")

@@ -1,0 +1,156 @@
+"""``spotinv sweep``."""
+
+import argparse
+import collections
+import contextlib
+import json
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sensitivity.cli.arguments import flag
+from sensitivity.cli.console import check_destination, check_picture, note, picture, plain
+from sensitivity.cli.inputs import field_list, gather_or_example, model_options
+from sensitivity.files.item import parse_field
+from sensitivity.files.output import Append, appending, as_csv, check_table_path
+from sensitivity.slopes import OUTPUTS, from_vector
+from sensitivity.sweeps.api import on_grid
+from sensitivity.sweeps.chunks import check_size, rows_of, solve_chunks
+from sensitivity.sweeps.result import Sweep, describe_counts
+from spotinv_jax import Params, Status
+from spotinv_jax.domain import suggest, violation
+from spotinv_jax.models import get_model
+
+# Rows are written once this many are waiting, or this many seconds have passed.
+_PIECE_ROWS = 50_000
+_PIECE_SECONDS = 2.0
+_MAX_PLOTTED = 1_000_000
+
+
+def _axis_length(name: str, text: str) -> int:
+    if ":" not in text:
+        return text.count(",") + 1
+    with contextlib.suppress(ValueError):
+        _, _, count = text.split(":")
+        if float(count).is_integer() and float(count) >= 1:
+            return int(float(count))
+    raise ValueError(
+        f"Cannot read {flag(name)} {text}. Write START:STOP:COUNT, as in 0:0.02:50, or a list."
+    )
+
+
+def _parse_axis(name: str, text: str) -> np.ndarray:
+    if ":" not in text:
+        return np.array([parse_field(name, value) for value in text.split(",")])
+    start, stop = (parse_field(name, end) for end in text.split(":")[:2])
+    return np.linspace(start, stop, _axis_length(name, text))
+
+
+def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
+    """Return the item with its axes spread out, and the axes."""
+    ranges = {name: text for name, text in args.fields.items() if ":" in text or "," in text}
+    if not ranges:
+        raise ValueError("A sweep needs an axis, such as --mu 0:0.02:50 or --sigma 0.1,0.2.")
+    check_size([_axis_length(name, text) for name, text in ranges.items()])
+    axes = {name: _parse_axis(name, text) for name, text in ranges.items()}
+    given = gather_or_example(
+        {n: text for n, text in args.fields.items() if n not in axes}, args.file
+    )
+    corner = given.params(**{name: axis[0] for name, axis in axes.items()})
+
+    # A rule that no axis takes part in would fail at every point.
+    probe = corner.replace(**{name: axis[:1] for name, axis in axes.items()})
+    rules = get_model(model_options(args)["model"]).rules
+    if problem := violation(corner, [rule for rule in rules if np.ndim(rule.holds(probe)) == 0]):
+        raise ValueError(problem)
+    return on_grid(corner, axes), axes
+
+
+@contextlib.contextmanager
+def _destination(args: argparse.Namespace, summary: dict) -> Iterator[Append]:
+    """Yield the function that writes rows. JSON ends with `summary`, as it is by then."""
+    pieces = 0
+
+    def print_piece(frame: pd.DataFrame) -> None:
+        nonlocal pieces
+        if args.json:
+            rows = (json.dumps(plain(row)) for row in frame.to_dict("records"))
+            print(",\n" if pieces else '{"points": [\n', ",\n".join(rows), sep="", end="")
+        else:
+            print(as_csv(frame, header=not pieces), end="")
+        pieces += 1
+
+    if args.output:
+        with appending(
+            args.output, lambda path: note(f"The finished rows are in {path}.")
+        ) as append:
+            yield append
+    else:
+        yield print_piece
+    if args.json:
+        print(json.dumps(summary) if args.output else f"\n], {json.dumps(summary)[1:]}")
+
+
+def _check_plot(args: argparse.Namespace, axes: dict[str, np.ndarray]) -> None:
+    check_picture(args.plot)
+    if args.of not in (None, *OUTPUTS):
+        raise ValueError(f"Unknown output {args.of!r}. {suggest(args.of, OUTPUTS)}")
+    if args.plot and (len(axes) > 2 or np.prod([*map(len, axes.values())]) > _MAX_PLOTTED):
+        raise ValueError(f"--plot draws one or two axes, and at most {_MAX_PLOTTED:,} points.")
+
+
+def run(args: argparse.Namespace) -> None:
+    """Solve a grid, writing its rows as they are finished."""
+    options, wrt = model_options(args), field_list(args.wrt)
+    params, axes = _grid(args)
+    _check_plot(args, axes)
+    check_destination(args.output, args.file)
+    if args.output:
+        check_table_path(args.output)
+
+    model, kept = get_model(options["model"]), []
+    counts = collections.Counter(dict.fromkeys(Status, 0))
+    summary = {"model": model.name, "axes": {name: len(axis) for name, axis in axes.items()}}
+    waiting: list[pd.DataFrame] = []
+    with _destination(args, summary) as append:
+
+        def flush() -> float:
+            pieces, waiting[:] = waiting[:], []
+            if pieces:
+                append(pd.concat(pieces))
+            return time.monotonic()
+
+        flushed = 0.0
+        try:
+            for rows, found in solve_chunks(params, model, wrt, options["resolution"], True):
+                points = from_vector(rows_of(params, rows).T)
+                chunk = Sweep.of(
+                    points, {name: getattr(points, name) for name in axes}, model.name, wrt, found
+                )
+                waiting.append(chunk.to_pandas())
+                counts.update(chunk.counts)
+                if args.plot:
+                    kept.append(found)
+                if (
+                    len(waiting) * chunk.s.size >= _PIECE_ROWS
+                    or time.monotonic() > flushed + _PIECE_SECONDS
+                ):
+                    flushed = flush()
+        finally:
+            flush()
+        summary["counts"] = {status.name: count for status, count in counts.items()}
+
+    note(describe_counts(counts) + (f"; written to {args.output}." if args.output else "."))
+    note(*(f"{status.name}: {status.message}" for status in +counts if status is not Status.OK))
+    if args.plot:
+        from sensitivity.plots import plot_sweep
+
+        shape = tuple(map(len, axes.values()))
+        whole = jax.tree.map(
+            lambda *parts: np.concatenate(parts).reshape(shape + parts[0].shape[1:]), *kept
+        )
+        with picture(args.plot) as (ax,):
+            plot_sweep(Sweep.of(params, axes, model.name, wrt, whole), args.of, ax=ax)

@@ -1,0 +1,157 @@
+"""Plots. Each function draws on the axes that it is given, or on new ones, and returns them."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from sensitivity.slopes import OUTPUTS
+from spotinv_jax import PolicyCurve, Simulation
+from spotinv_jax.domain import suggest
+
+if TYPE_CHECKING:
+    from sensitivity import Calibration, Gradients, PriceHistory, Sweep
+
+__all__ = ["plot_fit", "plot_path", "plot_policy", "plot_prices", "plot_sweep", "plot_tornado"]
+
+_COLOURS = {"s": "C1", "S": "C0", "order_quantity": "C2", "cost": "C4"}
+_LABELS = {"s": "s, reorder point", "S": "S, order-up-to level"}
+_GUIDE = {"color": "0.4", "linewidth": 0.8}
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def _check_output(of: str) -> str:
+    if of not in OUTPUTS:
+        raise ValueError(f"Unknown output {of!r}. {suggest(of, OUTPUTS)}")
+    return of
+
+
+def plot_sweep(
+    result: "Sweep", of: str | None = None, wrt: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw lines for a sweep over one axis, or a heat map for one over two.
+
+    Parameters
+    ----------
+    of
+        The output. By default s and S for lines, and the order quantity for a heat map.
+    wrt
+        Draw the derivative with respect to this field instead of the value.
+    """
+    if len(result.axes) not in (1, 2):
+        raise ValueError(f"Only a sweep over one or two axes can be drawn, not {len(result.axes)}.")
+    if wrt is not None and wrt not in result.wrt:
+        raise ValueError(f"The sweep has no gradients for {wrt!r}, only for {result.wrt}.")
+    default = ("S", "s") if len(result.axes) == 1 else ("order_quantity",)
+    outputs = (_check_output(of),) if of else default
+    ax, names = _axes(ax), list(result.axes)
+    orders = [np.argsort(axis) for axis in result.axes.values()]
+    ticks = [axis[order] for axis, order in zip(result.axes.values(), orders, strict=True)]
+    for output in outputs:
+        values = (result.jacobian[output][wrt] if wrt else getattr(result, output))[np.ix_(*orders)]
+        label = f"d {output} / d {wrt}" if wrt else _LABELS.get(output, output)
+        if len(names) == 1:
+            marker = "o" if values.size < 15 else ""
+            ax.plot(ticks[0], values, color=_COLOURS[output], label=label, marker=marker)
+            ax.legend()
+        else:
+            ax.figure.colorbar(
+                ax.pcolormesh(*ticks, values.T, shading="nearest"), ax=ax, label=label
+            )
+            ax.set(ylabel=names[1], facecolor="0.85")
+    missing = np.isnan(values).sum()
+    gaps = f" ({missing:,} points have no value)" if missing else ""
+    ax.set(xlabel=names[0], title=f"{result.model} model{gaps}")
+    return ax
+
+
+def plot_tornado(result: "Gradients", of: str = "cost", ax: Axes | None = None) -> Axes:
+    """Draw the elasticities of one output as bars, the largest on top."""
+    elasticities = result.elasticity[_check_output(of)]
+    names = sorted(elasticities, key=lambda name: np.nan_to_num(abs(elasticities[name])))
+    values = np.array([elasticities[name] for name in names])
+    ax = _axes(ax)
+    bars = ax.barh(names, np.nan_to_num(values), color=["C3" if x > 0 else "C0" for x in values])
+    ax.bar_label(bars, ["n/a" if np.isnan(x) else f"{x:.2g}" for x in values], padding=3)
+    ax.axvline(0, **_GUIDE)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.22)
+    ax.set(xlabel=f"% change in {of} for 1% more", title=f"Elasticities of {of}")
+    return ax
+
+
+def plot_policy(curve: PolicyCurve, ceiling: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw s and S against the price, with the region in which to order and the ceiling."""
+    ax = _axes(ax)
+    order = np.argsort(curve.prices)
+    prices, s, S = (np.asarray(x)[order] for x in (curve.prices, curve.s, curve.S))
+    for name, levels in (("S", S), ("s", s)):
+        ax.plot(prices, levels, color=_COLOURS[name], label=_LABELS[name])
+    if np.isfinite(s).any():
+        # s runs off to minus infinity at the ceiling, which would flatten all the rest.
+        top, typical = np.nanmax(S), np.nanmedian(S - s)
+        bottom = max(np.nanmin(s), np.nanmedian(s) - typical) - 0.2 * typical
+        ax.fill_between(
+            prices, s, bottom, color=_COLOURS["s"], alpha=0.15, linewidth=0, label="order now"
+        )
+        ax.set_ylim(bottom, top + 0.1 * typical)
+    if ceiling is not None and np.isfinite(ceiling):
+        ax.axvline(ceiling, color="C3", linestyle="--", label="price ceiling")
+    ax.axhline(0, **_GUIDE)
+    ax.set(xlabel="price", ylabel="stock", title="Policy at each price")
+    ax.legend(loc="best")
+    return ax
+
+
+def plot_path(simulation: Simulation, ax: Axes | None = None) -> Axes:
+    """Draw a simulated stock path, with its price on a second scale."""
+    if simulation.path is None:
+        raise ValueError("The simulation has no path. Call simulate with sample_path=True.")
+    ax, path = _axes(ax), simulation.path
+    ax.plot(path.time, path.stock, color="C0")
+    ax.axhline(0, **_GUIDE)
+    ax.set(xlabel="time", title="A simulated path")
+    ax.set_ylabel("stock", color="C0")
+    prices = ax.twinx()
+    prices.plot(path.time, path.price, color="0.5", linewidth=0.8)
+    prices.set_ylabel("price", color="0.4")
+    return ax
+
+
+def plot_fit(result: "Calibration", ax: Axes | None = None) -> Axes:
+    """Draw the fitted against the target policies, or the costs if there are no others."""
+    ax, table = _axes(ax), result.to_pandas()
+    levels = table[table["output"] != "cost"]
+    table = table if levels.empty else levels
+    by_price = table["y_bar"].nunique() > 1
+    table = table.assign(x=table["y_bar"] if by_price else table["row"] + 1).sort_values("x")
+    for output, rows in table.groupby("output"):
+        style = {"color": _COLOURS[output]}
+        ax.plot(
+            rows["x"], rows["target"], "o", fillstyle="none", label=f"{output}, target", **style
+        )
+        ax.plot(rows["x"], rows["fitted"], ".-", label=f"{output}, fitted", **style)
+    ax.set(xlabel="price" if by_price else "row", ylabel="cost" if levels.empty else "stock")
+    ax.set_title(f"Fit of {', '.join(result.fit)}")
+    ax.legend()
+    return ax
+
+
+def plot_prices(history: "PriceHistory", ax: Axes | None = None) -> Axes:
+    """Draw a price history on a log scale, where the model's price is a random walk."""
+    from matplotlib import dates, ticker
+
+    ax = _axes(ax)
+    ax.semilogy(history.dates, history.prices, linewidth=0.9)
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.yaxis.set_major_formatter(ticker.LogFormatter())
+    ax.yaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
+    ax.set(ylabel="price", title="Price history")
+    return ax

@@ -1,0 +1,1 @@
+"""What `spotinv report` says, as text and as data."""
