@@ -49,19 +49,22 @@ def is_item_file(path: Path) -> bool:
     return ".toml" in (suffix.lower() for suffix in path.suffixes)
 
 
-def gather(flags: dict[str, str], file: Path | None) -> Given:
+def gather(flags: dict[str, str], file: Path | None, encoding: str | None = None) -> Given:
     """Read the flags, then the item file for what they leave open."""
     given = Given()
     given.offer({name: parse_field(name, text) for name, text in flags.items()}, "command line")
     if file is not None:
-        given.name, fields = read_item(file)
+        given.name, fields, notes = read_item(file, encoding)
+        note(*notes)
         given.offer(fields, file.name)
     return given
 
 
-def gather_or_example(flags: dict[str, str], file: Path | None) -> Given:
+def gather_or_example(
+    flags: dict[str, str], file: Path | None, encoding: str | None = None
+) -> Given:
     """Like `gather`, but with no file and no flags at all, take the paper's example."""
-    given = gather(flags, file)
+    given = gather(flags, file, encoding)
     if file is None and not flags:
         given.offer(dataclasses.asdict(PAPER_EXAMPLE), "the paper's example")
         note("No item was given, so this is the paper's example.")

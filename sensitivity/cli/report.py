@@ -81,7 +81,7 @@ def _add_history(given: Given, args: argparse.Namespace) -> tuple["Estimate", di
 
 def _report_item(args: argparse.Namespace) -> None:
     options = model_options(args)
-    given = (gather if args.prices else gather_or_example)(args.fields, args.file)
+    given = (gather if args.prices else gather_or_example)(args.fields, args.file, args.encoding)
     errors, extra, history_text = {}, {}, ""
     if args.prices:
         fitted, extra["estimate"], source = _add_history(given, args)

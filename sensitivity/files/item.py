@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sensitivity.files.names import RATES, canonical
-from sensitivity.files.text import decode, read_bytes
+from sensitivity.files.text import decode, naming, read_bytes
 from spotinv_jax.domain import suggest
 from spotinv_jax.params import FIELDS
 
@@ -38,18 +38,18 @@ def _parse_toml(text: str) -> dict[str, Any]:
             raise ValueError(f"This is not valid TOML: {error}. {hint}.") from None
 
 
-def read_item(path: Path) -> tuple[str | None, dict[str, float]]:
-    """Return the item's name, if it has one, and the fields that the file gives."""
-    try:
-        entries = _parse_toml(decode(read_bytes(path))[0])
-        fields: dict[str, Any] = {}
-        for key, value in entries.items():
+def read_item(
+    path: Path, encoding: str | None = None
+) -> tuple[str | None, dict[str, float], list[str]]:
+    """Return the item's name if it has one, the fields that the file gives, and any notes."""
+    fields: dict[str, Any] = {}
+    with naming(path):
+        text, notes = decode(read_bytes(path), encoding)
+        for key, value in _parse_toml(text).items():
             name = canonical(key)
             if name not in (*FIELDS, "name"):
                 raise ValueError(f"Unknown field {key!r}. {suggest(name, FIELDS)}")
             if name in fields:
                 raise ValueError(f"{name} is given twice.")
             fields[name] = str(value) if name == "name" else parse_field(name, value)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-    return fields.pop("name", None), fields
+    return fields.pop("name", None), fields, notes

@@ -18,7 +18,8 @@ from sensitivity.files.numbers import (
     parse_number,
 )
 from sensitivity.files.price_layout import Layout, find_layout, find_price_column, has_dates
-from sensitivity.files.table import Table, naming, read_table
+from sensitivity.files.table import Table, read_table
+from sensitivity.files.text import naming
 from sensitivity.formatting import counted
 
 _SHOWN = 3

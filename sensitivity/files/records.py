@@ -17,10 +17,12 @@ from sensitivity.files.numbers import (
     is_number,
     parse_number,
 )
-from sensitivity.files.table import Table, naming, read_table
+from sensitivity.files.table import Table, read_table
+from sensitivity.files.text import naming
 
 _HEADER_SEARCH_ROWS = 50
 _MISSPELT = 0.8
+_TOTALS = ("total", "total:", "totals", "grand total", "sum")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,12 +118,16 @@ def _body(
     has_number = fields.map(is_number).any(axis=1).astype(bool)
     if not has_number.any():
         raise ValueError("There are no rows of numbers under the header.")
-    has_words = ~fields.map(is_missing).all(axis=1)
+    # A row of dashes is units, but a named item whose fields are all missing is data.
+    has_words = ~fields.map(is_missing).all(axis=1) | below.map(is_missing).all(axis=1)
     is_units = (has_words & ~has_number).cummin()
-    skipped = is_units | below.eq(header).all(axis=1)
+    is_total = below.tail(1).map(lambda cell: clean(cell).lower() in _TOTALS).any(axis=1)
+    skipped = (
+        is_units | below.eq(header).all(axis=1) | is_total.reindex(below.index, fill_value=False)
+    )
     if skipped.any():
         rows = ", ".join(map(str, below.index[skipped]))
-        table.notes.append(f"Took these rows for units or headers, not data: {rows}.")
+        table.notes.append(f"Took these rows for units, headers or totals, not data: {rows}.")
     return below[~skipped], below[is_units]
 
 

@@ -4,7 +4,6 @@ It knows nothing of headers or types. Prices, items and targets each find their 
 """
 
 import collections
-import contextlib
 import csv
 import dataclasses
 import datetime
@@ -12,7 +11,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -44,15 +43,6 @@ class Table:
     cells: pd.DataFrame
     delimiter: str | None
     notes: list[str]
-
-
-@contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
-    """Put the file's name before any complaint about its content."""
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
 
 
 def read_table(
@@ -95,11 +85,13 @@ def _sniff(text: str) -> str:
     return best if agreement(best) else ","
 
 
-def _read_text(text: str, guessed_code_page: bool) -> Table:
+def _read_text(text: str, notes: list[str]) -> Table:
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
         text = text[declared.end() :]
     try:
         delimiter = declared[1] if declared else _sniff(text)
+        spaced = text.count(f"{delimiter} ")
+        padded = 2 * spaced > text.count(delimiter) or f'{delimiter} "' in text
         # Title rows are narrower than the data, so pandas must be told the full width.
         widths = [len(row) for row in csv.reader(io.StringIO(text), delimiter=delimiter)]
         _check_cell_count(len(widths) * max(widths, default=0))
@@ -110,14 +102,13 @@ def _read_text(text: str, guessed_code_page: bool) -> Table:
             dtype=object,
             na_filter=False,
             skip_blank_lines=False,
-            skipinitialspace=bool(re.search(f'{re.escape(delimiter)} +"', text)),
+            skipinitialspace=padded,
         )
     except (csv.Error, pd.errors.ParserError) as error:
         raise ValueError(
             f"Cannot split the text into cells; is a quote left open? ({error})"
         ) from None
-    notes = ["Read as Windows-1252 text. If letters look wrong, give --encoding."]
-    return _table(cells.fillna(""), delimiter, notes if guessed_code_page else [])
+    return _table(cells.fillna(""), delimiter, notes)
 
 
 def _check_cell_count(count: int) -> None:

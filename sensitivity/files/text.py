@@ -1,6 +1,9 @@
 """From a file's bytes to its text."""
 
 import codecs
+import contextlib
+import re
+from collections.abc import Iterator
 from pathlib import Path
 
 MAX_BYTES = 50 * 2**20
@@ -37,17 +40,36 @@ def _likely_encodings(data: bytes) -> tuple[str, ...]:
     return "utf-8", "cp1252", "latin-1"
 
 
-def decode(data: bytes, encoding: str | None = None) -> tuple[str, bool]:
-    """Return the text, with plain line ends, and whether its code page was a guess."""
+def _decode_as(data: bytes, encoding: str) -> str | None:
+    try:
+        return data.decode(encoding)
+    except LookupError:
+        raise ValueError(f"Unknown encoding {encoding!r}. Try cp1252 or utf-8.") from None
+    except UnicodeError:
+        # UTF-8 with a stray byte is still UTF-8, not a code page.
+        text = data.decode(encoding, "replace")
+        damaged = text.count("\ufffd")
+        intact = len(re.findall(r"[^\0-\x7f]", text)) - damaged
+        return text if encoding == "utf-8" and intact > 3 * damaged else None
+
+
+def decode(data: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
+    """Return the text with plain line ends, and a note if some letters may be wrong."""
     for candidate in (encoding,) if encoding else _likely_encodings(data):
-        try:
-            text = data.decode(candidate)
-        except LookupError:
-            raise ValueError(f"Unknown encoding {encoding!r}. Try cp1252 or utf-8.") from None
-        except UnicodeError:
+        text = _decode_as(data, candidate)
+        if text is None or "\0" in (text := text.replace("\ufeff", "").rstrip("\0\x1a")):
             continue
-        text = text.replace("\ufeff", "").rstrip("\0\x1a")
-        if "\0" not in text:
-            guessed = not encoding and not candidate.startswith("utf")
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), guessed
+        sure = "\ufffd" not in text and (encoding or candidate.startswith("utf"))
+        notes = [] if sure else [f"Read as {candidate}. If letters look wrong, give --encoding."]
+        text = re.sub("\r+\n|\r", "\n", text)
+        return re.sub(r"(?m)^```\w*$", "", text), notes  # fences come along when text is pasted
     raise ValueError(f"This is not {encoding or 'readable'} text. Save it as CSV (UTF-8) or xlsx.")
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the file's name before any complaint about its content."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None

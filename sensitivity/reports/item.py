@@ -128,7 +128,8 @@ class ItemReport:
         if status is not Status.OK:
             advice = f"{status.name}: {status.message}"
         elif params.stock <= solution.s:
-            advice = f"Stock is at or below s: order {number(solution.S - params.stock, error['S'])} now."
+            size = number(solution.S - params.stock, error["S"])
+            advice = f"Stock is at or below s: order {size} now."
         else:
             advice = "Stock is above s, so do not order yet. A negative s is a backlog."
         title = f"Policy at today's price ({result.model!r} model, on the {device_name()})"
