@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from spotinv_jax.linalg import TINY, invert, times
 
@@ -95,20 +96,24 @@ def implicit(equations: Equations, root: Root, args: Any) -> tuple[Array, Array,
     ``equations(x, args)`` gives the residuals, and any other outputs that share their
     work. Derivatives of every mode and order follow from the implicit function theorem.
     """
-    return _at_root(equations, root.x, root.inverse_jacobian, args)
+    shapes = jax.eval_shape(lambda x, args: (x, *equations(x, args)), root.x, args)
+    _, unflatten = ravel_pytree(jax.tree.map(jnp.zeros_like, shapes))
+    return unflatten(_at_root(equations, root.x, root.inverse_jacobian, args))
 
 
+# The results travel as one vector. Under vmap, JAX assumes that a function and its JVP
+# rule put the batch axis in the same place, and joining arrays always puts it first.
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _at_root(equations: Equations, x: Array, inverse: Array, args: Any) -> tuple[Array, Array, Any]:
-    return x, *equations(x, args)
+def _at_root(equations: Equations, x: Array, inverse: Array, args: Any) -> Array:
+    return ravel_pytree((x, *equations(x, args)))[0]
 
 
 @_at_root.defjvp
-def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Solve J dx = -∂residual/∂args · d_args, then carry dx to the outputs."""
     (x, inverse, args), d_args = primals, tangents[-1]
-    # These two calls return what they are given. They matter to higher derivatives.
-    x = _at_root(equations, x, inverse, args)[0]
+    # These two lines change no value. They matter to higher derivatives.
+    x = _at_root(equations, x, inverse, args)[: x.size]
     inverse = _inverse_jacobian(equations, inverse, x, args)
 
     # The first pass finds dx, and the second uses it. A loop compiles them only once.
@@ -117,7 +122,8 @@ def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple
         return dx - times(inverse, d_values[0]), ((x, *values), (dx, *d_values))
 
     _, passes = lax.scan(tangent_pass, jnp.zeros_like(x), length=2, unroll=x.size <= TINY)
-    return jax.tree.map(lambda both: both[1], passes)
+    results, d_results = jax.tree.map(lambda both: both[1], passes)
+    return ravel_pytree(results)[0], ravel_pytree(d_results)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
