@@ -1,0 +1,35 @@
+"""Random items for the benchmarks, over the ranges that docs/accuracy.md states."""
+
+import numpy as np
+
+from spotinv_jax import Params, price_ceiling
+
+
+def random_items(count: int, seed: int = 0, highest: float = 0.95) -> Params:
+    """Draw `count` valid items whose price is below `highest` × their ceiling."""
+    rng = np.random.default_rng(seed)
+
+    def log_uniform(low: float, high: float) -> np.ndarray:
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    alpha = rng.uniform(0.02, 0.2, count)
+    mu = alpha * rng.uniform(-2, 1, count)
+    price, demand = log_uniform(0.1, 1e4), log_uniform(1, 1e5)
+    items = Params(
+        mu=mu,
+        sigma=rng.uniform(0.02, 0.6, count),
+        y_bar=price,
+        alpha=alpha,
+        demand_rate=demand,
+        holding_cost=price * log_uniform(0.005, 0.3),
+        shortage_cost=1.0,
+        fixed_cost=1.0,
+    )
+    # The ceiling is proportional to the shortage cost, and a cycle lasts about as long
+    # as that of the economic order quantity.
+    shortage = price / (rng.uniform(0.02, highest, count) * price_ceiling(items))
+    holding, backlog = items.holding_cost + (alpha - mu) * price, shortage - (alpha - mu) * price
+    cycle = log_uniform(0.05, 2)
+    fixed = demand * cycle**2 / 2 / (1 / holding + 1 / backlog)
+    stock = demand * cycle * rng.uniform(-1, 2, count)
+    return items.replace(shortage_cost=shortage, fixed_cost=fixed, stock=stock)

@@ -1,0 +1,45 @@
+"""Items and helpers that several test files use."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from spotinv_jax import Params
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+EXAMPLES = ROOT / "examples"
+MODELS = ("paper", "sulem", "optimal")
+METAL = Params(
+    mu=0.03, sigma=0.25, y_bar=8000.0, alpha=0.08,
+    demand_rate=1000.0, holding_cost=200.0, shortage_cost=4000.0, fixed_cost=500.0,
+)  # fmt: skip
+
+
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def stack(items):
+    return jax.tree.map(lambda *values: np.array(values, dtype=float), *items)
+
+
+def strict_json(text):
+    def refuse(token):
+        raise AssertionError(f"{token} is not JSON")
+
+    return json.loads(text, parse_constant=refuse)
+
+
+def python(*arguments, **environment):
+    """Run a new interpreter, and return the finished process."""
+    command = [sys.executable, *map(str, arguments)]
+    env = os.environ | environment
+    return subprocess.run(
+        command, capture_output=True, text=True, env=env, timeout=300, check=False
+    )

@@ -1,0 +1,127 @@
+import jax
+import numpy as np
+import pytest
+from common import METAL, reference
+
+from sensitivity import gradients
+from spotinv_jax import (
+    PAPER_EXAMPLE,
+    Params,
+    fixed_policy_cost,
+    policy_curve,
+    price_ceiling,
+    simulate,
+    solve,
+)
+from spotinv_jax.params import FIELDS
+
+# Allowed for checking the curve at intervals, and for interpolating it: see docs/accuracy.md.
+TIME_STEP_BIAS = 3e-4
+
+
+def optimal_curve(item):
+    return policy_curve(item, price_ceiling(item) * (1 - np.linspace(0.995, 0, 120) ** 2))
+
+
+def precisely(item, policy, paths=40_000):
+    return simulate(item, policy, paths=paths, antithetic=True)
+
+
+@pytest.fixture(scope="module")
+def curve():
+    return optimal_curve(PAPER_EXAMPLE)
+
+
+@pytest.mark.parametrize(
+    ("item", "policy"),
+    [
+        (PAPER_EXAMPLE, (-0.27, 0.86)),
+        (PAPER_EXAMPLE.replace(stock=-2.0, mu=-0.01), (-3.0, -1.0)),
+        (PAPER_EXAMPLE.replace(stock=0.0), (0.5, 4.0)),
+        (METAL, (-60.0, 400.0)),
+    ],
+)
+def test_a_fixed_policy_costs_what_the_closed_form_says(item, policy):
+    exact, found = fixed_policy_cost(item, *policy), simulate(item, policy, key=jax.random.key(1))
+    assert 0 < found.standard_error < 0.01 * exact
+    assert found.cost == pytest.approx(exact, abs=4 * found.standard_error)
+    assert sum(found.breakdown.values()) == pytest.approx(found.cost)
+    assert precisely(item, policy, paths=4).cost == pytest.approx(exact, rel=2e-5)
+
+
+def test_the_standard_error_is_the_scatter_between_seeds():
+    runs = [simulate(PAPER_EXAMPLE, (-1.0, 3.0), key=seed, paths=200) for seed in range(60)]
+    assert np.std([run.cost for run in runs]) == pytest.approx(runs[0].standard_error, rel=0.3)
+
+
+def test_the_optimal_curve_costs_what_the_solver_says_part_by_part(curve):
+    found, g = precisely(PAPER_EXAMPLE, curve), gradients(PAPER_EXAMPLE, FIELDS)
+    cost = g.solution.cost
+    assert found.standard_error < 1e-3 * cost
+    assert found.cost == pytest.approx(cost, abs=3 * found.standard_error + TIME_STEP_BIAS * cost)
+    parts = {
+        "ordering": "fixed_cost",
+        "holding": "holding_cost",
+        "shortage": "shortage_cost",
+        "purchase": "y_bar",
+    }
+    assert sum(g.elasticity["cost"][field] for field in parts.values()) == pytest.approx(1)
+    for part, field in parts.items():
+        assert found.breakdown[part] == pytest.approx(g.elasticity["cost"][field] * cost, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("s", "S", "prices"), [(3, 1, 1), (1, 0.3, 1), (1, 2.5, 1), (1, 1, 0.7), (1, 1, 1.4)]
+)
+def test_a_perturbed_curve_costs_more(curve, s, S, prices):
+    found = precisely(
+        PAPER_EXAMPLE, curve.replace(s=s * curve.s, S=S * curve.S, prices=prices * curve.prices)
+    )
+    assert found.cost - 3 * found.standard_error > solve(PAPER_EXAMPLE).cost
+
+
+def test_the_papers_policy_costs_more():
+    found = simulate(PAPER_EXAMPLE, solve(PAPER_EXAMPLE, "paper"))
+    assert found.cost - 3 * found.standard_error > solve(PAPER_EXAMPLE).cost
+
+
+def test_a_policy_beats_the_reference_optimum_for_a_drift_close_to_discount():
+    (row,) = (row for row in reference("optimal") if row["name"] == "drift close to discount")
+    item = Params(**row["params"])
+    found, cost = precisely(item, optimal_curve(item), paths=400_000), solve(item).cost
+    assert found.cost + 3 * found.standard_error < row["cost"] * (1 - 2e-4)
+    assert found.cost == pytest.approx(cost, abs=3 * found.standard_error + TIME_STEP_BIAS * cost)
+
+
+def test_the_sample_path_follows_the_policy():
+    assert simulate(PAPER_EXAMPLE, (-0.2, 0.8), paths=4).path is None
+    time, price, stock = simulate(PAPER_EXAMPLE, (-0.2, 0.8), paths=4, sample_path=True).path
+    assert (time[0], price[0], stock[0]) == pytest.approx((0, 3, 0.586))
+    assert (stock.min(), stock.max()) == pytest.approx((-0.2, 0.8), abs=0.011)
+    assert np.std(np.diff(np.log(price))) / np.sqrt(time[1]) == pytest.approx(0.12, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("change", "policy", "options", "message"),
+    [
+        ({}, (1, 0), {}, "below its S"),
+        ({}, "optimal", {}, "policy must be"),
+        ({}, ([1, 2], [np.nan, -1], [np.nan, 1]), {}, "must be finite"),
+        ({}, (-1, 1), {"paths": 0}, "paths is 0"),
+        ({}, (-1, 1), {"time_step": -1}, "time_step is -1"),
+        ({"mu": 0.02}, (-1, 1), {}, "infinite"),
+    ],
+)
+def test_bad_input_is_named(change, policy, options, message):
+    with pytest.raises(ValueError, match=message):
+        simulate(PAPER_EXAMPLE.replace(**change), policy, **options)
+
+
+def test_fixed_policy_cost_at_its_edges():
+    assert fixed_policy_cost(PAPER_EXAMPLE.replace(mu=0.02), -1, 1) == np.inf
+    assert np.isnan(fixed_policy_cost(PAPER_EXAMPLE, np.array([-1, 2]), 1)).tolist() == [
+        False,
+        True,
+    ]
+    with pytest.raises(ValueError, match="s below S"):
+        fixed_policy_cost(PAPER_EXAMPLE, 1, 1)
