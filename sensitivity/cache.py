@@ -54,7 +54,7 @@ def stored(function: Program) -> Program:
         blob = _read(path)
         if blob is None:
             arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-            program = jax.jit(lambda *arrays: tuple(function(*arrays, model, resolution)))
+            program = jax.jit(lambda item, along: tuple(function(item, along, model, resolution)))
             blob = bytes(jax.export.export(program)(*arguments).serialize())
             with contextlib.suppress(OSError), replacing(path) as draft:
                 draft.write_bytes(_digest(blob) + blob)

@@ -1,6 +1,6 @@
 """Plots. Each function draws on the axes that it is given, or on new ones, and returns them."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,7 +16,9 @@ __all__ = ["plot_fit", "plot_path", "plot_policy", "plot_prices", "plot_sweep", 
 
 _COLOURS = {"s": "C1", "S": "C0", "order_quantity": "C2", "cost": "C4"}
 _LABELS = {"s": "s, reorder point", "S": "S, order-up-to level"}
-_GUIDE = {"color": "0.4", "linewidth": 0.8}
+_GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8}
+# An outlier is this many interquartile ranges beyond the nearer quartile.
+_OUTLIER = 3
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -62,14 +64,23 @@ def plot_sweep(
             ax.plot(ticks[0], values, color=_COLOURS[output], label=label, marker=marker)
             ax.legend()
         else:
-            ax.figure.colorbar(
-                ax.pcolormesh(*ticks, values.T, shading="nearest"), ax=ax, label=label
-            )
+            _heat_map(ax, ticks, values, label)
             ax.set(ylabel=names[1], facecolor="0.85")
     missing = np.isnan(values).sum()
     gaps = f" ({missing:,} points have no value)" if missing else ""
     ax.set(xlabel=names[0], title=f"{result.model} model{gaps}")
     return ax
+
+
+def _heat_map(ax: Axes, ticks: list[np.ndarray], values: np.ndarray, label: str) -> None:
+    """Let outliers, as next to the price ceiling, run off the ends of the colour scale."""
+    known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+    least, first, third, most = np.percentile(known, [0, 25, 75, 100])
+    fence = _OUTLIER * (third - first) or np.inf
+    low, high = max(least, first - fence), min(most, third + fence)
+    mesh = ax.pcolormesh(*ticks, values.T, shading="nearest", vmin=low, vmax=high)
+    ends = [["neither", "max"], ["min", "both"]][int(low > least)][int(high < most)]
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend=ends)
 
 
 def plot_tornado(result: "Gradients", of: str = "cost", ax: Axes | None = None) -> Axes:
@@ -133,11 +144,9 @@ def plot_fit(result: "Calibration", ax: Axes | None = None) -> Axes:
     by_price = table["y_bar"].nunique() > 1
     table = table.assign(x=table["y_bar"] if by_price else table["row"] + 1).sort_values("x")
     for output, rows in table.groupby("output"):
-        style = {"color": _COLOURS[output]}
-        ax.plot(
-            rows["x"], rows["target"], "o", fillstyle="none", label=f"{output}, target", **style
-        )
-        ax.plot(rows["x"], rows["fitted"], ".-", label=f"{output}, fitted", **style)
+        x, colour = rows["x"], _COLOURS[output]
+        ax.plot(x, rows["target"], "o", color=colour, fillstyle="none", label=f"{output}, target")
+        ax.plot(x, rows["fitted"], ".-", color=colour, label=f"{output}, fitted")
     ax.set(xlabel="price" if by_price else "row", ylabel="cost" if levels.empty else "stock")
     ax.set_title(f"Fit of {', '.join(result.fit)}")
     ax.legend()

@@ -67,12 +67,11 @@ def over_rows(function: Callable[[Any], T], tree: Any, block: int) -> T:
 
     Rows go through `vmap` a block at a time, so working memory does not grow with them.
     """
-    leaves, structure = jax.tree.flatten(tree)
-    shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(tree)))
     if not shape:
         return function(tree)
     size, block = math.prod(shape), rows_per_block(block)
-    rows = structure.unflatten(jnp.broadcast_to(leaf, shape).ravel() for leaf in leaves)
+    rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), tree)
     if size <= block:
         results = jax.vmap(function)(rows)
     else:

@@ -38,7 +38,7 @@ class _Field(argparse.Action):
 
     def __call__(
         self, parser: argparse.ArgumentParser, args: argparse.Namespace, value: object, *_: object
-    ) -> None:  # type: ignore[override]
+    ) -> None:
         if self.dest in args.fields:
             parser.error(f"{flag(self.dest)} is given twice")
         args.fields = args.fields | {self.dest: value}

@@ -129,9 +129,11 @@ class Sweep:
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: run `pip install xarray`.") from error
         dims = list(self.axes) or [f"dim_{i}" for i in range(self.s.ndim)]
-        coords = self.axes or {name: (dims, array) for name, array in self._varied().items()}
-        variables = {name: (dims, array) for name, array in self._results().items()}
-        return xr.Dataset(variables, coords, attrs={"model": self.model})
+        variables, fields = (
+            {name: (dims, array) for name, array in arrays.items()}
+            for arrays in (self._results(), self._varied())
+        )
+        return xr.Dataset(variables, self.axes or fields, attrs={"model": self.model})
 
     def __repr__(self) -> str:
         counts = describe_counts(self.counts)

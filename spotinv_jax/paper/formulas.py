@@ -58,20 +58,19 @@ def observed_residuals(
 ) -> tuple[Numeric, Numeric]:
     """Return the left sides of (4.43) and (4.44), at the reorder-time price `y_s`."""
     view = _view(params)
-    point = view.item, *view.levels(s=s, S=S), view.price("y_s", y_s)
-    return view.money(equations.observed_pasting(*point)), -view.money(
-        equations.observed_gap(*point)
-    )
+    (s, S), y_s = view.levels(s=s, S=S), view.price("y_s", y_s)
+    pasting = equations.observed_pasting(view.item, s, S, y_s)
+    return view.money(pasting), -view.money(equations.observed_gap(view.item, s, S, y_s))
 
 
 @in_float64
 def remark_2_reorder_point(params: Params, S: Numeric, y_s: Numeric) -> Numeric:
     """Return s from (4.55), which solves (4.43) when μ = α. It does not read ``mu``."""
     view = _view(params)
-    y_s = view.price("y_s", y_s)
+    (S,), y_s = view.levels(S=S), view.price("y_s", y_s)
     # At μ = α, (4.43) is linear in s with slope 1 - y_s.
     item = view.item._replace(mu=jnp.ones(()))
-    at_zero = equations.observed_pasting(item, jnp.zeros(()), *view.levels(S=S), y_s)
+    at_zero = equations.observed_pasting(item, jnp.zeros(()), S, y_s)
     return view.masked(at_zero / (y_s - 1) * view.units.quantity)
 
 

@@ -89,7 +89,7 @@ def build_grids(sketch: Sketch, resolution: int) -> tuple[Nodes, tuple[Grid, Gri
         # The source jumps at the ceiling, so that node takes its cell's average.
         over, under = depth[above - stride], depth[above + stride]
         at_ceiling = sketch.reach.up * under / (under - over)
-        source = [np.zeros(above // stride), -at_ceiling[None], -backlog_rate[chosen]]
+        source = [jnp.zeros(above // stride), -at_ceiling[None], -backlog_rate[chosen]]
         up, down = jnp.pad(rates, ((0, 0), (1, 1)))
         return Grid(
             position=nodes.position[::stride],

@@ -77,7 +77,7 @@ def _march_tangents(stages: _Stages) -> Array:
     spread = tuple(range(1, 1 + len(batch)))
     nearest = [np.expand_dims(np.eye(nodes, n, n - nodes + k), spread) for k in (-1, 0, 1)]
 
-    def advance(carry: tuple[Array, ...], inputs: tuple[_Stages, Array]) -> tuple[tuple, None]:
+    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         (previous, last, total), (stage, lead) = carry, inputs
         force = (
             stage.by_length[..., None] * stage.d_length + stage.by_level[..., None] * stage.d_level

@@ -90,10 +90,11 @@ def _read(item: Item, roots: tuple[newton.Root, ...], stock: Array) -> Reading:
     nodes, grids = build_grids(sketch, roots[-1].x.size)
     probes = nodes.anchor * _PROBES
     at = position_of(jnp.concatenate([probes, probes, sketch.depth[None]]), nodes.width)
-    (coarse, _), (fine, residuals) = (
+    (on_coarse, _), (on_fine, residuals) = (
         _read_grid(item, grid, root, stock, at) for grid, root in zip(grids, roots, strict=True)
     )
-    coarse, fine = lagrange(*map(jnp.stack, zip(coarse, fine, strict=True)), at)
+    positions, known = map(jnp.stack, zip(on_coarse, on_fine, strict=True))
+    coarse, fine = lagrange(positions, known, at)
     correction = (fine - coarse) / 3
     (x, dx), (ratio, d_ratio), (cost, d_cost) = jnp.split(
         jnp.stack([fine + correction, correction]), [_PROBES.size, 2 * _PROBES.size], axis=1

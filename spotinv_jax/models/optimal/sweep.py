@@ -95,7 +95,7 @@ def march(system: Callable[[Any], tuple[Tridiagonal, Array]], inputs: Any, start
     inside the loop keeps their derivatives in the cache.
     """
 
-    def advance(recent: tuple[Array, Array], now: tuple[Any, Array]) -> tuple[tuple, Array]:
+    def advance(recent: tuple, now: tuple) -> tuple[tuple, Array]:
         (previous, last), (stage_inputs, lead) = recent, now
         matrix, force = system(stage_inputs)
         new = solve_tridiagonal(matrix, last + lead * (last - previous) + force)
@@ -121,7 +121,7 @@ def run_sweep(grid: Grid, q: Array, s: Array) -> Sweep:
     order = rank == np.arange(s.size)[:, None]
     levels = stock_levels(grid, jnp.sum(jnp.where(order, s, 0.0), axis=1))
     x, length, _ = per_stage(levels)
-    step = np.arange(x.size) // 2
+    step = jnp.arange(x.size) // 2
     storage = (step >= levels.size - 1 - grid.stock_levels.size) * (1 + q)
 
     above = grid.position.size - s.size
@@ -148,7 +148,7 @@ def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
     """Return h and its integral from -∞, at the `last` highest levels."""
     _, _, weight = per_stage(levels)
     stages_done = 2 * np.arange(levels.size - last, levels.size)[:, None]
-    area = ((np.arange(len(h)) < stages_done) * weight) @ h
+    area = (weight * (np.arange(len(h)) < stages_done)) @ h
     return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
 
 
