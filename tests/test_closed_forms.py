@@ -2,6 +2,7 @@ import mpmath
 import numpy as np
 import pytest
 from common import METAL, reference
+from scipy.ndimage import minimum_filter
 
 from sensitivity import gradients
 from spotinv_jax import (
@@ -13,6 +14,7 @@ from spotinv_jax import (
     price_ceiling,
     solve,
 )
+from spotinv_jax.paper import printed_residuals
 
 
 @pytest.mark.parametrize(
@@ -36,6 +38,16 @@ def test_paper_gives_sulems_policy_without_drift():
     sulem = solve(PAPER_EXAMPLE, "sulem")
     paper = solve(PAPER_EXAMPLE.replace(mu=0, stock=sulem.S), "paper")
     assert (paper.s, paper.S) == pytest.approx((sulem.s, sulem.S), rel=1e-10)
+
+
+@pytest.mark.parametrize(("mu", "y_bar"), [(-0.02, 3.0), (-0.04, 1.0), (-0.03, 6.0)])
+def test_paper_finds_the_distant_minimum_of_a_falling_price(mu, y_bar):
+    item = PAPER_EXAMPLE.replace(mu=mu, y_bar=y_bar)
+    s, S = np.ix_(np.linspace(-25, 0, 501), np.linspace(0, 15, 301))
+    _, gap = printed_residuals(item, s, S)
+    ((i, j),) = np.argwhere((gap == minimum_filter(gap, 3))[1:-1, 1:-1]) + 1
+    solution = solve(item, "paper")
+    assert (solution.s, solution.S) == pytest.approx((s[i, 0], S[0, j]), abs=0.1)
 
 
 def test_sulem_tends_to_the_economic_order_quantity():

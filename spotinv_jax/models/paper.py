@@ -6,7 +6,7 @@ policy is the minimum of the gap, so that is what this model solves for.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 import spotinv_jax.models.paper_equations as equations
 from spotinv_jax import newton
@@ -16,8 +16,9 @@ from spotinv_jax.solution import Status
 from spotinv_jax.units import Item
 
 TOLERANCE = 1e-10
-# A start for (s, S), in units of S̄, where the gap's quadratic part has no minimum.
-_FALLBACK_START = (-0.3, 0.4)
+# Newton's method must start past the gap's inflection. For a falling price the series
+# stops short of it, so the first guess is lengthened by up to this factor.
+_LENGTHENING = 15
 
 _POSITIVE_STOCK = Rule(
     "stock",
@@ -27,22 +28,33 @@ _POSITIVE_STOCK = Rule(
 )
 
 
-def _gap_slope(x: Array, item: Item) -> tuple[Array, None]:
-    """The gap's gradient in x = (s, S) / S̄, scaled to be of order 1."""
-    slope = jax.grad(equations.gap, argnums=(1, 2))(item, x[0] * item.stock, x[1] * item.stock)
-    return jnp.stack(slope) / ((item.y + item.q) * item.stock), None
+def _gap_slope(x: Array, problem: tuple[Item, Array]) -> tuple[Array, None]:
+    """The gap's gradient in x = (s, S) / scale, made to be of order 1."""
+    item, scale = problem
+    slope = jax.grad(equations.gap, argnums=(1, 2))(item, x[0] * scale, x[1] * scale)
+    return jnp.stack(slope) / ((item.y + item.q) * scale), None
 
 
-def _first_guess(item: Item) -> Array:
-    """The minimum of the gap's quadratic part, which is exact as α → 0."""
-    backlog_share = (item.y + item.q) / (1 + item.q)
-    curvature = 1 - backlog_share + 2 * item.mu * item.y / (item.y + item.q)
-    minimum = jnp.stack([-backlog_share, 1 - backlog_share]) / curvature
-    return jnp.where(curvature > 0, minimum, jnp.array(_FALLBACK_START))
+def _first_guess(item: Item) -> tuple[Array, Array]:
+    """Return the share of an order that fills the backlog, and the order's size Q.
+
+    They minimise the gap's Taylor series. The cubic term matters when the price is
+    falling: the quadratic part may then have no minimum, though the gap has one.
+    """
+    mu, _, y, q, _, stock = lax.stop_gradient(item)
+    share, drift = (y + q) / (1 + q), mu * y / (y + q)
+    # Along s = -share × Q, the gap's slope is proportional to a Q² + b Q - S̄.
+    a = jnp.maximum(3 * drift * (mu - 0.5) - (1 - share) * (0.5 - share), 0)
+    b = 1 - share + 2 * drift
+    quantity = 2 * stock / (b + jnp.sqrt(b**2 + 4 * a * stock))
+    quantity *= 1 + _LENGTHENING * share * jnp.clip(-b * quantity, 0, 1)
+    return share, jnp.where(quantity < jnp.inf, quantity, stock)
 
 
 def _search(item: Item, resolution: int) -> Search:
-    root = newton.find_root(newton.by_autodiff(_gap_slope, item), _first_guess(item), TOLERANCE)
+    share, scale = _first_guess(item)
+    linearise = newton.by_autodiff(_gap_slope, (item, scale))
+    root = newton.find_root(linearise, jnp.stack([-share, 1 - share]), TOLERANCE)
     (a, b), (c, d) = root.inverse_jacobian
     is_minimum = (a > 0) & (a * d > b * c)
     found = root.converged & is_minimum & (root.x[0] < 0) & (root.x[1] > 0)
@@ -57,8 +69,9 @@ def _cost(item: Item, s: Array, S: Array, stock: Array) -> Array:
 
 
 def _read(item: Item, roots: tuple[newton.Root, ...], stock: Array) -> Reading:
-    x, residuals, _ = newton.implicit(_gap_slope, roots[0], item)
-    s, S = x * item.stock
+    _, scale = _first_guess(item)
+    x, residuals, _ = newton.implicit(_gap_slope, roots[0], (item, scale))
+    s, S = x * scale
     return Reading.exact(Values(s, S, _cost(item, s, S, stock)), residuals)
 
 
