@@ -21,9 +21,11 @@ from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
 from spotinv_jax.params import Params
 
 # The sizes, in coordinates, of the jumps that test whether a fit has stalled on a plateau.
-_JUMPS = (1.0, 1.5, 0.5, -1.0)
-# They are tried along coordinates within this factor of being unidentified.
+_JUMPS = (1.0, 1.5, 3.0, 0.5, -1.0)
+# They are tried along directions within this factor of being unidentified.
 _WEAK = 20
+# A distant fit must cut the loss to this share, which noise alone seldom does.
+_PLAINLY_BETTER = 0.5
 
 
 def calibrate(
@@ -82,7 +84,8 @@ def calibrate(
     problem = Problem(
         prepared, coordinates.choose(params, prepared.items, names, bounds or {}, chosen)
     )
-    search = Search(problem, chosen, check_resolution(resolution), optimizer or LBFGS, max_steps)
+    resolution, loose = check_resolution(resolution), tolerance / inference.TOO_LOOSE
+    search = Search(problem, chosen, resolution, optimizer or LBFGS, max_steps, loose)
 
     rng, everything = np.random.default_rng(seed), np.ones(len(names), bool)
     firsts = [np.zeros(len(names)), *rng.standard_normal((starts - 1, len(names)))]
@@ -93,16 +96,17 @@ def calibrate(
 
 
 def _leave_plateau(search: Search, best: Fit, tolerance: float) -> Fit:
-    """Jump along each weak coordinate, as from a low σ that the policy does not yet feel."""
-    weak = inference.faint(best.point, _WEAK * tolerance)
-    origin = best.point.u
-    for unit, jump in itertools.product(np.eye(len(weak))[weak], _JUMPS):
+    """Jump along each weak direction, as from a low σ that the policy does not yet feel."""
+    origin, everything = best.point.u, np.ones(len(best.point.u), bool)
+    weak = inference.loose_directions(best.point, everything, _WEAK * tolerance)
+    for axis, jump in itertools.product(weak, _JUMPS):
         if not best.converged or np.all(np.abs(best.point.residual) <= best.point.residual_error):
             break
-        trial = search.at(origin + jump * unit)
-        if not search.unanswered(trial) and not inference.faint(trial, tolerance) @ unit:
-            fit = search.fit_from(trial, np.ones_like(weak))
-            best = min(best, fit, key=lambda fit: fit.point.loss)
+        trial = search.at(origin + jump * axis)
+        sees_more = len(inference.loose_directions(trial, everything, tolerance)) < len(weak)
+        if sees_more and not search.unanswered(trial):
+            fit = search.fit_from(trial, everything)
+            best = fit if fit.point.loss < _PLAINLY_BETTER * best.point.loss else best
     return best
 
 
@@ -181,9 +185,7 @@ def _summarise(
         },
         unidentified=tuple(named(fields, held | loose.any(axis=0))),
         held=tuple(named(fields, held)),
-        combinations=tuple(
-            named(axis * np.sign(axis[axis != 0][0]) * rates, axis != 0) for axis in loose
-        ),
+        combinations=tuple(named(axis * rates, axis != 0) for axis in loose),
         on_bound=tuple(named(fields, space.walls(point.u, point.fields).any(axis=0) & ~held)),
         evaluations=search.evaluations,
         _table=table,

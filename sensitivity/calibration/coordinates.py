@@ -22,6 +22,8 @@ Bounds = Mapping[str, tuple[float | None, float | None]]
 _SIGNED = ("mu", "stock")
 # No parameter moves further than this from its start: a factor of about 1e13.
 _MAX_DISTANCE = 30.0
+# As a share of its start. Lower, with μ held apart from it, α's gradients are rounding error.
+_LOWEST_DISCOUNT = 1e-4
 _ON_BOUND = 1e-9
 
 
@@ -111,6 +113,7 @@ def choose(
 
     # σ stops just short of 0, where its square root would have no slope.
     floor = np.where(squared, 1e3 * _ON_BOUND * np.sqrt(size), np.exp(-_MAX_DISTANCE) * start)
+    floor = np.where(linear, _LOWEST_DISCOUNT * start, floor)
     reach = np.exp(_MAX_DISTANCE) * size
     low, high = np.array([_user_bounds(*pair, bounds) for pair in zip(fit, start, strict=True)]).T
     lower, upper = np.maximum(low, np.where(signed, -reach, floor)), np.minimum(high, reach)

@@ -9,7 +9,7 @@ from sensitivity.calibration.search import as_matrix, informative
 
 # A direction is unidentified if errors the size of the blur could move the fit this far
 # along it. In these coordinates that is about a third of a parameter's size.
-_TOO_LOOSE = 1 / 3
+TOO_LOOSE = 1 / 3
 # A parameter takes part in a direction if it has at least this share of it.
 _PART = 0.1
 # A kind of target gets a variance of its own from this many degrees of freedom.
@@ -24,7 +24,7 @@ def blur(point: Point, tolerance: float) -> float:
 def faint(point: Point, tolerance: float) -> np.ndarray:
     """Mark the coordinates that, even alone, barely move the targets."""
     strength = np.linalg.norm(as_matrix(point.jacobian), axis=0)
-    return ~informative(point) | (_TOO_LOOSE * strength < blur(point, tolerance))
+    return ~informative(point) | (TOO_LOOSE * strength < blur(point, tolerance))
 
 
 def _spectrum(point: Point, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,8 +38,9 @@ def _spectrum(point: Point, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def loose_directions(point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
     """Return, as rows, the joint changes of the free coordinates that the targets miss."""
     strength, axes = _spectrum(point, free)
-    loose = axes[_TOO_LOOSE * strength < blur(point, tolerance)]
-    return np.where(np.abs(loose) >= _PART, loose, 0.0)
+    loose = axes[TOO_LOOSE * strength < blur(point, tolerance)]
+    largest = np.take_along_axis(loose, np.abs(loose).argmax(axis=1, keepdims=True), axis=1)
+    return np.where(np.abs(loose) >= _PART, loose * np.sign(largest), 0.0)
 
 
 class Spread(NamedTuple):

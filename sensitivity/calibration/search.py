@@ -33,13 +33,17 @@ class Fit(NamedTuple):
 
 @dataclasses.dataclass
 class Search:
-    """One calibration problem, with a count of the evaluations spent on it."""
+    """One calibration problem, with a count of the evaluations spent on it.
+
+    A direction whose strength is below `loose` counts as unidentified.
+    """
 
     problem: Problem
     model: Model
     resolution: int
     optimiser: optax.GradientTransformation
     max_steps: int
+    loose: float
     evaluations: int = 0
 
     def _descend(self, u: np.ndarray, basis: np.ndarray, budget: int) -> Point:
@@ -88,10 +92,10 @@ class Search:
     def _basis(self, point: Point, free: np.ndarray) -> np.ndarray:
         """Return the directions worth moving in, scaled so that the loss is round.
 
-        In this basis the first step of L-BFGS is the Gauss-Newton step. It leaves out
+        In this basis the first step of L-BFGS is a Gauss-Newton step. It leaves out
         what the targets cannot see, and keeps to the bounds that the descent pushes on.
         """
-        basis = _whiten(point, np.eye(len(free))[:, free & informative(point)])
+        basis = _whiten(point, np.eye(len(free))[:, free & informative(point)], self.loose)
         walls = self.problem.coordinates.walls(point.u, point.fields) @ basis
         if not walls.size:
             return basis
@@ -109,10 +113,18 @@ def informative(point: Point) -> np.ndarray:
     return np.any(np.abs(point.jacobian) > point.jacobian_error, axis=(0, 1))
 
 
-def _whiten(point: Point, span: np.ndarray) -> np.ndarray:
-    _, strength, axes = np.linalg.svd(as_matrix(point.jacobian) @ span, full_matrices=False)
-    seen = strength > np.linalg.norm(point.residual_error)
-    return span @ axes[seen].T / strength[seen]
+def _whiten(point: Point, span: np.ndarray, loose: float) -> np.ndarray:
+    """Scale each principal direction by its strength, damped by the removable misfit.
+
+    Undamped, a large misfit would send the step far along a weak direction, such as the
+    one that keeps α - μ. The damping (Levenberg-Marquardt's) vanishes at the fit. A
+    direction weaker than `loose` is dropped if following it would only chase noise.
+    """
+    modes, strength, axes = np.linalg.svd(as_matrix(point.jacobian) @ span, full_matrices=False)
+    removable = point.residual.ravel() @ modes
+    noise = np.linalg.norm(point.residual.ravel() - modes @ removable)
+    seen = strength > max(np.linalg.norm(point.residual_error), min(noise, loose))
+    return span @ axes[seen].T / np.hypot(strength[seen], np.linalg.norm(removable[seen]))
 
 
 def _slope(point: Point, basis: np.ndarray) -> np.ndarray:
