@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from common import METAL, reference, stack
+from dynamic_program import cost_from_empty
 from problems import random_items
 
 from sensitivity import batch, gradients, sweep
@@ -27,7 +28,7 @@ from spotinv_jax.units import natural_item
 
 ROWS = reference("optimal")
 RANDOM = random_items(40, seed=11)
-# test_simulation.py shows a policy that costs less than this row's reference optimum.
+# Value iteration, below, agrees with the solver on this row and not with the reference.
 TOO_HIGH = pytest.mark.xfail(strict=True, reason="the reference cost is 0.13% too high")
 
 
@@ -70,6 +71,12 @@ def test_reference_policy_and_gradients(row):
 )
 def test_reference_cost(row):
     assert solve(Params(**row["params"])).cost == pytest.approx(row["cost"], rel=2e-4)
+
+
+@pytest.mark.parametrize("mu", [0.015, 0.0199, 0.02])
+def test_cost_matches_value_iteration_as_the_drift_reaches_the_discount_rate(mu):
+    item = PAPER_EXAMPLE.replace(mu=mu, stock=0.0)
+    assert solve(item).cost == pytest.approx(cost_from_empty(item), rel=2e-4)
 
 
 @pytest.mark.parametrize("model", ["paper", "sulem", "optimal"])

@@ -107,7 +107,7 @@ def test_theorem_1_is_differentiable(x64):
     def S(y_s):
         return paper.solve_at_observed_price(PAPER_EXAMPLE, y_s).S
 
-    assert jax.grad(S)(3.0) == pytest.approx((S(3 + 1e-6) - S(3 - 1e-6)) / 2e-6, rel=1e-6)
+    assert jax.grad(S)(3.0) == pytest.approx(float(S(3 + 1e-6) - S(3 - 1e-6)) / 2e-6, rel=1e-6)
 
 
 def test_remark_2():

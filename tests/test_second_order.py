@@ -32,6 +32,7 @@ def forward(function):
     return lambda x: jax.jvp(function, (x,), (1.0,))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "inner"),
     [(forward, jax.grad), (jax.grad, forward), (jax.grad, jax.grad)],

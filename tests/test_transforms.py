@@ -73,18 +73,18 @@ def test_reverse_mode_in_a_batch_with_bad_rows_matches_single_forward_solves(mod
     assert by_shared == pytest.approx(expected_shared, rel=1e-7)
 
 
-@pytest.mark.parametrize("model", ["paper", "sulem"])
-def test_transforms_agree_without_jit(model, x64):
+@pytest.mark.parametrize("model", ["paper", pytest.param("sulem", marks=pytest.mark.slow)])
+def test_transforms_and_all_second_order_nestings_agree(model, x64):
     def S(alpha):
         return solve(PAPER_EXAMPLE.replace(alpha=alpha), model).S
 
-    assert jax.jit(S)(0.02) == pytest.approx(S(0.02), rel=1e-13)
-    assert jax.jit(lambda: S(0.02))() == pytest.approx(S(0.02), rel=1e-13)
-    assert jax.vmap(S)(np.array([0.02, 0.03]))[1] == pytest.approx(S(0.03), rel=1e-13)
-    assert jax.grad(S)(0.02) == pytest.approx(jax.jacfwd(S)(0.02), rel=1e-12)
+    close = np.testing.assert_allclose
+    close([jax.jit(S)(0.02), jax.jit(lambda: S(0.02))()], S(0.02), rtol=1e-13)
+    close(jax.vmap(S)(np.array([0.02, 0.03]))[1], S(0.03), rtol=1e-13)
+    close(jax.grad(S)(0.02), jax.jacfwd(S)(0.02), rtol=1e-12)
     expected = (jax.grad(S)(0.02 + 1e-7) - jax.grad(S)(0.02 - 1e-7)) / 2e-7
     for outer, inner in itertools.product([jax.jacfwd, jax.jacrev], repeat=2):
-        assert outer(inner(S))(0.02) == pytest.approx(expected, rel=1e-6)
+        close(quick_jit(outer(inner(S)))(0.02), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", MODELS)

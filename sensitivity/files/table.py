@@ -144,8 +144,12 @@ def _read_workbook(data: bytes) -> dict[str, Table]:
             for sheet in file.book.worksheets:
                 sheet.reset_dimensions()  # some programs record a wrong size
                 rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows()]
-                _check_cell_count(len(rows) * max(map(len, rows), default=0))
-                tables[sheet.title] = _table(pd.DataFrame(rows, dtype=object).fillna(""), None, [])
+                width = max(map(len, rows), default=0)
+                _check_cell_count(len(rows) * width)
+                cells = pd.DataFrame(
+                    [row + [""] * (width - len(row)) for row in rows], dtype=object
+                )
+                tables[sheet.title] = _table(cells, None, [])
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError) as error:
         raise ValueError(f"This is not a readable xlsx workbook ({error}).") from None
     return tables

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from spotinv_jax.models.optimal.guess import Sketch, carrying_rates, guess_policy
