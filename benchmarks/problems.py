@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spotinv_jax import Params, price_ceiling
+from spotinv_jax import PAPER_EXAMPLE, Params, price_ceiling
 
 
 def random_items(count: int, seed: int = 0, highest: float = 0.95) -> Params:
@@ -33,3 +33,14 @@ def random_items(count: int, seed: int = 0, highest: float = 0.95) -> Params:
     fixed = demand * cycle**2 / 2 / (1 / holding + 1 / backlog)
     stock = demand * cycle * rng.uniform(-1, 2, count)
     return items.replace(shortage_cost=shortage, fixed_cost=fixed, stock=stock)
+
+
+def near_the_example(count: int) -> Params:
+    """Draw items around the paper's example, all of which its model can solve."""
+    rng = np.random.default_rng(0)
+    return PAPER_EXAMPLE.replace(
+        mu=rng.uniform(0.005, 0.018, count),
+        sigma=rng.uniform(0.05, 0.2, count),
+        y_bar=rng.uniform(2, 4, count),
+        alpha=rng.uniform(0.018, 0.03, count),
+    )

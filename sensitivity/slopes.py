@@ -79,27 +79,32 @@ def typical_sizes(params: Params) -> Params:
 
 
 def solve_with_slopes(item: Array, directions: Array, model: Model, resolution: int) -> Slopes:
-    """Solve the `item` vector once, and push each direction through the solution."""
+    """Solve the `item` vector once, and push each direction through the solution.
+
+    For many items at once, give `item` a last axis of rows; every result then has one
+    too. With the rows innermost, the arithmetic is vectorised over them.
+    """
 
     def outputs(item: Array) -> tuple[tuple[Array, list[Array]], Solution]:
         solution, signs = solve_row(from_vector(item), model, resolution)
         value = jnp.stack([getattr(solution, name) for name in OUTPUTS])
         return (value, [signs.s, signs.S, signs.S - signs.s, signs.cost]), solution
 
+    if item.ndim > 1:
+        outputs, directions = jax.vmap(outputs, in_axes=-1, out_axes=-1), directions[..., None]
     (value, signs), (jacobian, d_signs), solution = jax.vmap(
-        lambda direction: jax.jvp(outputs, (item,), (direction,), has_aux=True),
-        out_axes=(None, -1, None),
+        lambda d: jax.jvp(outputs, (item,), (jnp.broadcast_to(d, item.shape),), has_aux=True),
+        out_axes=(None, 1, None),
     )(directions)
 
     def total(signs: list[Array]) -> Array:
         return jnp.stack([jnp.sum(jnp.abs(sign), axis=0) for sign in signs])
 
-    size = jnp.abs(value[np.array([2, 2, 2, 3])])  # levels are judged against the order
-    error = total(signs) + model.precision * size
+    # Levels are judged against the order quantity.
+    error = total(signs) + model.precision * jnp.abs(jnp.stack(3 * [value[2]] + [value[3]]))
     typical = jnp.stack(jax.tree.leaves(typical_sizes(from_vector(item))))
-    jacobian_error = total(d_signs) + error[:, None] * jnp.sum(
-        jnp.abs(directions) / typical, axis=1
-    )
+    reach = jnp.sum(jnp.abs(directions) / typical, axis=1)
+    jacobian_error = total(d_signs) + error[:, None] * reach
     jacobian = jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian)
     return Slopes(
         value, error, jacobian, jacobian_error, solution.status, solution.residual, solution.steps

@@ -126,7 +126,7 @@ def run(args: argparse.Namespace) -> None:
         flushed = 0.0
         try:
             for rows, found in solve_chunks(params, model, wrt, options["resolution"], True):
-                points = from_vector(rows_of(params, rows).T)
+                points = from_vector(rows_of(params, rows))
                 chunk = Sweep.of(
                     points, {name: getattr(points, name) for name in axes}, model.name, wrt, found
                 )

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from sensitivity.slopes import MARKET_FIELDS, OUTPUTS, Slopes
-from sensitivity.sweeps.chunks import check_size, grid_shape, solve_chunks
+from sensitivity.sweeps.chunks import check_size, grid_shape, points_first, solve_chunks
 from sensitivity.sweeps.result import Sweep
 from spotinv_jax.domain import field_names
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
@@ -103,9 +103,9 @@ def collect(
     _check_memory(size, floats_per_point=count * (2 + len(names)) + 2)
 
     found = Slopes(
-        value=np.empty((size, count)),
-        value_error=np.empty((size, count)),
-        jacobian=np.empty((size, count, len(names))),
+        value=points_first(np.empty((count, size))),
+        value_error=points_first(np.empty((count, size))),
+        jacobian=points_first(np.empty((count, len(names), size))),
         jacobian_error=None,
         status=np.empty(size, np.int32),
         residual=np.empty(size),

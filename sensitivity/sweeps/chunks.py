@@ -26,7 +26,9 @@ from spotinv_jax.params import FIELDS, Params
 T = TypeVar("T")
 
 MAX_POINTS = 10**9
-_BY_ROW = PartitionSpec("rows")
+# Loops this long repay the slower compilation that vectorises them.
+_LONG_BLOCK = 256
+_BY_POINT = PartitionSpec(None, "points")
 _SECONDS_BEFORE_BAR = 1.0
 
 
@@ -46,12 +48,15 @@ def check_size(shape: Sequence[int]) -> None:
 
 
 def rows_of(params: Params, rows: slice) -> np.ndarray:
-    """Return some points of the flattened grid, as [point, field]."""
+    """Return some points of the flattened grid, as [field, point]."""
     shape = grid_shape(params)
-    items = np.empty((len(range(math.prod(shape))[rows]), len(FIELDS)))
-    for j, name in enumerate(FIELDS):
-        field = getattr(params, name)
-        items[:, j] = np.broadcast_to(field, shape).flat[rows] if np.ndim(field) else field
+    items = np.empty((len(FIELDS), len(range(math.prod(shape))[rows])))
+    for item, name in zip(items, FIELDS, strict=True):
+        field = np.asarray(getattr(params, name))
+        if field.shape == shape and field.flags.c_contiguous:
+            item[:] = field.ravel()[rows]
+        else:
+            item[:] = np.broadcast_to(field, shape).flat[rows] if field.ndim else field
     return items
 
 
@@ -60,17 +65,18 @@ def solve_chunks(
 ) -> Iterator[tuple[slice, Slopes]]:
     """Yield, in order, each chunk's place in the flattened grid and its results."""
     size = math.prod(grid_shape(params))
-    mesh = Mesh(np.array(jax.devices()), ("rows",))
+    mesh = Mesh(np.array(jax.devices()), ("points",))
     chunk, directions = mesh.size * rows_per_block(model.block), directions_of(wrt)
+    program = _optimised if model.block >= _LONG_BLOCK else _quickly_compiled
 
     def solve(start: int) -> tuple[slice, Slopes]:
         rows = slice(start, min(start + chunk, size))
         items, count = rows_of(params, rows), rows.stop - start
         if count < chunk:
-            items = np.pad(items, ((0, chunk - count), (0, 0)), mode="edge")
+            items = np.pad(items, ((0, 0), (0, chunk - count)), mode="edge")
         with jax.enable_x64(True):  # the switch belongs to the thread
-            found = _solve_chunk(_shard(items, mesh), directions, model, resolution, mesh)
-            return rows, jax.tree.map(lambda array: np.asarray(array)[:count], found)
+            found = program(_shard(items, mesh), directions, model, resolution, mesh)
+        return rows, jax.tree.map(lambda array: points_first(array)[:count], found)
 
     hidden = None if progress and jax.process_index() == 0 else True  # None: only on a terminal
     with tqdm(
@@ -81,34 +87,41 @@ def solve_chunks(
             bar.update(rows.stop - rows.start)
 
 
+def points_first(array: np.ndarray | Array) -> np.ndarray:
+    """Return a view with the last axis first. In memory, points stay innermost."""
+    return np.asarray(array).transpose(-1, *range(array.ndim - 1))
+
+
 def _shard(items: np.ndarray, mesh: Mesh) -> np.ndarray | Array:
     if mesh.size == 1:
         return items
     return jax.make_array_from_callback(
-        items.shape, NamedSharding(mesh, _BY_ROW), items.__getitem__
+        items.shape, NamedSharding(mesh, _BY_POINT), items.__getitem__
     )
 
 
-@compiled(static_argnums=(2, 3, 4))
 def _solve_chunk(
     items: Array, directions: Array, model: Model, resolution: int, mesh: Mesh
 ) -> Slopes:
     def solve_block(items: Array, directions: Array) -> Slopes:
-        one = partial(solve_with_slopes, directions=directions, model=model, resolution=resolution)
-        found = jax.vmap(one)(items)._replace(jacobian_error=None)
-        # Every process returns the whole result, so each needs the others' rows.
-        return lax.all_gather(found, "rows", tiled=True) if mesh.is_multi_process else found
+        return solve_with_slopes(items, directions, model, resolution)._replace(jacobian_error=None)
+
+    def solve_and_share(items: Array, directions: Array) -> Slopes:
+        gather = partial(lax.all_gather, axis_name="points", tiled=True)
+        return jax.tree.map(lambda x: gather(x, axis=x.ndim - 1), solve_block(items, directions))
 
     if mesh.size == 1:
         return solve_block(items, directions)
-    # Under shard_map each device runs its own Newton loop, and waits for no other.
+    # Under shard_map each device runs its own Newton loop, for as many steps as it needs.
+    # Every process returns the whole result, so the blocks are then gathered.
+    whole = PartitionSpec()
     return jax.shard_map(
-        solve_block,
-        mesh=mesh,
-        in_specs=(_BY_ROW, PartitionSpec()),
-        out_specs=PartitionSpec() if mesh.is_multi_process else _BY_ROW,
-        check_vma=False,
+        solve_and_share, mesh=mesh, in_specs=(_BY_POINT, whole), out_specs=whole, check_vma=False
     )(items, directions)
+
+
+_optimised = jax.jit(_solve_chunk, static_argnums=(2, 3, 4))
+_quickly_compiled = compiled(static_argnums=(2, 3, 4))(_solve_chunk)
 
 
 def _worker_count() -> int:
