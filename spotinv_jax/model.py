@@ -71,7 +71,8 @@ class Model:
     precision
         Relative error that remains even where `Reading.error_signs` vanish.
     block
-        Rows per `vmap` that keep the working arrays in a CPU core's cache.
+        Rows per `vmap` that keep the working arrays in a CPU core's cache. A large
+        power of two is slow: the arrays then compete for the same cache lines.
     """
 
     name: str

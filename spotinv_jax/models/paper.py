@@ -91,5 +91,5 @@ PAPER = Model(
     },
     minimises_cost=False,
     precision=1e-9,
-    block=2048,
+    block=4040,
 )

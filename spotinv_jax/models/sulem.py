@@ -77,5 +77,5 @@ SULEM = Model(
     ignores={"mu": _CONSTANT_PRICE, "sigma": _CONSTANT_PRICE},
     minimises_cost=True,
     precision=1e-10,
-    block=2048,
+    block=4040,
 )

@@ -1,0 +1,35 @@
+"""Time one warm sweep in a process of its own: ``one_sweep.py MODEL POINTS CORES`` (Linux).
+
+It prints the seconds, then the peak memory before and after the sweep, in MiB.
+"""
+
+import os
+import re
+import sys
+import time
+from pathlib import Path
+
+
+def peak_memory() -> float:
+    """Return the most that this process has held so far, in MiB."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
+
+
+def main(model: str, points: int, cores: int) -> None:
+    """Keep to `cores` before JAX starts its threads, then sweep."""
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+    import numpy as np
+
+    from sensitivity import sweep
+    from spotinv_jax import PAPER_EXAMPLE
+
+    sweep(PAPER_EXAMPLE, model, mu=[0.01])
+    before, start = peak_memory(), time.perf_counter()
+    axes = {"mu": np.linspace(0.005, 0.02, points // 100), "y_bar": np.linspace(2, 4, 100)}
+    if not sweep(PAPER_EXAMPLE, model, **axes).ok.all():
+        sys.exit("Some points were not solved.")
+    print(time.perf_counter() - start, before, peak_memory())
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], *map(int, sys.argv[2:]))

@@ -1,0 +1,159 @@
+"""Measure everything in docs/performance.md, side by side, in about ten minutes.
+
+Name some of the parts (see `PARTS`) to run only those.
+"""
+
+import itertools
+import os
+import platform
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from peers import optimistix_newton, scipy_loop
+from problems import near_the_example, random_items
+from timing import Timing, python, seconds, side_by_side
+
+from sensitivity import Sweep, batch, calibrate, gradients, sweep
+from sensitivity.slopes import MARKET_FIELDS
+from sensitivity.sweeps.chunks import rows_of
+from spotinv_jax import PAPER_EXAMPLE, Params
+
+ROOT = Path(__file__).parent.parent
+COMPARED = ("s", "S", "cost")
+
+
+def show(label: str, timing: Timing, points: int = 1, remark: str = "") -> None:
+    """Print one line of results."""
+    each = timing.run / points
+    scale, unit = (1, "s") if each >= 0.1 else (1e-3, "ms") if each >= 1e-4 else (1e-6, "us")
+    compiling = f"compile {timing.compile:4.1f} s" if timing.compile else ""
+    print(f"  {label:42}{each / scale:9.3g} {unit:4}{compiling:16}{remark}", flush=True)
+
+
+def central_differences(items: Params, model: str) -> list[Sweep]:
+    """Run the nine solves that central differences in four fields need."""
+    moved = (
+        items.replace(**{name: getattr(items, name) * factor})
+        for name, factor in itertools.product(MARKET_FIELDS, (1 - 1e-5, 1 + 1e-5))
+    )
+    return [batch(each, model, wrt=(), progress=False) for each in (items, *moved)]
+
+
+def show_gradient_cost(items: Params, model: str) -> None:
+    """Compare implicit gradients with none, and with central differences."""
+    solve, points = partial(batch, items, model, progress=False), len(items.mu)
+    ours, values, differences = side_by_side(
+        solve, partial(solve, wrt=()), partial(central_differences, items, model)
+    )
+    show("batch, with gradients", ours, points)
+    show("batch, values only", values, points, f"gradients add {ours.run / values.run - 1:.0%}")
+    show(
+        "central differences",
+        Timing(differences.run, 0),
+        points,
+        f"{differences.run / ours.run:.1f}x",
+    )
+
+
+def paper() -> None:
+    """`paper`, a point."""
+    items, newton = near_the_example(500_000), optimistix_newton()
+    show_gradient_cost(items, "paper")
+    rows = rows_of(items, slice(None)).T.copy()
+
+    def in_blocks() -> list:  # faster for it than one large vmap
+        with jax.enable_x64(True):
+            return [newton(block) for block in np.split(rows, 25)]
+
+    looped = partial(scipy_loop, rows[:100])
+    ours, scipy, optimistix = side_by_side(partial(batch, items, "paper"), looped, in_blocks)
+    result = batch(items, "paper")
+    expected = np.array([list(result.jacobian[name].values()) for name in COMPARED])[..., :100]
+    for _, slopes in (looped(), in_blocks()[0]):
+        np.testing.assert_allclose(np.moveaxis(slopes[:100], 0, -1), expected, 1e-4, 1e-4)
+    each = ours.run / len(rows)
+    show("batch again, beside the peers", Timing(ours.run, 0), len(rows))
+    show("SciPy loop", Timing(scipy.run, 0), 100, f"{scipy.run / 100 / each:,.0f}x")
+    show("optimistix", optimistix, len(rows), f"{optimistix.run / ours.run:.1f}x")
+
+
+def optimal() -> None:
+    """`optimal`, a point."""
+    show_gradient_cost(random_items(400), "optimal")
+    show("one gradients call", *side_by_side(partial(gradients, PAPER_EXAMPLE), rounds=101))
+
+
+def calibration() -> None:
+    """A fit of (mu, sigma) in `optimal` to six prices, from six distant starts."""
+    known = sweep(PAPER_EXAMPLE, y_bar=np.linspace(2, 4.5, 6))
+    fit = partial(calibrate, targets=known.to_pandas()[["y_bar", "s", "S"]], fit=("mu", "sigma"))
+    starts = itertools.product((0.005, 0.0075), (0.04, 0.24, 0.36))
+    fits = [partial(fit, PAPER_EXAMPLE.replace(mu=mu, sigma=sigma)) for mu, sigma in starts]
+    timings = side_by_side(*fits, rounds=3)
+    np.testing.assert_allclose([each().params.sigma for each in fits], 0.12, rtol=1e-4)
+    runs = [timing.run for timing in timings]
+    show("median fit", Timing(np.median(runs), timings[0].compile), 1, f"slowest {max(runs):.2f} s")
+
+
+def command() -> None:
+    """`spotinv report examples/metal.toml`, from start to exit."""
+    runs = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as cache:
+            words = "-m", "sensitivity", "report", ROOT / "examples" / "metal.toml"
+            report = partial(python, *words, SPOTINV_CACHE_DIR=cache)
+            runs.append([seconds(report), seconds(report)])
+    for label, time in zip(("first time", "afterwards"), np.median(runs, axis=0), strict=True):
+        show(label, Timing(time, 0))
+
+
+def scaling() -> None:
+    """Sweeps with gradients, each in a new process."""
+    for model, usual in (("paper", 200_000), ("optimal", 1000)):
+        for points, cores in ((usual, 2), (10 * usual, 2), (10 * usual, 1)):
+            printed = python(Path(__file__).with_name("one_sweep.py"), model, points, cores)
+            time, before, peak = map(float, printed.split())
+            memory = f"peak {peak:.0f} MiB, {peak - before:+.0f} for the sweep"
+            show(f"{model}, {points:,} points, {cores} core(s)", Timing(time, 0), 1, memory)
+
+
+def accuracy() -> None:
+    """Error against time, by resolution. Draws docs/images/accuracy_time.png."""
+    items, resolutions = random_items(200, seed=1), (16, 24, 32, 48, 64)
+    solve = partial(batch, items, progress=False)
+    exact, times, errors = solve(wrt=(), resolution=160), [], []
+    sizes = exact.order_quantity, exact.order_quantity, exact.cost
+    for resolution in resolutions:
+        (timing,) = side_by_side(partial(solve, resolution=resolution), rounds=3)
+        found = solve(resolution=resolution)
+        misses = [abs(getattr(found, name) - getattr(exact, name)) for name in COMPARED]
+        times.append(1e3 * timing.run / 200)
+        errors.append(np.quantile(np.divide(misses, sizes), 0.9, axis=1))
+        remark = ", ".join(f"{name} {x:.1e}" for name, x in zip(COMPARED, errors[-1], strict=True))
+        show(f"resolution {resolution}", timing, 200, remark)
+
+    ax = Figure(figsize=(6.4, 4), layout="constrained").subplots()
+    ax.loglog(times, errors, "o-", label=["s, over S - s", "S, over S - s", "cost, relative"])
+    ax.set_xticks(times, [f"{time:.2g}" for time in times])
+    ax.secondary_xaxis("top", xlabel="resolution").set_ticks(times, map(str, resolutions))
+    for axes in (ax, *ax.child_axes):
+        axes.set_xticks([], minor=True)
+    ax.set(xlabel="ms a point, with gradients", ylabel="error (90th percentile of 200 items)")
+    ax.legend()
+    ax.figure.savefig(ROOT / "docs" / "images" / "accuracy_time.png")
+
+
+PARTS = {part.__name__: part for part in (paper, optimal, calibration, command, scaling, accuracy)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(PARTS)}.")
+    print(f"{platform.platform()}, {os.cpu_count()} cores, JAX {jax.__version__}", jax.devices())
+    for name in sys.argv[1:] or PARTS:
+        print(PARTS[name].__doc__)
+        PARTS[name]()
