@@ -19,10 +19,11 @@ from spotinv_jax import (
     solve,
 )
 from spotinv_jax.compiling import compiled
+from spotinv_jax.models.optimal.area import least_area
 from spotinv_jax.models.optimal.grid import build_grids
 from spotinv_jax.models.optimal.guess import sketch_item
 from spotinv_jax.models.optimal.jacobian import area_and_jacobian
-from spotinv_jax.models.optimal.sweep import least_area, run_sweep
+from spotinv_jax.models.optimal.sweep import run_sweep
 from spotinv_jax.params import FIELDS
 from spotinv_jax.units import natural_item
 
@@ -159,6 +160,12 @@ def test_through_the_ceiling_cost_is_continuous_and_s_runs_off():
     assert result.cost[-1] == pytest.approx(never_order_cost(PAPER_EXAMPLE), rel=1e-4)
     assert np.isfinite(list(result.jacobian["cost"].values())).all()
     assert np.isnan(result.jacobian["s"]["mu"][-1])
+
+
+def test_gradients_of_S_have_no_steps_along_sigma():
+    result = sweep(PAPER_EXAMPLE, sigma=np.linspace(0, 0.28, 281))
+    for slope in result.jacobian["S"].values():
+        assert np.abs(np.diff(slope, 2)).max() < 0.003 * np.ptp(slope)
 
 
 def test_the_cost_curve_meets_the_conditions_of_the_policy():

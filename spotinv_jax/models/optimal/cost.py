@@ -9,16 +9,11 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax.linalg import solve_tridiagonal
+from spotinv_jax.models.optimal.area import Cubic, at_levels
 from spotinv_jax.models.optimal.grid import Grid
 from spotinv_jax.models.optimal.guess import Sketch
 from spotinv_jax.models.optimal.option import demand_cost, unit_cost
-from spotinv_jax.models.optimal.sweep import (
-    GAMMA,
-    Cubic,
-    at_levels,
-    implicit_matrices,
-    march,
-)
+from spotinv_jax.models.optimal.sweep import GAMMA, implicit_matrices, march
 from spotinv_jax.special import exp_excess, split_at_zero
 
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)

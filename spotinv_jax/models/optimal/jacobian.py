@@ -16,15 +16,9 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from spotinv_jax.linalg import Tridiagonal, batch_all
+from spotinv_jax.models.optimal.area import least_area
 from spotinv_jax.models.optimal.grid import Grid
-from spotinv_jax.models.optimal.sweep import (
-    GAMMA,
-    STAGE_LEAD,
-    Sweep,
-    implicit_matrices,
-    least_area,
-    per_stage,
-)
+from spotinv_jax.models.optimal.sweep import GAMMA, STAGE_LEAD, Sweep, implicit_matrices, per_stage
 
 
 def _factorise(matrices: Tridiagonal) -> Tridiagonal:

@@ -14,6 +14,7 @@ from jax import Array
 from spotinv_jax import newton
 from spotinv_jax.domain import COMMON_RULES, DRIFT_AT_MOST_DISCOUNT, Rule
 from spotinv_jax.model import Model, Reading, Search, Values
+from spotinv_jax.models.optimal.area import least_area
 from spotinv_jax.models.optimal.cost import batching_cost, free_order_cost
 from spotinv_jax.models.optimal.grid import Grid, build_grids
 from spotinv_jax.models.optimal.guess import guess_policy, sketch_item
@@ -21,7 +22,7 @@ from spotinv_jax.models.optimal.interpolation import lagrange, nearest
 from spotinv_jax.models.optimal.jacobian import area_and_jacobian
 from spotinv_jax.models.optimal.nodes import position_of
 from spotinv_jax.models.optimal.option import price_reach
-from spotinv_jax.models.optimal.sweep import least_area, run_sweep
+from spotinv_jax.models.optimal.sweep import run_sweep
 from spotinv_jax.solution import Status
 from spotinv_jax.units import Item
 

@@ -1,4 +1,4 @@
-"""Given the reorder curve s(y), sweep up through stock levels to find S(y).
+"""Given the reorder curve s(y), sweep up through the stock levels.
 
 Let h = u_x - N′(-∞) - put(y), which below the ceiling is u_x + y: the marginal cost
 of stock, net of its price. With stock x in the part of time, it obeys
@@ -142,56 +142,3 @@ def _rank(s: Array) -> Array:
     """Return each value's place in rising order, ties going to the earlier one."""
     earlier = np.tri(s.size, k=-1, dtype=bool)
     return jnp.sum(jnp.where(earlier, s <= s[:, None], s < s[:, None]), axis=1)
-
-
-def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
-    """Return h and its integral from -∞, at the `last` highest levels."""
-    _, _, weight = per_stage(levels)
-    stages_done = 2 * np.arange(levels.size - last, levels.size)[:, None]
-    area = (weight * (np.arange(len(h)) < stages_done)) @ h
-    return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
-
-
-class Cubic(NamedTuple):
-    """The Hermite interpolant of ∫h over one step, in the fraction t of the step."""
-
-    length: Array
-    area: Array
-    h0: Array
-    h1: Array
-    h2: Array
-
-    @classmethod
-    def through(cls, length: Array, h: tuple[Array, Array], area: tuple[Array, Array]) -> "Cubic":
-        """Match h and its integral at both ends."""
-        h2 = 3 * (h[0] + h[1]) - 6 * (area[1] - area[0]) / length
-        return cls(length, area[0], h[0], h[1] - h[0] - h2, h2)
-
-    def __call__(self, t: Array) -> Array:
-        """Return the area up to fraction t."""
-        return self.area + self.length * t * (self.h0 + t * (self.h1 / 2 + t * self.h2 / 3))
-
-    def lowest(self) -> Array:
-        """Return the fraction at which h rises through zero."""
-        discriminant = self.h1**2 - 4 * self.h2 * self.h0
-        return -2 * self.h0 / (self.h1 + jnp.sqrt(jnp.maximum(discriminant, 1e-4 * self.h1**2)))
-
-
-def least_area(grid: Grid, levels: Array, h: Array) -> tuple[Array, Array]:
-    """Return the least ∫h and the level S that gives it, at nodes below the ceiling."""
-    count = grid.stock_levels.size + 1
-    x = levels[-count:, None]
-    value, area = at_levels(levels, h[:, -grid.s_guess.size :], count)
-
-    # The last step stands in if h has not crossed zero, as in an early Newton step.
-    crossing = (value[1:] > 0).at[-1].set(True) & (value[:-1] <= 0).at[0].set(True)
-    best = jnp.argmin(jnp.where(crossing, area[:-1] + area[1:], jnp.inf), axis=0)
-    chosen = np.arange(count - 1)[:, None] == best
-
-    def ends(array: Array) -> tuple[Array, Array]:
-        return jnp.sum(chosen * array[:-1], axis=0), jnp.sum(chosen * array[1:], axis=0)
-
-    start, end = ends(x)
-    cubic = Cubic.through(end - start, ends(value), ends(area))
-    t = cubic.lowest()
-    return cubic(t), start + t * cubic.length
