@@ -5,8 +5,9 @@ import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
-from common import python
+from common import EXAMPLES, python
 
 from sensitivity import batch, gradients, sweep
 from sensitivity.sweeps import api, chunks
@@ -103,11 +104,7 @@ def test_a_bad_grid_is_refused(axes, message, monkeypatch):
 
 WORKER = """
 import sys, jax, numpy as np
-output, model, count, *cluster = sys.argv[1:]
-if cluster:
-    jax.distributed.initialize(
-        cluster[0], num_processes=2, process_id=int(cluster[1]), coordinator_bind_address=cluster[0]
-    )
+output, model, count = sys.argv[1:]
 assert jax.device_count() == 2
 from sensitivity import sweep
 from spotinv_jax import PAPER_EXAMPLE
@@ -116,30 +113,25 @@ np.save(output, [result.S, result.jacobian["cost"]["mu"], result.status])
 """
 
 
-def on_one_device(model, count):
-    result = sweep(PAPER_EXAMPLE, model, y_bar=np.linspace(-1, 12, count))
-    return [result.S, result.jacobian["cost"]["mu"], result.status]
-
-
 @pytest.mark.parametrize(
     ("model", "count"), [("paper", 9001), pytest.param("optimal", 37, marks=pytest.mark.slow)]
 )
 def test_two_devices_give_the_result_of_one(model, count, tmp_path):
     finished = python("-c", WORKER, tmp_path / "0.npy", model, count, JAX_NUM_CPU_DEVICES="2")
     assert finished.returncode == 0, finished.stderr
-    np.testing.assert_allclose(np.load(tmp_path / "0.npy"), on_one_device(model, count), rtol=1e-9)
+    one = sweep(PAPER_EXAMPLE, model, y_bar=np.linspace(-1, 12, count))
+    expected = [one.S, one.jacobian["cost"]["mu"], one.status]
+    np.testing.assert_allclose(np.load(tmp_path / "0.npy"), expected, rtol=1e-9)
 
 
-def test_two_processes_on_loopback_each_get_the_result_of_one(tmp_path):
+def test_two_processes_on_loopback_give_the_result_of_one(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-
-    def work(rank):
-        return python("-c", WORKER, tmp_path / f"{rank}.npy", "paper", 9001, address, rank)
-
     with ThreadPoolExecutor(2) as pool:
-        for rank, finished in enumerate(pool.map(work, range(2))):
-            assert finished.returncode == 0, finished.stderr
-            found = np.load(tmp_path / f"{rank}.npy")
-            np.testing.assert_allclose(found, on_one_device("paper", 9001), rtol=1e-9)
+        runs = pool.map(lambda rank: python(EXAMPLES / "distributed.py", address, 2, rank), [0, 1])
+    one = sweep(PAPER_EXAMPLE, "paper", y_bar=np.linspace(1, 12, 20_000))
+    for rank, finished in enumerate(runs):
+        assert f"Rank {rank} of 2: {one}" in finished.stdout, finished.stderr
+    pd.testing.assert_frame_equal(pd.read_parquet("sweep.parquet"), one.to_pandas(), rtol=1e-9)

@@ -1,0 +1,62 @@
+"""Every example in the README, the docs and the docstrings runs, and prints what it shows."""
+
+import doctest
+import re
+import runpy
+import shlex
+import shutil
+
+import jax
+import pytest
+from common import EXAMPLES, ROOT
+
+import sensitivity
+import spotinv_jax
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def run_doctest(text, names):
+    test = doctest.DocTestParser().get_doctest(text, names, "example", None, 0)
+    assert doctest.DocTestRunner(optionflags=LOOSELY).run(test).failed == 0
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    yield
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_is_true(page, spotinv):
+    assert not blocks(page, "python"), "write it as pycon, so that it runs"
+    run_doctest("\n".join(blocks(page, "pycon")), {})
+    for example in re.split(r"(?m)^\$ ", "".join(blocks(page, "console")))[1:]:
+        command, shown = example.replace("on the CPU", "on the ...").split("\n", 1)
+        status, out, err = spotinv(*shlex.split(command.removeprefix("spotinv ")))
+        assert status == (2 if "error:" in shown else 0), err
+        assert doctest.OutputChecker().check_output(shown, err + out, LOOSELY), err + out
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_public_names_are_on_the_api_page_and_their_examples_run():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    for module in (spotinv_jax, spotinv_jax.paper, sensitivity, sensitivity.plots):
+        for name in module.__all__:
+            assert re.search(rf"[`.]{name}\b", page), name
+            run_doctest(getattr(module, name).__doc__ or "", {name: getattr(module, name)})
+
+
+def test_the_papers_figures_are_redrawn(monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.argv", ["paper_figures.py", "figures.png"])
+    drawn = runpy.run_path("examples/paper_figures.py")
+    assert drawn["optimum"][-1] == pytest.approx(46.83, abs=0.01)
+    assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
