@@ -1,6 +1,7 @@
-"""Time one warm sweep in a process of its own: ``one_sweep.py MODEL POINTS CORES`` (Linux).
+"""Time a warm sweep in a process of its own: ``one_sweep.py MODEL POINTS CORES`` (Linux).
 
-It prints the seconds, then the peak memory before and after the sweep, in MiB.
+It prints the median time of ten seconds' worth of runs, then the peak memory before and
+after them, in MiB.
 """
 
 import os
@@ -24,11 +25,14 @@ def main(model: str, points: int, cores: int) -> None:
     from spotinv_jax import PAPER_EXAMPLE
 
     sweep(PAPER_EXAMPLE, model, mu=[0.01])
-    before, start = peak_memory(), time.perf_counter()
+    before, times = peak_memory(), []
     axes = {"mu": np.linspace(0.005, 0.02, points // 100), "y_bar": np.linspace(2, 4, 100)}
-    if not sweep(PAPER_EXAMPLE, model, **axes).ok.all():
-        sys.exit("Some points were not solved.")
-    print(time.perf_counter() - start, before, peak_memory())
+    while sum(times) < 10:
+        start = time.perf_counter()
+        if not sweep(PAPER_EXAMPLE, model, **axes).ok.all():
+            sys.exit("Some points were not solved.")
+        times.append(time.perf_counter() - start)
+    print(np.median(times), before, peak_memory())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Measure everything in docs/performance.md, side by side, in about ten minutes.
+"""Measure everything in docs/performance.md, side by side, in about 15 minutes.
 
 Name some of the parts (see `PARTS`) to run only those.
 """

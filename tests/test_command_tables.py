@@ -76,6 +76,13 @@ def test_calibrate_reads_targets_and_prints_strict_json(spotinv, tmp_path):
     assert "<svg" in (tmp_path / "fit.svg").read_text()
 
 
+def test_a_gap_in_a_targets_field_is_reported(spotinv, tmp_path):
+    (tmp_path / "t.csv").write_text("y_bar,s,S\n2,-0.1,0.3\nn/a,0.3,-0.1\n")
+    status, _, err = spotinv("calibrate", tmp_path / "t.csv")
+    assert "y_bar is empty in these rows, so the item's value is used: 3." in err
+    assert (status, "s must be below S" in err) == (2, True)
+
+
 @pytest.mark.parametrize(("name", "read"), [("a.csv", pd.read_csv), ("a.parquet", pd.read_parquet)])
 def test_a_sweep_file_holds_what_the_library_gives(spotinv, tmp_path, name, read):
     assert spotinv(*GRID, "-o", tmp_path / name, "--plot", tmp_path / "a.png")[0] == 0

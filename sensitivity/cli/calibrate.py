@@ -34,6 +34,10 @@ def _read_targets(path: Path, args: argparse.Namespace) -> pd.DataFrame:
     note(*records.notes)
     if len(records.extras.columns):
         note(f"Not used, since they are not fields or targets: {', '.join(records.extras)}.")
+    for name, gaps in records.numbers.filter(FIELDS).isna().items():
+        if gaps.any():
+            rows = ", ".join(map(str, gaps.index[gaps]))
+            note(f"{name} is empty in these rows, so the item's value is used: {rows}.")
     return records.numbers
 
 
