@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from spotinv_jax.precision import is_traced
 
@@ -55,6 +56,23 @@ def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable[..., T]], Ca
         return call
 
     return decorate
+
+
+def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """Ask XLA to compile `function` for a CPU whole, and not launch it piece by piece.
+
+    XLA does this by itself only for loops over tiny arrays. It changes no result. The
+    function must hold plain arithmetic and loops: no LAPACK, sort or scatter.
+    """
+    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
+
+    @functools.wraps(function)
+    def call(argument: Any) -> Array:
+        if jax.default_backend() != "cpu":
+            return function(argument)
+        return set_xla_metadata(jax.jit(function)(argument), **hints)
+
+    return call
 
 
 def rows_per_block(block: int) -> int:

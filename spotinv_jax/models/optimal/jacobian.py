@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from spotinv_jax.compiling import as_one_kernel
 from spotinv_jax.linalg import Tridiagonal, batch_all
 from spotinv_jax.models.optimal.area import least_area
 from spotinv_jax.models.optimal.grid import Grid
@@ -64,6 +65,7 @@ class _Stages(NamedTuple):
 
 
 @custom_vmap
+@as_one_kernel
 def _march_tangents(stages: _Stages) -> Array:
     """Return the area-weighted sum of the stages' tangents, as [node, ..., s]."""
     count, nodes, *batch = stages.by_length.shape
