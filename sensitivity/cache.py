@@ -58,7 +58,8 @@ def stored(function: Program) -> Program:
             blob = bytes(jax.export.export(program)(*arguments).serialize())
             with contextlib.suppress(OSError), replacing(path) as draft:
                 draft.write_bytes(_digest(blob) + blob)
-        return compiled(static_argnums=())(jax.export.deserialize(bytearray(blob)).call)
+        exported = jax.export.deserialize(bytearray(blob))
+        return compiled(static_argnums=(), runs_once=True)(exported.call)
 
     def call(item: Any, directions: Any, model: Model, resolution: int) -> tuple:
         if _folder is None:

@@ -14,20 +14,22 @@ from spotinv_jax.precision import is_traced
 
 T = TypeVar("T")
 
-# A solve is hundreds of tiny kernels. With these options XLA compiles them for a CPU in
-# half the time, and for a single item they run as fast.
-_QUICK_OPTIONS = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 # An accelerator wants this many times the rows that suit a CPU core's cache.
 _ACCELERATOR_BLOCKS = 128
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Return those of the options that this version of XLA knows."""
+def _quick_options(level: int) -> dict[str, Any]:
+    """Return the options, of those that this version of XLA knows, for compiling quickly.
+
+    A solve is hundreds of tiny kernels. At level 1, XLA compiles them for a CPU in half
+    the usual time, and they run as fast. Level 0 halves it again, and they run slower.
+    """
     if jax.default_backend() != "cpu":
         return {}
+    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     known = {}
-    for name, value in _QUICK_OPTIONS.items():
+    for name, value in wanted.items():
         try:
             jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:
@@ -36,7 +38,9 @@ def _quick_options() -> dict[str, Any]:
     return known
 
 
-def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def compiled(
+    static_argnums: tuple[int, ...], runs_once: bool = False
+) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Like `jax.jit`, but quick to compile when called outside any transform."""
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -44,7 +48,7 @@ def compiled(static_argnums: tuple[int, ...]) -> Callable[[Callable[..., T]], Ca
 
         @functools.cache
         def outermost() -> Callable[..., T]:
-            options = _quick_options()
+            options = _quick_options(0 if runs_once else 1)
             return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
 
         @functools.wraps(function)
