@@ -31,7 +31,7 @@ def show(label: str, timing: Timing, points: int = 1, remark: str = "") -> None:
     """Print one line of results."""
     each = timing.run / points
     scale, unit = (1, "s") if each >= 0.1 else (1e-3, "ms") if each >= 1e-4 else (1e-6, "us")
-    compiling = f"compile {timing.compile:4.1f} s" if timing.compile else ""
+    compiling = f"compile {timing.compile:4.1f} s" if timing.compile > 0.5 else ""
     print(f"  {label:42}{each / scale:9.3g} {unit:4}{compiling:16}{remark}", flush=True)
 
 
