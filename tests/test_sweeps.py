@@ -1,4 +1,5 @@
 import io
+import os
 import socket
 import sys
 import tracemalloc
@@ -84,6 +85,18 @@ def test_the_progress_bar_shows_only_on_a_terminal(terminal, monkeypatch):
     monkeypatch.setattr(chunks, "_SECONDS_BEFORE_BAR", 0)
     sweep(PAPER_EXAMPLE, "paper", mu=[0.01])
     assert "100%" in errors.getvalue() if terminal else not errors.getvalue()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
+def test_the_progress_bar_shows_on_a_terminal_of_no_size(monkeypatch):
+    screen, terminal = os.openpty()
+    with open(terminal, "w") as errors:
+        monkeypatch.setattr(sys, "stderr", errors)
+        monkeypatch.setattr(chunks, "_SECONDS_BEFORE_BAR", 0)
+        sweep(PAPER_EXAMPLE, "paper", mu=[0.01])
+        print(file=errors, flush=True)
+        assert b"%|" in os.read(screen, 4096)
+    os.close(screen)
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ not grow with a sweep, and a new length does not compile again.
 import collections
 import math
 import os
+import shutil
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -78,13 +79,24 @@ def solve_chunks(
             found = program(_shard(items, mesh), directions, model, resolution, mesh)
         return rows, jax.tree.map(lambda array: points_first(array)[:count], found)
 
-    hidden = None if progress and jax.process_index() == 0 else True  # None: only on a terminal
-    with tqdm(
-        total=size, unit=" points", unit_scale=True, disable=hidden, delay=_SECONDS_BEFORE_BAR
-    ) as bar:
+    with _progress_bar(size, progress and jax.process_index() == 0) as bar:
         for rows, found in _in_order(solve, range(0, size, chunk), _worker_count()):
             yield rows, found
             bar.update(rows.stop - rows.start)
+
+
+def _progress_bar(size: int, wanted: bool) -> tqdm:
+    # tqdm draws nothing on a terminal that reports no size, as some do in containers.
+    columns, lines = shutil.get_terminal_size()
+    return tqdm(
+        total=size,
+        unit=" points",
+        unit_scale=True,
+        ncols=columns - 1,
+        nrows=lines,
+        delay=_SECONDS_BEFORE_BAR,
+        disable=None if wanted else True,  # None: only on a terminal
+    )
 
 
 def points_first(array: np.ndarray | Array) -> np.ndarray:
