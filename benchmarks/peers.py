@@ -21,8 +21,8 @@ _START = (-0.3, 0.4)  # in units of the stock
 _MARKET = 4  # mu, sigma, y_bar and alpha come first in an item's vector
 
 
-def _scipy_solve(item: list[float]) -> np.ndarray:
-    mu, _, y, alpha, g, q, p, _, stock = item
+def _scipy_solve(item: np.ndarray) -> np.ndarray:
+    mu, _, y, alpha, g, q, p, _, stock = item.tolist()  # NumPy's scalars are slower
 
     def gap(s: complex, S: complex) -> complex:  # without its constant terms
         t, T = (S - s) / g, (stock - s) / g
@@ -47,8 +47,8 @@ def scipy_loop(items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, slopes = [], []
     for item in items:
         steps = 1e-5 * np.diag(item)[:_MARKET]
-        changes = [_scipy_solve(list(item + h)) - _scipy_solve(list(item - h)) for h in steps]
-        values.append(_scipy_solve(item.tolist()))
+        changes = [_scipy_solve(item + h) - _scipy_solve(item - h) for h in steps]
+        values.append(_scipy_solve(item))
         slopes.append(np.transpose(changes) / (2 * steps.diagonal()))
     return np.array(values), np.array(slopes)
 
