@@ -5,8 +5,8 @@ import numpy as np
 from spotinv_jax import PAPER_EXAMPLE, Params, price_ceiling
 
 
-def random_items(count: int, seed: int = 0, highest: float = 0.95) -> Params:
-    """Draw `count` valid items whose price is below `highest` × their ceiling."""
+def random_items(count: int, seed: int = 0) -> Params:
+    """Draw `count` valid items whose price is below 0.95 of their ceiling."""
     rng = np.random.default_rng(seed)
 
     def log_uniform(low: float, high: float) -> np.ndarray:
@@ -27,7 +27,7 @@ def random_items(count: int, seed: int = 0, highest: float = 0.95) -> Params:
     )
     # The ceiling is proportional to the shortage cost, and a cycle lasts about as long
     # as that of the economic order quantity.
-    shortage = price / (rng.uniform(0.02, highest, count) * price_ceiling(items))
+    shortage = price / (rng.uniform(0.02, 0.95, count) * price_ceiling(items))
     holding, backlog = items.holding_cost + (alpha - mu) * price, shortage - (alpha - mu) * price
     cycle = log_uniform(0.05, 2)
     fixed = demand * cycle**2 / 2 / (1 / holding + 1 / backlog)

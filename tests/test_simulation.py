@@ -18,17 +18,14 @@ from spotinv_jax.params import FIELDS
 TIME_STEP_BIAS = 3e-4
 
 
-def optimal_curve(item):
-    return policy_curve(item, price_ceiling(item) * (1 - np.linspace(0.995, 0, 120) ** 2))
-
-
 def precisely(item, policy, paths=40_000, **options):
     return simulate(item, policy, paths=paths, antithetic=True, **options)
 
 
 @pytest.fixture(scope="module")
 def curve():
-    return optimal_curve(PAPER_EXAMPLE)
+    prices = price_ceiling(PAPER_EXAMPLE) * (1 - np.linspace(0.995, 0, 120) ** 2)
+    return policy_curve(PAPER_EXAMPLE, prices)
 
 
 @pytest.mark.parametrize(
