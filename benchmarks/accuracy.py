@@ -10,8 +10,8 @@ from problems import random_items
 from scipy.stats import sem
 
 from sensitivity import batch, gradients, sweep
+from sensitivity.items import MARKET_FIELDS
 from sensitivity.plots import plot_sweep
-from sensitivity.slopes import MARKET_FIELDS
 from spotinv_jax import PAPER_EXAMPLE, policy_curve, price_ceiling, simulate, solve
 
 OUTPUTS = ("s", "S", "cost")

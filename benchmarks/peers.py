@@ -13,8 +13,8 @@ import numpy as np
 import optimistix
 from scipy.optimize import root
 
-from sensitivity.slopes import from_vector
 from spotinv_jax.models import paper_equations
+from spotinv_jax.params import from_vector
 from spotinv_jax.units import natural_item, natural_units
 
 _START = (-0.3, 0.4)  # in units of the stock

@@ -3,6 +3,7 @@
 import numpy as np
 
 from spotinv_jax import PAPER_EXAMPLE, Params, price_ceiling
+from spotinv_jax.fields import NO_LIMIT
 
 
 def random_items(count: int, seed: int = 0) -> Params:
@@ -33,6 +34,41 @@ def random_items(count: int, seed: int = 0) -> Params:
     fixed = demand * cycle**2 / 2 / (1 / holding + 1 / backlog)
     stock = demand * cycle * rng.uniform(-1, 2, count)
     return items.replace(shortage_cost=shortage, fixed_cost=fixed, stock=stock)
+
+
+def random_general_items(count: int, seed: int = 0) -> Params:
+    """Draw `count` items such as buyers have. Each optional part is in about two of three."""
+    rng = np.random.default_rng(seed)
+
+    def log_uniform(low: float, high: float) -> np.ndarray:
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    def often(values: np.ndarray, otherwise: float) -> np.ndarray:
+        return np.where(rng.random(count) < 2 / 3, values, otherwise)
+
+    alpha, sigma = rng.uniform(0.04, 0.15, count), rng.uniform(0.1, 0.6, count)
+    price, demand, cycle = log_uniform(1, 1e4), log_uniform(10, 1e5), log_uniform(0.02, 0.5)
+    kappa = often(np.log(2) / log_uniform(1 / 12, 10), 0.0)
+    capacity = often(demand * log_uniform(1 / 52, 1), NO_LIMIT)
+    lead_time = often(log_uniform(1 / 52, 1 / 3), 0.0)
+    holding = price * log_uniform(0.01, 0.3)
+    highest_drift = np.where(capacity < NO_LIMIT, 2.0, 0.9)
+    return Params(
+        mu=np.where(kappa > 0, 0.0, alpha * rng.uniform(-1, highest_drift)),
+        sigma=sigma,
+        y_bar=price * np.exp(rng.normal(size=count) * sigma / np.sqrt(2 * kappa + 1)),
+        alpha=alpha,
+        demand_rate=demand,
+        holding_cost=holding,
+        shortage_cost=price * log_uniform(1, 30),
+        fixed_cost=demand * cycle**2 / 2 * (holding + alpha * price),
+        stock=demand * (lead_time + cycle * rng.uniform(-0.5, 1.5, count)),
+        lead_time=lead_time,
+        demand_sd=often(demand * log_uniform(0.01, 1), 0.0),
+        capacity=capacity,
+        reversion_rate=kappa,
+        long_run_price=price,
+    )
 
 
 def near_the_example(count: int) -> Params:

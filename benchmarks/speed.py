@@ -19,7 +19,7 @@ from problems import near_the_example, random_items
 from timing import Timing, python, seconds, side_by_side
 
 from sensitivity import Sweep, batch, calibrate, gradients, sweep
-from sensitivity.slopes import MARKET_FIELDS
+from sensitivity.items import MARKET_FIELDS
 from sensitivity.sweeps.chunks import rows_of
 from spotinv_jax import PAPER_EXAMPLE, Params
 

@@ -3,11 +3,13 @@
 Names are imported on first use, so that ``spotinv --help`` need not wait for JAX.
 """
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from spotinv_jax.lazy import exports
 
 if TYPE_CHECKING:
     from sensitivity import plots
+    from sensitivity.cache import enable_cache
     from sensitivity.calibration.api import calibrate
     from sensitivity.calibration.result import Calibration
     from sensitivity.derivatives import Gradients, gradients, hessian
@@ -24,6 +26,7 @@ __all__ = [
     "Sweep",
     "batch",
     "calibrate",
+    "enable_cache",
     "estimate",
     "gradients",
     "hessian",
@@ -32,7 +35,8 @@ __all__ = [
     "sweep",
 ]
 
-_MODULES = {
+_HOMES = {
+    "cache": ("enable_cache",),
     "calibration.api": ("calibrate",),
     "calibration.result": ("Calibration",),
     "derivatives": ("Gradients", "gradients", "hessian"),
@@ -41,16 +45,4 @@ _MODULES = {
     "sweeps.api": ("batch", "sweep"),
     "sweeps.result": ("Sweep",),
 }
-
-
-def __getattr__(name: str) -> Any:
-    if name == "plots":
-        return importlib.import_module("sensitivity.plots")
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(importlib.import_module(f"sensitivity.{module}"), name)
-    raise AttributeError(f"module 'sensitivity' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__ = exports(__name__, __all__, _HOMES)

@@ -1,90 +1,127 @@
-"""Keeping programs between runs of the command. The library alone never turns this on.
+"""Keeping compiled programs between processes. Nothing is kept until `enable_cache` is called.
 
-JAX's persistent cache saves compiling, but a program must be traced before it can be
-looked up there, and tracing takes seconds. So the traced program is stored as well,
-under a name that covers the source code and the JAX version. Any of these files may be
-deleted at any time, and a folder that cannot be written only costs time.
+JAX's own cache must trace a program before it can look it up, and tracing takes seconds.
+Here a program is found by its name, the source code and the machine. Any file may be
+deleted at any time, and one that is damaged is compiled afresh and replaced.
 """
 
 import contextlib
+import dataclasses
 import functools
 import hashlib
 import os
+import pickle
+import platform
+import re
+import stat
+import time
 import warnings
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
+import jaxlib
 import platformdirs
+from jax.experimental import serialize_executable
 
 import spotinv_jax
 from sensitivity.files.writing import replacing
-from spotinv_jax.compiling import compiled
-from spotinv_jax.model import Model
+from spotinv_jax.compiling import keep_programs_in
 
-_FORMAT_VERSION = 1
-_folder: Path | None = None
-
-Program = Callable[[Any, Any, Model, int], tuple]
+_PREFIX = "program-v2-"
+_CHECKSUM_BYTES = 32
+_UNUSED_SECONDS = 30 * 24 * 3600
 
 
-def enable() -> None:
-    """Use the user's cache folder, or the one that ``SPOTINV_CACHE_DIR`` names."""
-    global _folder
-    folder = Path(os.environ.get("SPOTINV_CACHE_DIR") or platformdirs.user_cache_dir("spotinv"))
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+    """Keep compiled programs on disk, as the command does, so that new processes start fast.
+
+    By default the folder is the one that ``SPOTINV_CACHE_DIR`` names, or else the user's
+    cache folder. JAX's settings are not changed.
+
+    Returns
+    -------
+    The folder, or None if it cannot be used. A cache holds code, so a folder that other
+    users can write to is refused, with a warning.
+    """
+    chosen = folder or os.environ.get("SPOTINV_CACHE_DIR") or platformdirs.user_cache_dir("spotinv")
+    path = Path(chosen).expanduser().absolute()
+    keep_programs_in(None)
+    try:
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        private = _is_private(path.stat())
+    except OSError:
+        return None
+    if not private:
+        warnings.warn(
+            f"Other users can write to {path}, so it is not used as a cache. Choose a folder "
+            "that only you can write to (chmod 700).",
+            stacklevel=2,
+        )
+        return None
+    keep_programs_in(_Folder(path))
+    return path
+
+
+def _is_private(status: os.stat_result) -> bool:
+    if not hasattr(os, "geteuid"):  # Windows keeps access in lists, and not in these bits
+        return True
+    return status.st_uid in (os.geteuid(), 0) and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Folder:
+    path: Path
+
+    def __call__(self, key: str, build: Callable[[], jax.stages.Compiled]) -> Callable[..., Any]:
+        file = self.path / (_PREFIX + _digest(repr((key, _fingerprint())).encode()).hex())
+        # Whatever is wrong with an entry, the remedy is the same.
+        with contextlib.suppress(Exception):
+            return _load(file)
+        program = build()
+        with contextlib.suppress(OSError, ValueError, NotImplementedError):
+            blob = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+            with replacing(file, mode=0o600) as draft:
+                draft.path.write_bytes(_digest(blob) + blob)
+            self._forget_unused()
+        return program
+
+    def _forget_unused(self) -> None:
+        for file in self.path.glob(f"{_PREFIX}*"):
+            if file.stat().st_mtime < time.time() - _UNUSED_SECONDS:
+                file.unlink()
+
+
+def _load(path: Path) -> Callable[..., Any]:
+    with path.open("rb") as file:
+        checksum, blob = file.read(_CHECKSUM_BYTES), file.read()
+        if checksum != _digest(blob) or not _is_private(os.fstat(file.fileno())):
+            raise ValueError("The entry is damaged, or another user could have written it.")
     with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            _folder = folder
-            warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation")
-            jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
-def stored(function: Program) -> Program:
-    """Compile a function of (item, directions, model, resolution), through the cache if on."""
-    direct = compiled(static_argnums=(2, 3))(function)
-
-    @functools.cache
-    def load(folder: Path, shapes: tuple, model: Model, resolution: int) -> Callable[..., tuple]:
-        key = repr((_fingerprint(), function.__name__, shapes, model.name, resolution))
-        path = folder / f"traced-v{_FORMAT_VERSION}-{_digest(key.encode()).hex()}"
-        blob = _read(path)
-        if blob is None:
-            arguments = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-            program = jax.jit(lambda item, along: tuple(function(item, along, model, resolution)))
-            blob = bytes(jax.export.export(program)(*arguments).serialize())
-            with contextlib.suppress(OSError), replacing(path) as draft:
-                draft.write_bytes(_digest(blob) + blob)
-        exported = jax.export.deserialize(bytearray(blob))
-        return compiled(static_argnums=(), runs_once=True)(exported.call)
-
-    def call(item: Any, directions: Any, model: Model, resolution: int) -> tuple:
-        if _folder is None:
-            return direct(item, directions, model, resolution)
-        return load(_folder, (item.shape, directions.shape), model, resolution)(item, directions)
-
-    return call
+        path.touch()
+    return serialize_executable.deserialize_and_load(*pickle.loads(zlib.decompress(blob)))
 
 
 def _digest(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
 
 
-def _read(path: Path) -> bytes | None:
-    """Return what follows the checksum, or None if the file is missing or damaged."""
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return None
-    checksum, blob = data[:32], data[32:]
-    return blob if checksum == _digest(blob) else None
-
-
 @functools.cache
 def _fingerprint() -> tuple:
+    """Return all that a program depends on, besides its name and its arguments."""
     packages = Path(spotinv_jax.__file__).parent, Path(__file__).parent
     source = b"".join(file.read_bytes() for root in packages for file in sorted(root.rglob("*.py")))
-    return _digest(source), jax.__version__, jax.default_backend()
+    device = jax.devices()[0]
+    software = jax.__version__, jaxlib.__version__, platform.python_version()
+    hardware = device.device_kind, device.client.platform_version, _processor()
+    return _digest(source), software, hardware, os.environ.get("XLA_FLAGS")
+
+
+def _processor() -> str:
+    """Tell processors apart, since a home folder may be shared between machines."""
+    with contextlib.suppress(OSError):
+        if found := re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text()):
+            return found[0]
+    return f"{platform.machine()} {platform.node()}"

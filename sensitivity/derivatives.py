@@ -4,40 +4,25 @@ import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from sensitivity import formatting
-from sensitivity.cache import stored
-from sensitivity.slopes import (
-    MARKET_FIELDS,
-    OUTPUTS,
-    Slopes,
-    by_name,
-    directions_of,
-    elasticity,
-    from_vector,
-    one_item,
-    solve_with_slopes,
-    to_vector,
-)
-from spotinv_jax.compiling import compiled
-from spotinv_jax.domain import field_names, suggest
+from sensitivity.items import MARKET_FIELDS, by_name, elasticity, given_names, one_item
+from spotinv_jax.derivatives import Derivatives, typical_sizes
+from spotinv_jax.domain import suggest, violation
+from spotinv_jax.fields import ALL_FIELDS
 from spotinv_jax.model import Model
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.params import FIELDS, Params
+from spotinv_jax.params import Params, from_vector, to_vector
 from spotinv_jax.precision import in_float64
-from spotinv_jax.solution import Solution, Status
-from spotinv_jax.solver import solve_row
+from spotinv_jax.solution import OUTPUTS, Solution, Status
+from spotinv_jax.solver import all_derivatives
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Table = dict[str, dict[str, float]]
 
-_solve_with_slopes = in_float64(stored(solve_with_slopes))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,7 +66,7 @@ class Gradients:
     def __str__(self) -> str:
         status = Status(self.solution.status)
         rows = [["", *OUTPUTS], ["value", *(self._value(output) for output in OUTPUTS)]]
-        rows += [[f"d/d {name}", *(self._slope(o, name) for o in OUTPUTS)] for name in self.wrt]
+        rows += [[f"d/d {name}", *(self._gradient(o, name) for o in OUTPUTS)] for name in self.wrt]
         rows += [
             [f"elasticity to {name}", *(self._elasticity(output, name) for output in OUTPUTS)]
             for name in self.wrt
@@ -100,7 +85,7 @@ class Gradients:
     def _value(self, output: str) -> str:
         return formatting.number(getattr(self.solution, output), self.error[output]["value"])
 
-    def _slope(self, output: str, name: str) -> str:
+    def _gradient(self, output: str, name: str) -> str:
         return formatting.number(self.jacobian[output][name], self.error[output][name], 4)
 
     def _elasticity(self, output: str, name: str) -> str:
@@ -125,25 +110,25 @@ def gradients(
     >>> print(f"{g.jacobian['S']['mu']:.2f}")
     -9.57
     """
-    chosen, names = get_model(model), field_names(wrt)
-    params = one_item(params, chosen, "gradients")
-    # Padding to one of two sizes lets every choice of fields share two compilations.
-    size = len(MARKET_FIELDS) if len(names) <= len(MARKET_FIELDS) else len(FIELDS)
-    directions = np.pad(directions_of(names), ((0, size - len(names)), (0, 0)))
-    arrays = _solve_with_slopes(to_vector(params), directions, chosen, check_resolution(resolution))
-    found = Slopes(*(np.asarray(array)[()] for array in arrays))
-
-    fields = directions @ to_vector(params)
-    errors = np.column_stack([found.value_error, found.jacobian_error])
+    params, filled, engine = one_item(params, model, "gradients")
+    names, item = given_names(wrt, params), to_vector(filled)
+    found, columns = _differentiate(item, engine, resolution), [*map(ALL_FIELDS.index, names)]
+    jacobian = found.jacobian[:, columns] + 0.0
+    errors = np.column_stack([found.value_error, found.jacobian_error[:, columns]])
     return Gradients(
         params=params,
         model=model,
         wrt=names,
         solution=found.solution,
-        jacobian=by_name(found.jacobian + 0.0, names),
-        elasticity=by_name(elasticity(found.jacobian, fields, found.value[:, None]), names),
+        jacobian=by_name(jacobian, names),
+        elasticity=by_name(elasticity(jacobian, item[columns], found.value[:, None]), names),
         error=by_name(errors, ("value", *names)),
     )
+
+
+def _differentiate(item: np.ndarray, engine: Model, resolution: int) -> Derivatives:
+    found = in_float64(all_derivatives)(item, engine, check_resolution(resolution))
+    return Derivatives(*(np.asarray(array)[()] for array in found))
 
 
 def hessian(
@@ -158,25 +143,33 @@ def hessian(
 
     Read an entry as ``h["mu"]["sigma"]``, or the matrix as ``h.to_numpy()``. It is NaN
     if the output does not exist for this item.
+
+    The entries are central differences of the exact gradients, so nothing more is compiled.
+    `jax.hessian` of `solve` differentiates the solver twice instead.
     """
     import pandas as pd
 
     if of not in OUTPUTS:
         raise ValueError(f"Unknown output {of!r}. {suggest(of, OUTPUTS)}")
-    chosen, names = get_model(model), field_names(wrt)
-    item = to_vector(one_item(params, chosen, "hessian"))
-    matrices = _hessians(item, directions_of(names), chosen, check_resolution(resolution))
-    return pd.DataFrame(np.asarray(matrices)[OUTPUTS.index(of)], index=names, columns=names)
+    params, filled, engine = one_item(params, model, "hessian")
+    names, item = given_names(wrt, params), to_vector(filled)
+    columns, sizes = [*map(ALL_FIELDS.index, names)], to_vector(typical_sizes(filled))
 
+    def gradient_at(point: np.ndarray) -> np.ndarray:
+        if violation(from_vector(point), engine.rules):
+            return np.full(len(columns), np.nan)
+        return _differentiate(point, engine, resolution).jacobian[OUTPUTS.index(of), columns]
 
-@in_float64
-@compiled(static_argnums=(2, 3))
-def _hessians(item: Array, directions: Array, model: Model, resolution: int) -> Array:
-    def outputs(step: Array) -> tuple[Array, Array]:
-        solution, _ = solve_row(from_vector(item + step @ directions), model, resolution)
-        value = jnp.stack([getattr(solution, name) for name in OUTPUTS])
-        return value, value
+    def change(column: int) -> np.ndarray:
+        length = engine.difference_step * sizes[column]
+        step = length * np.eye(item.size)[column]
+        up, down = gradient_at(item + step), gradient_at(item - step)
+        if np.isnan(up).any() == np.isnan(down).any():
+            return (up - down) / (2 * length)
+        # At the edge of the domain, or of the ceiling, use two steps to one side.
+        sign, near = (-1, down) if np.isnan(up).any() else (1, up)
+        far = gradient_at(item + 2 * sign * step)
+        return sign * (4 * near - 3 * gradient_at(item) - far) / (2 * length)
 
-    second = jax.jacfwd(jax.jacfwd(outputs, has_aux=True), has_aux=True)
-    matrices, value = second(jnp.zeros(len(directions)))
-    return jnp.where(jnp.isnan(value)[:, None, None], jnp.nan, matrices)
+    matrix = np.reshape([change(column) for column in columns], (len(names), len(names)))
+    return pd.DataFrame((matrix + matrix.T) / 2, index=names, columns=names)

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from sensitivity.slopes import OUTPUTS
 from spotinv_jax import PolicyCurve, Simulation
 from spotinv_jax.domain import suggest
+from spotinv_jax.solution import OUTPUTS
 
 if TYPE_CHECKING:
     from sensitivity import Calibration, Gradients, PriceHistory, Sweep

@@ -1,12 +1,20 @@
-"""(s, S) ordering policies for a commodity whose price is a geometric Brownian motion."""
+"""(s, S) ordering policies for a commodity that is bought at a random spot price.
 
-from spotinv_jax import paper
-from spotinv_jax.curves import PolicyCurve, cost_curve, policy_curve, price_ceiling
-from spotinv_jax.fixed_policy import fixed_policy_cost
-from spotinv_jax.params import PAPER_EXAMPLE, Params
-from spotinv_jax.simulation import Simulation, simulate
-from spotinv_jax.solution import Solution, Status
-from spotinv_jax.solver import solve
+Names are imported on first use, so that `spotinv_jax.fields` can be read without JAX.
+"""
+
+from typing import TYPE_CHECKING
+
+from spotinv_jax.lazy import exports
+
+if TYPE_CHECKING:
+    from spotinv_jax import paper
+    from spotinv_jax.curves import PolicyCurve, cost_curve, policy_curve, price_ceiling
+    from spotinv_jax.fixed_policy import fill_rate, fixed_policy_cost
+    from spotinv_jax.params import PAPER_EXAMPLE, Params
+    from spotinv_jax.simulation import Simulation, simulate
+    from spotinv_jax.solution import Solution, Status
+    from spotinv_jax.solver import solve
 
 __all__ = [
     "PAPER_EXAMPLE",
@@ -16,6 +24,7 @@ __all__ = [
     "Solution",
     "Status",
     "cost_curve",
+    "fill_rate",
     "fixed_policy_cost",
     "paper",
     "policy_curve",
@@ -23,3 +32,16 @@ __all__ = [
     "simulate",
     "solve",
 ]
+
+__getattr__, __dir__ = exports(
+    __name__,
+    __all__,
+    {
+        "curves": ("PolicyCurve", "cost_curve", "policy_curve", "price_ceiling"),
+        "fixed_policy": ("fill_rate", "fixed_policy_cost"),
+        "params": ("PAPER_EXAMPLE", "Params"),
+        "simulation": ("Simulation", "simulate"),
+        "solution": ("Solution", "Status"),
+        "solver": ("solve",),
+    },
+)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -38,43 +38,80 @@ def _quick_options(level: int) -> dict[str, Any]:
     return known
 
 
+class Store(Protocol):
+    """Somewhere to keep compiled programs between processes."""
+
+    def __call__(self, key: str, build: Callable[[], jax.stages.Compiled]) -> Callable[..., Any]:
+        """Return the program that was kept under `key`, or else build and keep it."""
+
+
+_store: Store | None = None
+
+
+def keep_programs_in(store: Store | None) -> None:
+    """Send every later compilation through `store`. This package does no I/O itself."""
+    global _store
+    _store = store
+
+
 def compiled(
-    static_argnums: tuple[int, ...], runs_once: bool = False
+    static_argnums: tuple[int, ...] = (), level: int | None = 1, stored: bool = True
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """Like `jax.jit`, but quick to compile when called outside any transform."""
+    """Like `jax.jit`, but concrete arguments always reach the same, quickly compiled program.
+
+    That holds inside the caller's transforms too, where `jax.jit` would compile again.
+    A closure must not be `stored`, since its name does not define it.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         nested = jax.jit(function, static_argnums=static_argnums)
+        loaded: dict[tuple, Callable[..., T]] = {}
 
         @functools.cache
-        def outermost() -> Callable[..., T]:
-            options = _quick_options(0 if runs_once else 1)
+        def outermost() -> Any:  # only the outermost jit may set options
+            options = {} if level is None else _quick_options(level)
             return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+
+        def through(store: Store, args: tuple) -> T:
+            arrays = [arg for i, arg in enumerate(args) if i not in static_argnums]
+            leaves, tree = jax.tree.flatten(arrays)
+            key = store, tree, *map(jax.typeof, leaves), *(args[i] for i in static_argnums)
+            if key not in loaded:
+                name = f"{function.__module__}.{function.__qualname__}{key[1:]}"
+                loaded[key] = store(name, lambda: outermost().lower(*args).compile())
+            return loaded[key](*arrays)
 
         @functools.wraps(function)
         def call(*args: Any) -> T:
-            # Only the outermost jit may set options. Under jit, even a constant is traced.
-            inside_transform = is_traced((args, jax.device_put(0)))
-            return (nested if inside_transform else outermost())(*args)
+            if is_traced(args):
+                return nested(*args)
+            with jax.core.eval_context(), jax.set_mesh(None):
+                nameless = not stored or any(map(callable, jax.tree.leaves(args)))
+                if _store is None or nameless or jax.device_count() > 1:
+                    return outermost()(*args)
+                return through(_store, args)
 
         return call
 
     return decorate
 
 
-def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any], Array]:
+def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Array]:
     """Ask XLA to compile `function` for a CPU whole, and not launch it piece by piece.
 
     XLA does this by itself only for loops over tiny arrays. It changes no result. The
-    function must hold plain arithmetic and loops: no LAPACK, sort or scatter.
+    function must be one loop of plain arithmetic, whose count of steps the caller
+    passes too: no LAPACK, sort or scatter. XLA would split any work outside that loop over
+    threads, and then fail to compile it.
     """
     hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
     @functools.wraps(function)
-    def call(argument: Any) -> Array:
-        if jax.default_backend() != "cpu":
+    def call(argument: Any, steps: int) -> Array:
+        if jax.default_backend() != "cpu" or steps <= 2:  # XLA unrolls so short a loop
             return function(argument)
-        return set_xla_metadata(jax.jit(function)(argument), **hints)
+        # XLA aborts if a parameter is unused, as it is once a constant is folded into it.
+        return set_xla_metadata(jax.jit(function)(lax.optimization_barrier(argument)), **hints)
 
     return call
 
@@ -94,7 +131,9 @@ def over_rows(function: Callable[[Any], T], tree: Any, block: int) -> T:
         return function(tree)
     size, block = math.prod(shape), rows_per_block(block)
     rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), tree)
-    if size <= block:
+    if block == 1:
+        results = lax.map(function, rows)
+    elif size <= block:
         results = jax.vmap(function)(rows)
     else:
         # A ragged last block would be compiled separately.

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax.compiling import compiled, over_rows
-from spotinv_jax.domain import check, make_safe
+from spotinv_jax.domain import make_safe
 from spotinv_jax.model import Model
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, checked_engine
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, float64_params, in_float64
-from spotinv_jax.solver import solve, solve_row
-from spotinv_jax.units import natural_item, natural_units
+from spotinv_jax.precision import as_float64, in_float64, is_traced
+from spotinv_jax.rows import solve_row
+from spotinv_jax.solver import solve
+from spotinv_jax.units import natural_units
 
 
 @jax.tree_util.register_dataclass
@@ -41,8 +42,7 @@ def policy_curve(
 
     From the price ceiling up, s and S are NaN and the status is `NO_ORDER`.
     """
-    params, prices = float64_params(params), as_float64("prices", prices)
-    check(params, get_model(model).rules)
+    (params, _), prices = checked_engine(params, model), as_float64("prices", prices)
     solution = solve(params.replace(y_bar=prices), model, resolution=resolution)
     return PolicyCurve(jnp.asarray(prices), solution.s, solution.S, solution.cost, solution.status)
 
@@ -56,9 +56,12 @@ def cost_curve(
     The policy is solved once. In the ``"paper"`` model, ``params.stock`` keeps its part
     as S̄, so this is the paper's (5.2). If `params` holds arrays, their axes come first.
     """
-    chosen, params = get_model(model), float64_params(params)
-    check(params, chosen.rules)
-    return _cost_curve(params, as_float64("stocks", stocks), chosen, check_resolution(resolution))
+    params, chosen = checked_engine(params, model)
+    stocks = as_float64("stocks", stocks)
+    if chosen.minimises_cost and is_traced((params, stocks)):  # share the derivatives of solve
+        rows = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * stocks.ndim), params)
+        return solve(rows.replace(stock=stocks), model, resolution=resolution).cost
+    return _cost_curve(params, stocks, chosen, check_resolution(resolution))
 
 
 @compiled(static_argnums=(2, 3))
@@ -76,8 +79,8 @@ def _cost_curve(params: Params, stocks: Array, model: Model, resolution: int) ->
 def price_ceiling(params: Params, model: str = "optimal") -> Numeric:
     """Return the price y* at or above which the model never orders.
 
-    In ``"optimal"`` it is the exercise price of a perpetual put with strike p/α. It is
-    p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
+    In ``"optimal"`` it is the exercise price of a perpetual put with strike p/α,
+    discounted over any lead time. It is p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
 
     Examples
     --------
@@ -85,8 +88,7 @@ def price_ceiling(params: Params, model: str = "optimal") -> Numeric:
     >>> print(f"{price_ceiling(PAPER_EXAMPLE):.4f}")
     6.9643
     """
-    chosen, params = get_model(model), float64_params(params)
-    check(params, chosen.rules)
+    params, chosen = checked_engine(params, model)
     return _price_ceiling(params, chosen)
 
 
@@ -95,5 +97,5 @@ def _price_ceiling(params: Params, model: Model) -> Array:
     params, valid = make_safe(params, model.rules)
     if model.ceiling is None:
         return jnp.where(valid, np.inf, np.nan)
-    ceiling = model.ceiling(natural_item(params)) * natural_units(params).price
+    ceiling = model.ceiling(model.natural(params)) * natural_units(params).price
     return jnp.where(valid, ceiling, np.nan)

@@ -1,62 +1,107 @@
-"""The cost of following one (s, S) at every price, in closed form."""
+"""What one (s, S) costs and how well it serves, if it is followed at every price."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spotinv_jax.compiling import compiled, over_rows
 from spotinv_jax.domain import COMMON_RULES, check, make_safe
+from spotinv_jax.model import Model
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
-from spotinv_jax.special import exp_excess, split_at_zero
-from spotinv_jax.units import natural_item, natural_units
+from spotinv_jax.precision import as_float64, in_float64, is_traced
+from spotinv_jax.processes.demand import Demand
+from spotinv_jax.units import natural_units
+
+# A solved S may pass its limit by rounding error.
+_ROUNDING = 1e-9
+
+
+def highest_level(params: Params) -> Numeric:
+    """Return the highest S that the store allows: the expected stock on delivery fits."""
+    p = params.filled()
+    return (p.capacity + p.demand_rate * p.lead_time) * (1 + _ROUNDING)
+
+
+def check_fits_store(params: Params, S: Numeric) -> None:
+    """Raise `ValueError` if one concrete `S` is above the `highest_level`."""
+    too_high = highest_level(params) < S
+    if not is_traced(too_high) and np.ndim(too_high) == 0 and too_high:
+        raise ValueError(
+            f"S is {S:g}, but the store allows at most {highest_level(params):g}: its capacity "
+            "plus the demand over the lead time."
+        )
+
+
+def _checked(params: Params, s: Numeric, S: Numeric) -> tuple[Params, Numeric, Numeric, Model]:
+    (params, model), s, S = engine_for(params, "optimal"), as_float64("s", s), as_float64("S", S)
+    check(params, COMMON_RULES)
+    if not is_traced((s, S)) and np.ndim(s) == np.ndim(S) == 0 and not -np.inf < s < S < np.inf:
+        raise ValueError(f"s is {s} and S is {S}, but both must be finite, with s below S.")
+    return params, s, S, model
+
+
+def _safe(params: Params, s: Array, S: Array) -> tuple[Params, Array, Array, Array]:
+    params, valid = make_safe(params, COMMON_RULES)
+    valid &= (-np.inf < s) & (s < S) & (np.inf > S)
+    return params, jnp.where(valid, s, -1.0), jnp.where(valid, S, 0.0), valid
 
 
 @in_float64
-def fixed_policy_cost(params: Params, s: Numeric, S: Numeric) -> Numeric:
+def fixed_policy_cost(
+    params: Params, s: Numeric, S: Numeric, *, resolution: int = DEFAULT_RESOLUTION
+) -> Numeric:
     """Return the expected discounted cost of ordering up to `S` at `s`, whatever the price.
 
-    Orders fall at known times, so the cost is a geometric series and does not depend
-    on σ. It is infinite when μ ≥ α. Arguments broadcast.
+    For a basic item it is a closed form, and for any other it is solved on a grid. It is
+    infinite when μ ≥ α and the price does not revert. Arguments broadcast.
 
     Raises
     ------
     ValueError
-        If a single concrete item is invalid, or its `s` is not below its `S`. In a batch
-        or under a transform, that row is NaN instead.
+        If a single concrete item is invalid, its `s` is not below its `S`, or its `S` does
+        not fit the store. In a batch or under a transform, that row is NaN instead.
     """
-    params, s, S = float64_params(params), as_float64("s", s), as_float64("S", S)
-    check(params, COMMON_RULES)
-    if not is_traced((s, S)) and np.ndim(s) == np.ndim(S) == 0 and not -np.inf < s < S < np.inf:
-        raise ValueError(f"s is {s} and S is {S}, but both must be finite, with s below S.")
-    return _fixed_policy_cost(params, s, S)
+    params, s, S, model = _checked(params, s, S)
+    check_fits_store(params, S)
+    return _rule_cost(params, s, S, model, check_resolution(resolution))
 
 
-def _storage_cost(q: Array, start: Array, end: Array) -> Array:
-    """Return the holding and shortage cost while stock falls from `start` to `end`."""
-    (start_on_hand, start_backlog), (end_on_hand, end_backlog) = map(split_at_zero, (start, end))
-    in_stock, short = start_on_hand - end_on_hand, start_backlog - end_backlog
-    holding = exp_excess(-in_stock) - end_on_hand * jnp.expm1(-in_stock)
-    shortage = end_backlog * jnp.expm1(-short) - exp_excess(-short)
-    return q * holding + jnp.exp(-in_stock) * shortage
+@compiled(static_argnums=(3, 4))
+def _rule_cost(params: Params, s: Array, S: Array, model: Model, resolution: int) -> Array:
+    def row(inputs: tuple[Params, Array, Array]) -> Array:
+        params, s, S, valid = _safe(*inputs)
+        valid, units = valid & (highest_level(params) >= S), natural_units(params)
+        assert model.rule_cost is not None
+        cost = model.rule_cost(
+            model.natural(params), s / units.quantity, S / units.quantity, resolution
+        )
+        in_money = jnp.where(cost < np.inf, cost, 0.0) * units.money
+        return jnp.where(valid, jnp.where(cost < np.inf, in_money, cost), np.nan)
+
+    return over_rows(row, (params, s, S), model.block)
 
 
-@jax.jit
-def _fixed_policy_cost(params: Params, s: Array, S: Array) -> Array:
-    params, valid = make_safe(params, COMMON_RULES)
-    valid &= (-np.inf < s) & (s < S) & (np.inf > S)
-    item, units = natural_item(params), natural_units(params)
-    s, S = jnp.where(valid, s, -1.0) / units.quantity, jnp.where(valid, S, 1.0) / units.quantity
-    finite = item.mu < 1
-    delta, cycle = jnp.where(finite, 1 - item.mu, 1.0), S - s
+@in_float64
+def fill_rate(params: Params, s: Numeric, S: Numeric) -> Numeric:
+    """Return the share of demand that is met from the shelf, in the long run.
 
-    first_order_at = jnp.where(item.stock > s, s, item.stock)
-    wait = item.stock - first_order_at
-    cycles = (item.K + _storage_cost(item.q, S, s)) / -jnp.expm1(-cycle)
-    later_units = cycle * jnp.exp(-delta * cycle) / -jnp.expm1(-delta * cycle)
-    cost = (
-        _storage_cost(item.q, item.stock, first_order_at)
-        + jnp.exp(-wait) * cycles
-        + jnp.exp(-delta * wait) * item.y * (S - first_order_at + later_units)
-    )
-    return jnp.where(valid, jnp.where(finite, cost * units.money, np.inf), np.nan)
+    With D the demand over the lead time and J one lump, of mean m, it is
+    1 - [E(D + J - s)⁺ - E(D - S)⁺] / (S - s + m). Arguments broadcast.
+
+    Examples
+    --------
+    >>> from spotinv_jax import PAPER_EXAMPLE
+    >>> print(f"{fill_rate(PAPER_EXAMPLE, -1, 3):.2f}")
+    0.75
+    """
+    params, s, S, _ = _checked(params, s, S)
+    return _fill_rate(params.filled(), s, S)
+
+
+@compiled(static_argnums=())
+def _fill_rate(params: Params, s: Array, S: Array) -> Array:
+    params, s, S, valid = _safe(params, s, S)
+    demand, L = Demand.of(params), params.lead_time
+    late = demand.shortfall(s, L, extra_lump=True) - demand.shortfall(S, L)
+    return jnp.where(valid, jnp.clip(1 - late / (S - s + demand.lump), 0, 1), np.nan)

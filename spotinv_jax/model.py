@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from spotinv_jax.domain import Rule
-from spotinv_jax.newton import Root
-from spotinv_jax.units import Item
+from spotinv_jax.params import Params
+from spotinv_jax.units import natural_item
 
 
 class Values(NamedTuple):
@@ -21,9 +21,12 @@ class Values(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The roots of a model's equations, one per grid, and its verdict on them."""
+    """The roots of a model's equations, one per grid, and its verdict on them.
 
-    roots: tuple[Root, ...]
+    A root is a `newton.Root`, or whatever else `read` needs, with a count of its `steps`.
+    """
+
+    roots: tuple[Any, ...]
     status: Array
 
 
@@ -45,7 +48,7 @@ class Reading(NamedTuple):
         return cls(values, Values(*jnp.zeros((3, 1))), jnp.max(jnp.abs(residuals)))
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model:
     """A model: two functions of one item in natural units, and some facts.
 
@@ -73,15 +76,32 @@ class Model:
     block
         Rows per `vmap` that keep the working arrays in a CPU core's cache. A large
         power of two is slow: the arrays then compete for the same cache lines.
+    difference_step
+        The relative step for differences of its gradients: long enough to span their noise.
+    natural
+        How `Params` become the `item` that its functions take.
+    general
+        The engine that takes over for an item with any optional field, or None if the
+        model does not cover such items.
+    rule_cost
+        ``rule_cost(item, s, S, resolution)`` gives the cost of one (s, S) that is used
+        at every price, or is None if the model is not the true problem.
     """
 
     name: str
     summary: str
     rules: tuple[Rule, ...]
-    search: Callable[[Item, int], Search]
-    read: Callable[[Item, tuple[Root, ...], Array], Reading]
-    ceiling: Callable[[Item], Array] | None
+    search: Callable[[Any, int], Search]
+    read: Callable[[Any, tuple[Any, ...], Array], Reading]
+    ceiling: Callable[[Any], Array] | None
     ignores: Mapping[str, str]
     minimises_cost: bool
     precision: float
     block: int
+    difference_step: float = 1e-5
+    natural: Callable[[Params], Any] = natural_item
+    general: "Model | None" = None
+    rule_cost: Callable[[Any, Array, Array, int], Array] | None = None
+
+    def __repr__(self) -> str:
+        return f"Model({self.name!r}, {self.natural.__name__})"

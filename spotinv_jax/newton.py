@@ -7,7 +7,7 @@ implicit function theorem gives, reusing the last Jacobian.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from spotinv_jax.linalg import TINY, invert, times
+from spotinv_jax.precision import with_own_settings
 
+T = TypeVar("T")
 Equations = Callable[[Array, Any], tuple[Array, Any]]
 Linearisation = Callable[[Array], tuple[Array, Array]]
 
@@ -62,32 +64,57 @@ def find_root(linearise: Linearisation, start: Array, tolerance: float) -> Root:
     monotonicity test. Like the stopping rule, it ignores how the equations are scaled.
     The last small step is taken too, so the error is about `tolerance` squared.
     """
+    return _iterate(lambda x, _: (*linearise(x), None), start, None, tolerance, damped=True)[0]
 
-    def unfinished(state: _State) -> Array:
+
+def iterate_policy(
+    linearise: Callable[[Array, T], tuple[Array, Array, T]],
+    start: Array,
+    policy: T,
+    tolerance: float,
+) -> tuple[Root, T]:
+    """Like `find_root`, where each step also passes a policy on to the next.
+
+    Every step is taken whole: it then lands on the cost of a policy, so the costs fall.
+    """
+    return _iterate(linearise, start, policy, tolerance, damped=False)
+
+
+def _iterate(
+    linearise: Callable[[Array, T], tuple[Array, Array, T]],
+    start: Array,
+    memory: T,
+    tolerance: float,
+    damped: bool,
+) -> tuple[Root, T]:
+    def unfinished(carry: tuple[_State, T]) -> Array:
+        state, _ = carry
         too_long = jnp.max(jnp.abs(state.step)) > tolerance
         return (state.steps == 0) | (too_long & (state.steps < MAX_STEPS))
 
-    def iterate(state: _State) -> _State:
-        trial = state.x + state.damping * jnp.clip(state.step, -_MAX_CHANGE, _MAX_CHANGE)
-        residual, jacobian = linearise(trial)
+    def iterate(carry: tuple[_State, T]) -> tuple[_State, T]:
+        state, memory = carry
+        limited = state.damping * jnp.clip(state.step, -_MAX_CHANGE, _MAX_CHANGE)
+        trial = state.x + (limited if damped else state.step)
+        residual, jacobian, memory = linearise(trial, memory)
         inverse = invert(jacobian)
         step = -times(inverse, residual)
         closer = jnp.sum(times(state.inverse_jacobian, residual) ** 2) < jnp.sum(state.step**2)
         usable = jnp.isfinite(jnp.sum(step)) & (closer | (state.damping <= _MIN_DAMPING))
-        accept = usable | (state.steps == 0)
+        accept = usable | (state.steps == 0) if damped else True
         return _State(
             x=jnp.where(accept, trial, state.x),
             step=jnp.where(accept, step, state.step),
             inverse_jacobian=jnp.where(accept, inverse, state.inverse_jacobian),
             damping=jnp.where(accept, 1.0, state.damping / 2),
             steps=state.steps + 1,
-        )
+        ), memory
 
     # The first pass takes a zero step, so that `linearise` is compiled only once.
     first = _State(start, jnp.zeros_like(start), jnp.eye(start.size), jnp.ones(()), jnp.int32(0))
-    last = lax.while_loop(unfinished, iterate, first)
+    last, memory = lax.while_loop(unfinished, iterate, (first, memory))
     converged = jnp.all(jnp.abs(last.step) <= tolerance)
-    return Root(last.x + last.step, last.inverse_jacobian, last.steps, converged)
+    return Root(last.x + last.step, last.inverse_jacobian, last.steps, converged), memory
 
 
 def implicit(equations: Equations, root: Root, args: Any) -> tuple[Array, Array, Any]:
@@ -109,6 +136,7 @@ def _at_root(equations: Equations, x: Array, inverse: Array, args: Any) -> Array
 
 
 @_at_root.defjvp
+@with_own_settings
 def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Solve J dx = -∂residual/∂args · d_args, then carry dx to the outputs."""
     (x, inverse, args), d_args = primals, tangents[-1]
@@ -132,6 +160,7 @@ def _inverse_jacobian(equations: Equations, inverse: Array, x: Array, args: Any)
 
 
 @_inverse_jacobian.defjvp
+@with_own_settings
 def _inverse_jacobian_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     """Differentiate the stored matrix as the inverse that it is: -J⁻¹ dJ J⁻¹."""
     inverse = _inverse_jacobian(equations, *primals)

@@ -4,13 +4,16 @@ import dataclasses
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
+
+from spotinv_jax.fields import ALL_FIELDS, FIELDS, NEUTRAL
 
 Numeric: TypeAlias = Any
 """A Python number, a NumPy or JAX array, or a JAX tracer."""
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Params:
     """One item and its market: a frozen pytree whose fields may be arrays.
 
@@ -37,7 +40,16 @@ class Params:
     fixed_cost
         Cost of placing one order (K).
     stock
-        Units on hand now, negative for a backlog. Cost is valued at this level (S̄).
+        Units on hand and on order, less any backlog. Cost is valued at this level (S̄).
+    lead_time
+        Time from order to delivery (L). Left out, orders arrive at once.
+    demand_sd
+        Standard deviation of one unit of time's demand. Left out, demand is steady.
+    capacity
+        The most that the store holds. Left out, there is no limit.
+    reversion_rate, long_run_price
+        How hard the log price is pulled, per unit of time (κ), and the price that it is
+        pulled to (ŷ). Give both or neither.
     """
 
     mu: Numeric
@@ -49,13 +61,46 @@ class Params:
     shortage_cost: Numeric
     fixed_cost: Numeric
     stock: Numeric = 0.0
+    # None is no leaf of a pytree, so the kind of item shows in the tree's structure.
+    lead_time: Numeric = None
+    demand_sd: Numeric = None
+    capacity: Numeric = None
+    reversion_rate: Numeric = None
+    long_run_price: Numeric = None
 
     def replace(self, **changes: Numeric) -> "Params":
         """Return a copy with the given fields changed."""
         return dataclasses.replace(self, **changes)
 
+    def given(self) -> dict[str, Numeric]:
+        """Return the fields by name, without the optional ones that are left out."""
+        fields = {name: getattr(self, name) for name in ALL_FIELDS}
+        return {name: x for name, x in fields.items() if name in FIELDS or x is not None}
 
-FIELDS: tuple[str, ...] = tuple(field.name for field in dataclasses.fields(Params))
+    def filled(self) -> "Params":
+        """Return the same item, with a neutral value in each field that is left out."""
+        return Params(**NEUTRAL | self.given())
+
+    @property
+    def is_basic(self) -> bool:
+        """Whether all the optional fields are left out."""
+        return len(self.given()) == len(FIELDS)
+
+    def __repr__(self) -> str:
+        return f"Params({', '.join(f'{name}={x!r}' for name, x in self.given().items())})"
+
+
+
+def to_vector(params: Params) -> np.ndarray:
+    """Return the fields of one basic or filled item, in order."""
+    return np.array(jax.tree.leaves(params), dtype=float)
+
+
+def from_vector(vector: Numeric) -> Params:
+    """Undo `to_vector`."""
+    names = FIELDS if len(vector) == len(FIELDS) else ALL_FIELDS
+    return Params(**dict(zip(names, vector, strict=True)))
+
 
 PAPER_EXAMPLE = Params(
     mu=0.015,

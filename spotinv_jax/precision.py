@@ -1,4 +1,4 @@
-"""Float64 arithmetic that leaves JAX's global settings alone."""
+"""Running under our own JAX settings, float64 first, and leaving the caller's alone."""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spotinv_jax.params import FIELDS, Numeric, Params
+from spotinv_jax.params import Numeric, Params
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -17,6 +17,11 @@ _NEEDS_FLOAT64 = (
     "spotinv needs float64, and cannot switch it on from inside your jit, vmap or "
     "grad. Add this line at the start of your program:\n\n"
     '    jax.config.update("jax_enable_x64", True)'
+)
+
+HALF_A_REVERSION = (
+    "reversion_rate and long_run_price go together: one is how hard the price is pulled, "
+    "and the other is where to. Give both, or neither."
 )
 
 
@@ -29,6 +34,26 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def with_own_settings(function: Callable[P, T]) -> Callable[P, T]:
+    """Run `function` with NumPy's promotion rules, and with NaN as an ordinary answer.
+
+    JAX calls a derivative or batching rule after the public function has returned, so
+    each rule needs this too.
+    """
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with (
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+        ):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
 def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     """Run `function` in float64 whatever the caller's setting.
 
@@ -36,6 +61,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     to float32 by the caller's next operation on them. A scoped switch does not reach
     the backward pass of an enclosing transform, so that case is refused.
     """
+    function = with_own_settings(function)
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -69,11 +95,14 @@ def as_float64(name: str, value: Numeric) -> Numeric:
     raise ValueError(f"{name} is {value!r}, but must be a real number.")
 
 
-def float64_params(params: Params) -> Params:
+def float64_params(params: Params, **changes: Numeric) -> Params:
     """Apply `as_float64` to each field, and check that the fields broadcast."""
     if not isinstance(params, Params):
         raise TypeError(f"Expected a Params, but got a {type(params).__name__}.")
-    fields = {name: as_float64(name, getattr(params, name)) for name in FIELDS}
+    params = params.replace(**changes)
+    fields = {name: as_float64(name, value) for name, value in params.given().items()}
+    if (params.reversion_rate is None) != (params.long_run_price is None):
+        raise ValueError(HALF_A_REVERSION)
     shapes = {name: value.shape for name, value in fields.items() if value.shape}
     try:
         np.broadcast_shapes(*shapes.values())

@@ -7,6 +7,8 @@ import jax
 
 from spotinv_jax.params import Numeric
 
+OUTPUTS = ("s", "S", "order_quantity", "cost")
+
 
 class Status(enum.IntEnum):
     """How a solve ended. `message` explains it and names a remedy."""

@@ -1,17 +1,22 @@
-"""`solve`, and the steps around a model that all models share."""
+"""`solve`, and the programs behind it and its derivatives."""
+
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from spotinv_jax.compiling import compiled, over_rows
-from spotinv_jax.domain import check, make_safe
-from spotinv_jax.model import Model, Values
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.params import Params
-from spotinv_jax.precision import float64_params, in_float64
-from spotinv_jax.solution import Solution, Status
-from spotinv_jax.units import natural_item, natural_units
+from spotinv_jax.derivatives import Derivatives, solve_with_derivatives
+from spotinv_jax.forward import by_jacobian
+from spotinv_jax.model import Model
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, checked_engine
+from spotinv_jax.params import Params, from_vector
+from spotinv_jax.precision import in_float64, is_traced
+from spotinv_jax.rows import solve_row
+from spotinv_jax.solution import Solution
 
 
 @in_float64
@@ -30,8 +35,8 @@ def solve(
     model
         ``"optimal"``, ``"paper"`` or ``"sulem"``.
     resolution
-        Price nodes below the ceiling: more are slower and more accurate. The closed
-        forms ignore it.
+        The size of the grids: larger is slower and more accurate. The closed forms
+        ignore it.
 
     Raises
     ------
@@ -46,9 +51,14 @@ def solve(
     >>> print(f"{solution.s:.3f} {solution.S:.3f} {solution.cost:.1f}")
     -0.272 0.863 46.8
     """
-    chosen, params = get_model(model), float64_params(params)
-    check(params, chosen.rules)
-    return _solve(params, chosen, check_resolution(resolution))
+    params, chosen = checked_engine(params, model)
+    resolution = check_resolution(resolution)
+    if not is_traced(params):
+        return _solve(params, chosen, resolution)
+    items = jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(params)), axis=-1)
+    s, S, cost, *facts = jnp.unstack(_differentiable(chosen, resolution)(items), axis=-1)
+    status, residual, steps = lax.stop_gradient(facts)
+    return Solution(s, S, cost, status.astype(jnp.int32), residual, steps.astype(int))
 
 
 @compiled(static_argnums=(1, 2))
@@ -56,40 +66,31 @@ def _solve(params: Params, model: Model, resolution: int) -> Solution:
     return over_rows(lambda row: solve_row(row, model, resolution)[0], params, model.block)
 
 
-def solve_row(
-    params: Params, model: Model, resolution: int, stock: Array | None = None
-) -> tuple[Solution, Values]:
-    """Solve one item, and return with it its `Reading.error_signs`.
-
-    The cost is valued at `stock`, or at the item's own stock if that is None.
-    """
-    params, valid = make_safe(params, model.rules)
-    roots, status = model.search(natural_item(lax.stop_gradient(params)), resolution)
-    status = jnp.where(valid, status, Status.INVALID)
-
-    # A failed row is cut off at its inputs as well as its outputs. Otherwise reverse
-    # mode would multiply its zero cotangents by NaN, and pass that to shared inputs.
-    answered = (status == Status.OK) | (status == Status.NO_ORDER)
-    params, stock = jax.tree.map(
-        lambda x: jnp.where(answered, x, lax.stop_gradient(x)),
-        (params, params.stock if stock is None else stock),
+@compiled(static_argnums=(1, 2))
+def all_derivatives(items: Array, model: Model, resolution: int) -> Derivatives:
+    """Solve and differentiate in every field: the one program behind all first derivatives."""
+    directions = np.eye(items.shape[-1])
+    return over_rows(
+        lambda row: solve_with_derivatives(jnp.stack(row), directions, model, resolution),
+        jnp.unstack(items, axis=-1),
+        model.block,
     )
-    units = natural_units(params)
-    reading = model.read(natural_item(params), roots, stock / units.quantity)
-    finite = jnp.isfinite(sum(reading.values))
-    status = jnp.where(answered & ~finite, Status.NOT_CONVERGED, status).astype(jnp.int32)
 
-    def in_user_units(values: Values) -> Values:
-        return Values(
-            s=jnp.where(status == Status.OK, values.s * units.quantity, jnp.nan),
-            S=jnp.where(status == Status.OK, values.S * units.quantity, jnp.nan),
-            cost=jnp.where(answered & finite, values.cost * units.money, jnp.nan),
-        )
 
-    solution = Solution(
-        *in_user_units(reading.values),
-        status=status,
-        residual=jnp.where(valid, lax.stop_gradient(reading.residual), jnp.nan),
-        steps=jnp.where(valid, sum(root.steps for root in roots), 0),
-    )
-    return solution, in_user_units(reading.error_signs)
+@functools.cache
+def _differentiable(model: Model, resolution: int) -> Callable[[Array], Array]:
+    """Return the map from an item's fields to those of its `Solution`, both on a last axis."""
+
+    def packed(solution: Solution) -> Array:
+        return jnp.stack(jax.tree.leaves(solution), axis=-1, dtype=float)
+
+    def value(items: Array) -> Array:
+        return packed(_solve(from_vector(jnp.unstack(items, axis=-1)), model, resolution))
+
+    def with_jacobian(items: Array) -> tuple[Array, Array]:
+        found = all_derivatives(items, model, resolution)
+        s, S, _, cost = jnp.unstack(found.jacobian, axis=-2)
+        jacobian = jnp.stack([s, S, cost, *(3 * [jnp.zeros_like(s)])], axis=-2)
+        return packed(found.solution), jnp.where(jnp.isnan(jacobian), 0.0, jacobian)
+
+    return by_jacobian(value, with_jacobian)

@@ -40,3 +40,9 @@ exp_excess.defjvps(lambda dx, _, x: jnp.expm1(x) * dx)
 def split_at_zero(x: Array) -> tuple[Array, Array]:
     """Return max(x, 0) and min(x, 0), with the slope at 0 given whole to the first."""
     return jnp.where(x >= 0, x, 0.0), jnp.where(x >= 0, 0.0, x)
+
+
+def arcsinh(x: Array) -> Array:
+    """Return arcsinh x. JAX's own guards against overflow, and so compiles to many kernels."""
+    size = jnp.abs(x)
+    return jnp.sign(x) * jnp.log1p(size + size * size / (1 + jnp.sqrt(1 + size * size)))

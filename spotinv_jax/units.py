@@ -10,6 +10,8 @@ from typing import NamedTuple
 from jax import Array
 
 from spotinv_jax.params import Params
+from spotinv_jax.processes.demand import Demand
+from spotinv_jax.processes.price import Price
 
 
 class Units(NamedTuple):
@@ -35,6 +37,18 @@ class Item(NamedTuple):
     stock: Array
 
 
+class GeneralItem(NamedTuple):
+    """`Params` with all its fields, in natural units. L is the lead time."""
+
+    price: Price
+    demand: Demand
+    q: Array
+    K: Array
+    stock: Array
+    L: Array
+    capacity: Array
+
+
 def natural_units(params: Params) -> Units:
     """Return the units g/α and p/α."""
     return Units(params.demand_rate / params.alpha, params.shortage_cost / params.alpha)
@@ -50,4 +64,21 @@ def natural_item(params: Params) -> Item:
         q=params.holding_cost / params.shortage_cost,
         K=params.fixed_cost / units.money,
         stock=params.stock / units.quantity,
+    )
+
+
+def natural_general_item(params: Params) -> GeneralItem:
+    """Express `params` in natural units, with its optional fields."""
+    params, units, item = params.filled(), natural_units(params), natural_item(params)
+    price, demand = Price.of(params), Demand.of(params)
+    return GeneralItem(
+        price=Price(
+            item.y, item.mu, item.variance, price.kappa / params.alpha, price.y_hat / units.price
+        ),
+        demand=Demand(1.0, demand.lump / units.quantity),
+        q=item.q,
+        K=item.K,
+        stock=item.stock,
+        L=params.lead_time * params.alpha,
+        capacity=params.capacity / units.quantity,
     )

@@ -25,6 +25,11 @@ def reference(name):
     return json.loads((DATA / f"{name}.json").read_text())
 
 
+def general_case(name):
+    (row,) = (row for row in reference("general") if row["name"] == name)
+    return Params(**row["params"])
+
+
 def stack(items):
     return jax.tree.map(lambda *values: np.array(values, dtype=float), *items)
 

@@ -4,6 +4,7 @@ import jax
 import matplotlib
 import pytest
 
+from sensitivity import enable_cache
 from sensitivity.cli import main
 
 matplotlib.use("Agg")
@@ -15,7 +16,7 @@ def shared_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
     os.environ["SPOTINV_CACHE_DIR"] = str(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
+    enable_cache()
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from sensitivity import sweep
 from sensitivity.cli import sweep as sweep_command
 from sensitivity.files.records import read_records
 from spotinv_jax import PAPER_EXAMPLE, solve
-from spotinv_jax.params import FIELDS
+from spotinv_jax.fields import FIELDS
 
 HEADER = "sku,mu,sigma,y_bar,alpha,demand_rate,holding_cost,shortage_cost,fixed_cost"
 ROW = "0.03,0.25,8000,0.08,1000,200,4000,500"

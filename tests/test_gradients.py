@@ -3,7 +3,7 @@ import pytest
 
 from sensitivity import gradients, hessian
 from sensitivity.formatting import number
-from sensitivity.slopes import elasticity
+from sensitivity.items import elasticity
 from spotinv_jax import PAPER_EXAMPLE, Status
 
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from spotinv_jax import linalg, newton
+from spotinv_jax import linalg, newton, tridiagonal
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -43,16 +43,15 @@ def test_invert_pivots(size):
     )
 
 
-def test_tridiagonal_batches_are_solved_in_pieces_too_small_to_block_the_thread_pool():
-    rng = np.random.default_rng(0)
-    below, above, b = rng.normal(size=(3, 700, 40))
-    below[:, 0] = above[:, -1] = 0
-    matrices = linalg.Tridiagonal(below, np.full_like(b, 6), above)
-    solve = jax.jit(jax.vmap(linalg.solve_tridiagonal))
-    x = solve(matrices, b)
-    np.testing.assert_allclose(
-        below * np.roll(x, 1, 1) + 6 * x + above * np.roll(x, -1, 1), b, atol=1e-12
-    )
-    calls = [line for line in solve.lower(matrices, b).as_text().splitlines() if "gtsv" in line]
-    assert calls
-    assert not any("700x40" in line for line in calls)
+@pytest.mark.parametrize("method", [tridiagonal.by_elimination, tridiagonal.by_reduction])
+@pytest.mark.parametrize("size", [2, 16, 49])
+def test_both_tridiagonal_methods_match_a_dense_solve(method, size):
+    rng = np.random.default_rng(size)
+    below, above = -rng.uniform(0, 1e3, size=(2, size, 3, 1))
+    below[0] = above[-1] = 0
+    matrix, columns = (below, 1 - below - above, above), rng.normal(size=(size, 3, 5))
+    found = jax.jit(method)(tridiagonal.Tridiagonal(*matrix), columns)
+    for i in range(3):
+        b, d, a = (x[:, i, 0] for x in matrix)
+        dense = np.diag(b[1:], -1) + np.diag(d) + np.diag(a[:-1], 1)
+        np.testing.assert_allclose(found[:, i], np.linalg.solve(dense, columns[:, i]), atol=1e-11)

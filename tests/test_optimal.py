@@ -8,7 +8,7 @@ from dynamic_program import cost_from_empty
 from problems import random_items
 
 from sensitivity import batch, gradients, sweep
-from sensitivity.slopes import MARKET_FIELDS
+from sensitivity.items import MARKET_FIELDS
 from spotinv_jax import (
     PAPER_EXAMPLE,
     Params,
@@ -19,18 +19,16 @@ from spotinv_jax import (
     solve,
 )
 from spotinv_jax.compiling import compiled
+from spotinv_jax.fields import FIELDS
 from spotinv_jax.models.optimal.area import least_area
 from spotinv_jax.models.optimal.grid import build_grids
 from spotinv_jax.models.optimal.guess import sketch_item
 from spotinv_jax.models.optimal.jacobian import area_and_jacobian
 from spotinv_jax.models.optimal.sweep import run_sweep
-from spotinv_jax.params import FIELDS
 from spotinv_jax.units import natural_item
 
 ROWS = reference("optimal")
 RANDOM = random_items(40, seed=11)
-# Value iteration, below, agrees with the solver on this row and not with the reference.
-TOO_HIGH = pytest.mark.xfail(strict=True, reason="the reference cost is 0.13% too high")
 
 
 def name(row):
@@ -62,14 +60,7 @@ def test_reference_policy_and_gradients(row):
             assert g.jacobian[output][field] * scale == pytest.approx(slope * scale, abs=allowed)
 
 
-@pytest.mark.parametrize(
-    "row",
-    [
-        pytest.param(row, marks=TOO_HIGH) if name(row) == "drift close to discount" else row
-        for row in ROWS
-    ],
-    ids=name,
-)
+@pytest.mark.parametrize("row", ROWS, ids=name)
 def test_reference_cost(row):
     assert solve(Params(**row["params"])).cost == pytest.approx(row["cost"], rel=2e-4)
 

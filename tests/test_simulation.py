@@ -12,7 +12,7 @@ from spotinv_jax import (
     simulate,
     solve,
 )
-from spotinv_jax.params import FIELDS
+from spotinv_jax.fields import FIELDS
 
 # Allowed for checking the curve at intervals, and for interpolating it: see docs/accuracy.md.
 TIME_STEP_BIAS = 3e-4

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from common import EXAMPLES, python
 
-from sensitivity import batch, gradients, sweep
+from sensitivity import batch, gradients, progress, sweep
 from sensitivity.sweeps import api, chunks
 from spotinv_jax import PAPER_EXAMPLE, Status
 
@@ -82,7 +82,7 @@ def test_the_progress_bar_shows_only_on_a_terminal(terminal, monkeypatch):
     errors = io.StringIO()
     errors.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", errors)
-    monkeypatch.setattr(chunks, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0)
     sweep(PAPER_EXAMPLE, "paper", mu=[0.01])
     assert "100%" in errors.getvalue() if terminal else not errors.getvalue()
 
@@ -92,7 +92,7 @@ def test_the_progress_bar_shows_on_a_terminal_of_no_size(monkeypatch):
     screen, terminal = os.openpty()
     with open(terminal, "w") as errors:
         monkeypatch.setattr(sys, "stderr", errors)
-        monkeypatch.setattr(chunks, "_SECONDS_BEFORE_BAR", 0)
+        monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0)
         sweep(PAPER_EXAMPLE, "paper", mu=[0.01])
         print(file=errors, flush=True)
         assert b"%|" in os.read(screen, 4096)

@@ -12,7 +12,7 @@ from common import MODELS, python, stack
 from sensitivity import gradients
 from spotinv_jax import PAPER_EXAMPLE, Status, solve
 from spotinv_jax.compiling import compiled
-from spotinv_jax.params import FIELDS
+from spotinv_jax.fields import FIELDS
 
 quick_jit = compiled(static_argnums=())
 # Edges at which some branch of a `where` would divide by zero, then rows that fail.

@@ -11,14 +11,14 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sensitivity.calibration import coordinates, inference
-from sensitivity.calibration.descent import LBFGS, Point, Problem
+from sensitivity.calibration.descent import Point, Problem
 from sensitivity.calibration.result import Calibration
 from sensitivity.calibration.search import Fit, Search
 from sensitivity.calibration.targets import Targets, prepare
-from sensitivity.slopes import OUTPUTS, from_vector, one_item
-from spotinv_jax.domain import field_names
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.params import Params
+from sensitivity.items import given_names, one_item
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution
+from spotinv_jax.params import Params, from_vector
+from spotinv_jax.solution import OUTPUTS
 
 # The sizes, in coordinates, of the jumps that test whether a fit has stalled on a plateau.
 _JUMPS = (1.0, 1.5, 3.0, 0.5, -1.0)
@@ -68,8 +68,8 @@ def calibrate(
     tolerance
         A misfit below this share of the order quantity, or of the cost, counts as met.
     """
-    chosen, names = get_model(model), field_names(fit)
-    params = one_item(params, chosen, "calibrate")
+    params, *_ = one_item(params, model, "calibrate")
+    names = given_names(fit, params)
     if not names:
         raise ValueError("fit is empty. Name at least one field to fit.")
     for name, count in (("max_steps", max_steps), ("starts", starts)):
@@ -80,12 +80,12 @@ def calibrate(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
 
-    prepared = prepare(params, targets, names, weights, chosen)
+    prepared, filled, chosen = prepare(params, targets, names, weights, model)
     problem = Problem(
-        prepared, coordinates.choose(params, prepared.items, names, bounds or {}, chosen)
+        prepared, coordinates.choose(filled, prepared.items, names, bounds or {}, chosen)
     )
     resolution, loose = check_resolution(resolution), tolerance / inference.TOO_LOOSE
-    search = Search(problem, chosen, resolution, optimizer or LBFGS, max_steps, loose)
+    search = Search(problem, chosen, resolution, optimizer, max_steps, loose)
 
     rng, everything = np.random.default_rng(seed), np.ones(len(names), bool)
     firsts = [np.zeros(len(names)), *rng.standard_normal((starts - 1, len(names)))]

@@ -12,14 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sensitivity.slopes import directions_of, from_vector, to_vector, typical_sizes
-from spotinv_jax.domain import DRIFT_AT_MOST_DISCOUNT, field_names
+from sensitivity.items import directions_of
+from spotinv_jax.derivatives import typical_sizes
+from spotinv_jax.domain import field_names
 from spotinv_jax.model import Model
-from spotinv_jax.params import Numeric, Params
+from spotinv_jax.params import Numeric, Params, from_vector, to_vector
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 _SIGNED = ("mu", "stock")
+_SQUARED = ("sigma", "demand_sd")
 # No parameter moves further than this from its start: a factor of about 1e13.
 _MAX_DISTANCE = 30.0
 # As a share of its start. Lower, with μ held apart from it, α's gradients are rounding error.
@@ -31,7 +33,8 @@ class Coordinates(NamedTuple):
     """The map from coordinates u, which are 0 at the start, to the fitted fields.
 
     A linear field is start + size·u. Any other is start + size·expm1(u), which is a
-    logarithm when size = start. For σ, read σ², in which results have a slope at 0.
+    logarithm when size = start. A standard deviation is read as its square, in which
+    results have a slope at 0.
 
     Attributes
     ----------
@@ -104,8 +107,8 @@ def choose(
     """Set up coordinates around `params`, inside both `bounds` and the model's domain."""
     if unfitted := [name for name in field_names(bounds) if name not in fit]:
         raise ValueError(f"{unfitted[0]} has bounds, but is not being fitted.")
-    names, directions = np.array(fit), directions_of(fit)
-    signed, squared = np.isin(names, _SIGNED), names == "sigma"
+    names, directions = np.array(fit), directions_of(fit, params)
+    signed, squared = np.isin(names, _SIGNED), np.isin(names, _SQUARED)
     # Policies mostly reveal α - μ. If both are linear, the valley along it is straight.
     linear = signed | ((names == "alpha") & ("mu" in fit))
     start = directions @ to_vector(params)
@@ -118,10 +121,11 @@ def choose(
     low, high = np.array([_user_bounds(*pair, bounds) for pair in zip(fit, start, strict=True)]).T
     lower, upper = np.maximum(low, np.where(signed, -reach, floor)), np.minimum(high, reach)
 
-    is_mu, is_alpha = (
-        (names == name) & (DRIFT_AT_MOST_DISCOUNT in model.rules) for name in ("mu", "alpha")
-    )
-    rows, tied = from_vector(items.T), is_mu.any() and is_alpha.any()
+    rows = from_vector(items.T)
+    too_fast = rows.replace(mu=2 * rows.alpha)
+    capped = not all(np.all(rule.holds(too_fast)) for rule in model.rules)
+    is_mu, is_alpha = ((names == name) & capped for name in ("mu", "alpha"))
+    tied = is_mu.any() and is_alpha.any()
     lower[is_alpha] = np.maximum(lower[is_alpha], lower[is_mu] if tied else rows.mu.max())
     if not tied:
         upper[is_mu] = np.minimum(upper[is_mu], rows.alpha.min())

@@ -9,14 +9,14 @@ from jax import Array, lax
 
 from sensitivity.calibration.coordinates import Coordinates
 from sensitivity.calibration.targets import Targets
-from sensitivity.slopes import solve_with_slopes
 from spotinv_jax.compiling import compiled, over_rows
+from spotinv_jax.derivatives import solve_with_derivatives
 from spotinv_jax.model import Model
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import in_float64
 
 # The loop supplies the line search, so that the solver is compiled once, not three times.
-LBFGS = optax.lbfgs(scale_init_precond=False, linesearch=None)
+_LBFGS = optax.lbfgs(scale_init_precond=False, linesearch=None)
 
 NO_ANSWER = 50.0
 """The residual of a target for which the model has no value. No real one is as large."""
@@ -60,7 +60,7 @@ def _evaluate(u: Array, problem: Problem, model: Model, resolution: int) -> Poin
     items = jnp.where(chosen.any(axis=0), fields @ chosen, targets.items)
     directions = coordinates.rates(u, fields)[:, None] * chosen
     found = over_rows(
-        lambda row: solve_with_slopes(jnp.stack(row), directions, model, resolution),
+        lambda row: solve_with_derivatives(jnp.stack(row), directions, model, resolution),
         list(items.T),
         model.block,
     )
@@ -103,15 +103,15 @@ def descend(
     problem: Problem,
     model: Model,
     resolution: int,
-    optimiser: optax.GradientTransformation,
+    chosen: optax.GradientTransformation | None,
 ) -> tuple[Point, Array]:
     """Minimise over u = start + basis·z. Return the best point and the evaluations used.
 
     A budget of 1 just evaluates `start`. A step is halved if it loses a target's answer,
-    or, for the built-in L-BFGS, if it does not lower the loss.
+    or, for the L-BFGS that is used if none is `chosen`, if it does not lower the loss.
     """
-    ours = optimiser is LBFGS
-    optimiser = optax.with_extra_args_support(optimiser)
+    ours = chosen is None
+    optimiser = optax.with_extra_args_support(chosen or _LBFGS)
     evaluate = jax.jit(lambda z: _evaluate(start + basis @ z, problem, model, resolution))
 
     def slope_at(point: Point) -> Array:

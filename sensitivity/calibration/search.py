@@ -9,7 +9,7 @@ import optax
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from sensitivity.calibration.descent import LBFGS, Point, Problem, descend
+from sensitivity.calibration.descent import Point, Problem, descend
 from spotinv_jax.model import Model
 
 # L-BFGS gets a fresh basis after this many evaluations.
@@ -41,7 +41,7 @@ class Search:
     problem: Problem
     model: Model
     resolution: int
-    optimiser: optax.GradientTransformation
+    optimiser: optax.GradientTransformation | None
     max_steps: int
     loose: float
     evaluations: int = 0
@@ -73,7 +73,7 @@ class Search:
 
     def fit_from(self, point: Point, free: np.ndarray) -> Fit:
         """Descend from `point`, moving only the `free` coordinates."""
-        if self.optimiser is not LBFGS:
+        if self.optimiser is not None:
             point = self._descend(point.u, np.diag(free & informative(point)) * 1.0, self.max_steps)
             return Fit(point, _is_stationary(point, self._basis(point, free)))
         last = self.evaluations + self.max_steps

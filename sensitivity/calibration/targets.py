@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sensitivity.slopes import OUTPUTS, from_vector, to_vector, typical_sizes
+from spotinv_jax.derivatives import typical_sizes
 from spotinv_jax.domain import suggest, violation
+from spotinv_jax.fields import ALL_FIELDS, NEUTRAL
 from spotinv_jax.model import Model
-from spotinv_jax.params import FIELDS, Numeric, Params
-from spotinv_jax.precision import as_float64
+from spotinv_jax.models import engine_for
+from spotinv_jax.params import Numeric, Params, from_vector, to_vector
+from spotinv_jax.precision import HALF_A_REVERSION, as_float64
+from spotinv_jax.solution import OUTPUTS
 
-COLUMNS = (*OUTPUTS, *FIELDS, "weight")
+COLUMNS = (*OUTPUTS, *ALL_FIELDS, "weight")
 
 
 class Targets(NamedTuple):
@@ -77,17 +80,27 @@ def _check_row(row: int, item: Params, value: np.ndarray, model: Model) -> None:
 
 
 def prepare(
-    params: Params, targets: Any, fit: Sequence[str], weights: Any, model: Model
-) -> Targets:
-    """Check `targets`, and fill each row's item from `params`."""
+    params: Params, targets: Any, fit: Sequence[str], weights: Any, name: str
+) -> tuple[Targets, Params, Model]:
+    """Check `targets`, and fill each row's item from `params`.
+
+    Return too the item as its engine takes it, and that engine.
+    """
     columns = _columns(targets)
-    if clash := [name for name in fit if name in columns]:
+    if clash := [field for field in fit if field in columns]:
         raise ValueError(f"{clash[0]} is both fitted and given in the targets. Drop one of them.")
     empty = np.full(max(map(len, columns.values()), default=0), np.nan)
+    varied = {f: x for f, x in columns.items() if f in NEUTRAL and not np.isnan(x).all()}
+    filled, model = engine_for(params.replace(**{f: NEUTRAL[f] for f in varied} | params.given()), name)
+    if params.long_run_price is None and "reversion_rate" in varied:
+        rate_gaps, price_gaps = (np.isnan(varied[f]) for f in ("reversion_rate", "long_run_price"))
+        if np.any(rate_gaps != price_gaps):
+            raise ValueError(f"In the targets, {HALF_A_REVERSION}")
     value, given = (
-        np.column_stack([columns.get(name, empty) for name in names]) for names in (OUTPUTS, FIELDS)
+        np.column_stack([columns.get(label, empty) for label in labels])
+        for labels in (OUTPUTS, filled.given())
     )
-    items = np.where(np.isnan(given), to_vector(params), given)
+    items = np.where(np.isnan(given), to_vector(filled), given)
     for row, item in enumerate(items):
         _check_row(row, from_vector(item), value[row], model)
 
@@ -104,4 +117,4 @@ def prepare(
         order = np.where(size > 0, size, order)
     cost = np.where(cost > 0, cost, from_vector(items.T).fixed_cost)
     scale = np.column_stack([order, order, order, cost])
-    return Targets(items, np.nan_to_num(value), scale, weight / weight[weight > 0].mean())
+    return Targets(items, np.nan_to_num(value), scale, weight / weight[weight > 0].mean()), filled, model

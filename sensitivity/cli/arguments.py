@@ -7,17 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-FIELD_HELP = {
-    "mu": "drift of the price, per unit of time",
-    "sigma": "volatility of the price",
-    "y_bar": "today's price of one unit",
-    "alpha": "discount rate, per unit of time",
-    "demand_rate": "units used per unit of time",
-    "holding_cost": "cost of storing one unit for one unit of time, without interest",
-    "shortage_cost": "cost of owing one unit for one unit of time",
-    "fixed_cost": "cost of placing one order",
-    "stock": "units on hand now (default: 0)",
-}
+from spotinv_jax.fields import DESCRIPTIONS
+
+FIELD_HELP = {name: field.meaning for name, field in DESCRIPTIONS.items()}
 
 
 def flag(name: str) -> str:

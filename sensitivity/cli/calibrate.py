@@ -13,7 +13,7 @@ from sensitivity.cli.inputs import field_list, gather_or_example, is_item_file, 
 from sensitivity.files.item import parse_field
 from sensitivity.files.names import canonical
 from sensitivity.files.records import read_records
-from spotinv_jax.params import FIELDS
+from spotinv_jax.fields import ALL_FIELDS
 
 
 def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
@@ -34,7 +34,7 @@ def _read_targets(path: Path, args: argparse.Namespace) -> pd.DataFrame:
     note(*records.notes)
     if len(records.extras.columns):
         note(f"Not used, since they are not fields or targets: {', '.join(records.extras)}.")
-    for name, gaps in records.numbers.filter(FIELDS).isna().items():
+    for name, gaps in records.numbers.filter(ALL_FIELDS).isna().items():
         if gaps.any():
             rows = ", ".join(map(str, gaps.index[gaps]))
             note(f"{name} is empty in these rows, so the item's value is used: {rows}.")
@@ -50,13 +50,13 @@ def run(args: argparse.Namespace) -> None:
     check_picture(args.plot)
     targets = _read_targets(tables[0], args)
     given = gather_or_example(args.fields, items[0] if items else None)
-    complete = [name for name in FIELDS if name in targets and targets[name].notna().all()]
+    complete = [name for name in ALL_FIELDS if name in targets and targets[name].notna().all()]
     given.offer({name: targets[name].iloc[0] for name in complete}, tables[0].name)
 
     result = calibrate(
         given.params(),
         targets,
-        field_list(args.fit),
+        field_list(args.fit, given.values),
         bounds=dict(map(_parse_bound, args.bound)),
         starts=args.starts,
         seed=args.seed,
@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> None:
         fields = {
             name: value for name, value in dataclasses.asdict(result).items() if name[0] != "_"
         }
+        fields |= {"params": result.params.given(), "start": result.start.given()}
         print_json(
             fields | {"targets": result.to_pandas().to_dict("records"), "message": result.message}
         )

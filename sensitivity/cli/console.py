@@ -48,7 +48,8 @@ def check_destination(path: Path | None, *inputs: Path | None) -> None:
     """Refuse, before any work is done, to write where it would fail or destroy an input."""
     if path is None:
         return
-    if path.is_dir() or not os.access(path.parent, os.W_OK) or not path.parent.is_dir():
+    folder = Path(os.path.realpath(path)).parent
+    if (path.exists() and not path.is_file()) or not (folder.is_dir() and os.access(folder, os.W_OK)):
         raise ValueError(
             f"Cannot write {path}: it must be a file in a folder that exists and can be written."
         )
@@ -71,5 +72,5 @@ def picture(path: Path, panels: int = 1) -> Iterator[list["Axes"]]:
     figure = Figure(figsize=(1.6 + 4.6 * panels, 4.4), layout="constrained")
     yield list(figure.subplots(1, panels, squeeze=False)[0])
     with replacing(path) as draft:
-        figure.savefig(draft, dpi=130)
-    note(f"Drew {path}.")
+        figure.savefig(draft.path, dpi=130, format=path.suffix[1:].lower())
+    note(f"Drew {draft}.")

@@ -10,10 +10,11 @@ from sensitivity.cli.arguments import flag
 from sensitivity.cli.console import note
 from sensitivity.files.item import parse_field, read_item
 from sensitivity.files.names import canonical
-from sensitivity.slopes import MARKET_FIELDS
+from sensitivity.items import MARKET_FIELDS
 from spotinv_jax.domain import field_names
+from spotinv_jax.fields import ALL_FIELDS, FIELDS
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.params import FIELDS, PAPER_EXAMPLE, Params
+from spotinv_jax.params import PAPER_EXAMPLE, Params
 
 
 @dataclasses.dataclass
@@ -66,7 +67,7 @@ def gather_or_example(
     """Like `gather`, but with no file and no flags at all, take the paper's example."""
     given = gather(flags, file, encoding)
     if file is None and not flags:
-        given.offer(dataclasses.asdict(PAPER_EXAMPLE), "the paper's example")
+        given.offer(PAPER_EXAMPLE.given(), "the paper's example")
         note("No item was given, so this is the paper's example.")
     return given
 
@@ -78,9 +79,11 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
     return {"model": model.name, "resolution": check_resolution(resolution)}
 
 
-def field_list(text: str | None) -> tuple[str, ...]:
-    """Read ``mu,y-bar``, ``all`` or ``none``. None gives the market's four fields."""
+def field_list(text: str | None, given: Collection[str] = FIELDS) -> tuple[str, ...]:
+    """Read ``mu,y-bar``, ``none``, or ``all`` of those `given`. None gives the market's four."""
     if text is None:
         return MARKET_FIELDS
     names = [canonical(name) for name in text.split(",") if name.strip()]
-    return () if names == ["none"] else FIELDS if names == ["all"] else field_names(names)
+    if names == ["all"]:
+        return tuple(name for name in ALL_FIELDS if name in FIELDS or name in given)
+    return () if names == ["none"] else field_names(names)

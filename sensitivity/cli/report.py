@@ -65,15 +65,16 @@ def _add_history(given: Given, args: argparse.Namespace) -> tuple["Estimate", di
     source = f"history in {args.prices.name}"
     given.offer({name: getattr(fitted, name) for name in ("mu", "sigma", "y_bar")}, source)
     alpha = given.values.get("alpha", np.inf)
-    if fitted.mu > alpha:
+    if fitted.mu > alpha and not {"capacity", "reversion_rate"} & given.values.keys():
         above = (
             f"The drift estimated from {args.prices.name} is {fitted.mu:.4f} (standard error "
             f"{fitted.mu_error:.4f}), which is above alpha = {alpha:g}."
         )
         if given.sources["mu"] == source:
             raise ValueError(
-                f"{above} Historical drift is noisy, and the model needs mu <= alpha. State mu "
-                "in the file or with --mu: the slope of the forward curve is a good choice."
+                f"{above} Historical drift is noisy, and such a drift rewards buying ahead without "
+                "end. Give a capacity, or state mu in the file or with --mu: the slope of the "
+                "forward curve is a good choice."
             )
         note(f"{above} The stated mu = {given.values['mu']:g} is used.")
     return fitted, as_json(history, fitted), source
@@ -89,7 +90,7 @@ def _report_item(args: argparse.Namespace) -> None:
             n: getattr(fitted, f"{n}_error") for n in ("mu", "sigma") if given.sources[n] == source
         }
         history_text = f"{fitted.summary()}\nThese rates are per year, so the item's must be too."
-    report = item.report(given.params(), field_list(args.wrt), **options)
+    report = item.report(given.params(), field_list(args.wrt, given.values), **options)
     spread = uncertainty.propagate(report.everything, errors) if errors else None
 
     if args.json:
@@ -106,7 +107,7 @@ def _report_table(args: argparse.Namespace) -> None:
     from sensitivity.files.output import appending, as_csv, check_table_path
     from sensitivity.files.records import read_records
     from sensitivity.reports.table import solve_table
-    from spotinv_jax.params import FIELDS
+    from spotinv_jax.fields import ALL_FIELDS
 
     if args.plot:
         raise ValueError("--plot draws one item, not a table. Give a .toml file or flags.")
@@ -114,7 +115,7 @@ def _report_table(args: argparse.Namespace) -> None:
     if args.output:
         check_table_path(args.output)
     records = read_records(
-        args.file, FIELDS, decimal=args.decimal, sheet=args.sheet, encoding=args.encoding
+        args.file, ALL_FIELDS, decimal=args.decimal, sheet=args.sheet, encoding=args.encoding
     )
     note(*records.notes)
     given = gather(args.fields, None)
@@ -134,15 +135,15 @@ def _report_table(args: argparse.Namespace) -> None:
         )
     given.require(supplied_later=list(numbers))
 
-    frame, summary = solve_table(records, numbers, field_list(args.wrt), **model_options(args))
+    frame, summary = solve_table(records, numbers, field_list(args.wrt, numbers), **model_options(args))
     if args.output:
-        with appending(args.output, Path.unlink) as append:
+        with appending(args.output, Path.unlink) as (append, file):
             append(frame)
     if args.json:
         print_json({"model": model_options(args)["model"], "items": frame.to_dict("records")})
     elif not args.output:
         print(as_csv(frame), end="")
-    note(summary + (f"; written to {args.output}." if args.output else "."))
+    note(summary + (f"; written to {file}." if args.output else "."))
 
 
 def _draw(path: Path, result: Gradients, resolution: int) -> None:

@@ -16,13 +16,15 @@ from sensitivity.cli.console import check_destination, check_picture, note, pict
 from sensitivity.cli.inputs import field_list, gather_or_example, model_options
 from sensitivity.files.item import parse_field
 from sensitivity.files.output import Append, appending, as_csv, check_table_path
-from sensitivity.slopes import OUTPUTS, from_vector
+from sensitivity.files.writing import Draft
+from sensitivity.items import given_names
 from sensitivity.sweeps.api import on_grid
 from sensitivity.sweeps.chunks import check_size, rows_of, solve_chunks
 from sensitivity.sweeps.result import Sweep, describe_counts
 from spotinv_jax import Params, Status
 from spotinv_jax.domain import suggest, violation
-from spotinv_jax.models import get_model
+from spotinv_jax.models import engine_for, get_model
+from spotinv_jax.solution import OUTPUTS
 
 # Rows are written once this many are waiting, or this many seconds have passed.
 _PIECE_ROWS = 50_000
@@ -63,15 +65,15 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
 
     # A rule that no axis takes part in would fail at every point.
     probe = corner.replace(**{name: axis[:1] for name, axis in axes.items()})
-    rules = get_model(model_options(args)["model"]).rules
+    rules = engine_for(corner, model_options(args)["model"])[1].rules
     if problem := violation(corner, [rule for rule in rules if np.ndim(rule.holds(probe)) == 0]):
         raise ValueError(problem)
     return on_grid(corner, axes), axes
 
 
 @contextlib.contextmanager
-def _destination(args: argparse.Namespace, summary: dict) -> Iterator[Append]:
-    """Yield the function that writes rows. JSON ends with `summary`, as it is by then."""
+def _destination(args: argparse.Namespace, summary: dict) -> Iterator[tuple[Append, Draft | None]]:
+    """Yield the function that writes rows, and its file. JSON ends with `summary`, as it is then."""
     pieces = 0
 
     def print_piece(frame: pd.DataFrame) -> None:
@@ -86,10 +88,10 @@ def _destination(args: argparse.Namespace, summary: dict) -> Iterator[Append]:
     if args.output:
         with appending(
             args.output, lambda path: note(f"The finished rows are in {path}.")
-        ) as append:
-            yield append
+        ) as file:
+            yield file
     else:
-        yield print_piece
+        yield print_piece, None
     if args.json:
         print(json.dumps(summary) if args.output else f"\n], {json.dumps(summary)[1:]}")
 
@@ -104,8 +106,8 @@ def _check_plot(args: argparse.Namespace, axes: dict[str, np.ndarray]) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Solve a grid, writing its rows as they are finished."""
-    options, wrt = model_options(args), field_list(args.wrt)
-    params, axes = _grid(args)
+    options, (params, axes) = model_options(args), _grid(args)
+    wrt = given_names(field_list(args.wrt, params.given()), params)
     _check_plot(args, axes)
     check_destination(args.output, args.file)
     if args.output:
@@ -115,7 +117,7 @@ def run(args: argparse.Namespace) -> None:
     counts = collections.Counter(dict.fromkeys(Status, 0))
     summary = {"model": model.name, "axes": {name: len(axis) for name, axis in axes.items()}}
     waiting: list[pd.DataFrame] = []
-    with _destination(args, summary) as append:
+    with _destination(args, summary) as (append, file):
 
         def flush() -> float:
             pieces, waiting[:] = waiting[:], []
@@ -125,8 +127,8 @@ def run(args: argparse.Namespace) -> None:
 
         flushed = 0.0
         try:
-            for rows, found in solve_chunks(params, model, wrt, options["resolution"], True):
-                points = from_vector(rows_of(params, rows))
+            for rows, found in solve_chunks(params, model.name, wrt, options["resolution"], True):
+                points = Params(**dict(zip(params.given(), rows_of(params, rows), strict=True)))
                 chunk = Sweep.of(
                     points, {name: getattr(points, name) for name in axes}, model.name, wrt, found
                 )
@@ -143,7 +145,7 @@ def run(args: argparse.Namespace) -> None:
             flush()
         summary["counts"] = {status.name: count for status, count in counts.items()}
 
-    note(describe_counts(counts) + (f"; written to {args.output}." if args.output else "."))
+    note(describe_counts(counts) + (f"; written to {file}." if file else "."))
     note(*(f"{status.name}: {status.message}" for status in +counts if status is not Status.OK))
     if args.plot:
         from sensitivity.plots import plot_sweep

@@ -8,7 +8,7 @@ from typing import Any
 from sensitivity.files.names import RATES, canonical
 from sensitivity.files.text import decode, naming, read_bytes
 from spotinv_jax.domain import suggest
-from spotinv_jax.params import FIELDS
+from spotinv_jax.fields import ALL_FIELDS
 
 _PLAIN_PUNCTUATION = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ")
 
@@ -47,8 +47,8 @@ def read_item(
         text, notes = decode(read_bytes(path), encoding)
         for key, value in _parse_toml(text).items():
             name = canonical(key)
-            if name not in (*FIELDS, "name"):
-                raise ValueError(f"Unknown field {key!r}. {suggest(name, FIELDS)}")
+            if name not in (*ALL_FIELDS, "name"):
+                raise ValueError(f"Unknown field {key!r}. {suggest(name, ALL_FIELDS)}")
             if name in fields:
                 raise ValueError(f"{name} is given twice.")
             fields[name] = str(value) if name == "name" else parse_field(name, value)

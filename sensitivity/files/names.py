@@ -3,7 +3,11 @@
 import re
 import unicodedata
 
+from spotinv_jax.fields import DESCRIPTIONS
+
 _ALIASES = {
+    "κ": "reversion_rate",
+    "ŷ": "long_run_price",
     "μ": "mu",
     "σ": "sigma",
     "α": "alpha",
@@ -13,7 +17,7 @@ _ALIASES = {
     "order_up_to": "S",
 }
 
-RATES = ("mu", "sigma", "alpha")
+RATES = tuple(name for name, field in DESCRIPTIONS.items() if field.percent)
 """The fields that may be written as percentages."""
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from sensitivity.files.writing import claim_beside, defuse
+from sensitivity.files.writing import Draft, defuse
 
 Append = Callable[[pd.DataFrame], None]
 
@@ -66,25 +66,25 @@ def _appending_parquet(path: Path) -> Iterator[Append]:
 
 
 @contextlib.contextmanager
-def appending(path: Path, on_partial: Callable[[Path], None]) -> Iterator[Append]:
+def appending(path: Path, on_partial: Callable[[Path], None]) -> Iterator[tuple[Append, Draft]]:
     """Yield a function that adds rows to a table, which becomes `path` when all are in.
 
     Until then the rows are in ``name.partial.ext``. If the work stops early, that file
     stays and is passed to `on_partial`, and any file already at `path` is untouched.
     """
-    partial, suffix = claim_beside(path, "partial"), path.suffix.lower()
+    draft, suffix = Draft.beside(path, "partial"), path.suffix.lower()
     try:
         pieces = (
-            _appending_parquet(partial)
+            _appending_parquet(draft.path)
             if suffix in _PARQUET
-            else _appending_text(partial, _SEPARATORS[suffix])
+            else _appending_text(draft.path, _SEPARATORS[suffix])
         )
         with pieces as append:
-            yield append
-        os.replace(partial, path)
+            yield append, draft
+        draft.publish()
     except BaseException:
-        if partial.stat().st_size:
-            on_partial(partial)
+        if draft.path.exists() and draft.path.stat().st_size:
+            on_partial(draft.path)
         else:
-            partial.unlink()
+            draft.path.unlink(missing_ok=True)
         raise

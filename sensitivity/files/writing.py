@@ -1,22 +1,66 @@
 """Writing files whole or not at all, and text that spreadsheets will not run."""
 
 import contextlib
+import dataclasses
+import errno
 import os
 import re
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 
+_IN_USE = (errno.EBUSY, errno.ETXTBSY)
 _PLAIN_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?%?")
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@]")
 
 
-def claim_beside(path: Path, label: str) -> Path:
+@dataclasses.dataclass
+class Draft:
+    """A file being written at `path`, to take the place of `wanted`. `saved` is where it went."""
+
+    wanted: Path
+    path: Path
+    saved: Path | None = None
+
+    @classmethod
+    def beside(cls, wanted: Path, label: str, mode: int = 0o666) -> "Draft":
+        """Start next to the file that `wanted` is or links to, with that file's permissions."""
+        target = Path(os.path.realpath(wanted))
+        draft = cls(wanted, _claim_beside(target if wanted.is_symlink() else wanted, label, mode))
+        if target.exists() and mode == 0o666:
+            draft.path.chmod(stat.S_IMODE(target.stat().st_mode) | stat.S_IWUSR)
+        return draft
+
+    def publish(self) -> None:
+        """Put the draft in place. If that file is locked, keep the work under another name."""
+        target = Path(os.path.realpath(self.wanted))
+        try:
+            if target.exists():
+                if not os.access(target, os.W_OK):
+                    raise PermissionError
+                with contextlib.suppress(AttributeError, PermissionError):
+                    os.chown(self.path, target.stat().st_uid, target.stat().st_gid)
+            os.replace(self.path, target)
+            self.saved = self.wanted
+        except OSError as error:
+            if not isinstance(error, PermissionError) and error.errno not in _IN_USE:
+                raise
+            self.saved = _claim_beside(target, "new")
+            os.replace(self.path, self.saved)
+
+    def __str__(self) -> str:
+        if self.saved == self.wanted:
+            return str(self.wanted)
+        return f"{self.saved}, since {self.wanted} is locked (is it open in another program?)"
+
+
+def _claim_beside(path: Path, label: str, mode: int = 0o666) -> Path:
     """Create an empty ``name.label.ext`` beside `path`, numbered if that name is taken."""
     count = 1
     while True:
         draft = path.with_name(f"{path.stem}.{label}{'' if count == 1 else count}{path.suffix}")
         try:
-            draft.touch(exist_ok=False)
+            draft.touch(mode, exist_ok=False)
         except FileExistsError:
             count += 1
         else:
@@ -24,14 +68,14 @@ def claim_beside(path: Path, label: str) -> Path:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a draft file, which takes the place of `path` only if all goes well."""
-    draft = claim_beside(path, "draft")
+def replacing(path: Path, mode: int = 0o666) -> Iterator[Draft]:
+    """Yield a draft, which takes the place of `path` only if all goes well."""
+    draft = Draft.beside(path, "draft", mode)
     try:
         yield draft
-        os.replace(draft, path)
+        draft.publish()
     finally:
-        draft.unlink(missing_ok=True)
+        draft.path.unlink(missing_ok=True)
 
 
 def defuse(text: str) -> str:

@@ -5,9 +5,9 @@ from typing import Any
 
 from sensitivity.formatting import number, paragraph, table
 from sensitivity.reports import item
-from sensitivity.slopes import OUTPUTS
 from spotinv_jax import PAPER_EXAMPLE, paper
 from spotinv_jax.models import MODELS
+from spotinv_jax.solution import OUTPUTS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Comparison:
         """Return the comparison as data."""
         s, S = paper.PUBLISHED_POLICY
         return {
-            "params": dataclasses.asdict(PAPER_EXAMPLE),
+            "params": PAPER_EXAMPLE.given(),
             "device": item.device_name(),
             "published": {"s": s, "S": S, "order_quantity": S - s, "gap": self.published_gap},
             "models": {name: report.as_json() for name, report in self.reports.items()},
@@ -37,7 +37,7 @@ class Comparison:
             for g in results
         ]
         fields = ", ".join(
-            f"{name}={value:g}" for name, value in dataclasses.asdict(PAPER_EXAMPLE).items()
+            f"{name}={value:g}" for name, value in PAPER_EXAMPLE.given().items()
         )
         title = f"The example of Sato and Sawaki (2010), solved on the {item.device_name()}"
         why = [

@@ -9,18 +9,18 @@ import jax
 
 from sensitivity.derivatives import Gradients, gradients
 from sensitivity.formatting import number, paragraph, table
-from sensitivity.slopes import OUTPUTS
+from sensitivity.items import given_names, time_between_orders
 from spotinv_jax import Params, Status, price_ceiling
 from spotinv_jax.models import get_model
-from spotinv_jax.params import FIELDS
+from spotinv_jax.solution import OUTPUTS
 
-# Cost is homogeneous of degree 1 in these four. So where the policy minimises cost, each
+# Cost is homogeneous of degree 1 in these fields. So where the policy minimises cost, each
 # times its derivative is the part of the cost that it pays for.
 _PARTS = {
-    "purchase": "y_bar",
-    "ordering": "fixed_cost",
-    "holding": "holding_cost",
-    "shortage": "shortage_cost",
+    "purchase": ("y_bar", "long_run_price"),
+    "ordering": ("fixed_cost",),
+    "holding": ("holding_cost",),
+    "shortage": ("shortage_cost",),
 }
 
 
@@ -34,7 +34,7 @@ def device_name() -> str:
 
 def describe_inputs(params: Params, name: str | None, sources: Mapping[str, str]) -> str:
     """List the fields, each with where it came from."""
-    rows = [[field, f"{getattr(params, field):.8g}", sources[field]] for field in FIELDS]
+    rows = [[field, f"{value:.8g}", sources[field]] for field, value in params.given().items()]
     return f"{name or 'Item'}\n{table([['field', 'value', 'from'], *rows], left=3)}"
 
 
@@ -74,7 +74,7 @@ class ItemReport:
     @property
     def time_between_orders(self) -> float:
         """How long an order lasts, if the price stays where it is."""
-        return self.shown.solution.order_quantity / self.shown.params.demand_rate
+        return time_between_orders(self.shown.params, self.shown.solution.order_quantity)
 
     @property
     def breakdown(self) -> dict[str, tuple[float, float]]:
@@ -82,19 +82,20 @@ class ItemReport:
         result = self.everything
         if not get_model(result.model).minimises_cost or math.isnan(result.solution.cost):
             return {}
-        fields = dataclasses.asdict(result.params)
+        fields = result.params.given()
+
+        def scaled(entries: dict[str, float], names: tuple[str, ...]) -> float:
+            return sum(fields[name] * entries[name] for name in names if name in fields)
+
         return {
-            part: (
-                fields[name] * result.jacobian["cost"][name],
-                fields[name] * result.error["cost"][name],
-            )
-            for part, name in _PARTS.items()
+            part: (scaled(result.jacobian["cost"], names), scaled(result.error["cost"], names))
+            for part, names in _PARTS.items()
         }
 
     def as_json(self) -> dict[str, Any]:
         """Return the report as data."""
         return {
-            "params": dataclasses.asdict(self.shown.params),
+            "params": self.shown.params.given(),
             "device": device_name(),
             **results_as_json(self.shown),
             "time_between_orders": self.time_between_orders,
@@ -162,5 +163,5 @@ class ItemReport:
 
 def report(params: Params, wrt: tuple[str, ...], model: str, resolution: int) -> ItemReport:
     """Solve one item."""
-    everything = gradients(params, FIELDS, model, resolution=resolution)
-    return ItemReport(everything, _only(everything, wrt), float(price_ceiling(params, model)))
+    everything = gradients(params, params.given(), model, resolution=resolution)
+    return ItemReport(everything, _only(everything, given_names(wrt, params)), float(price_ceiling(params, model)))

@@ -1,25 +1,54 @@
 """The report on a table of items."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 
 from sensitivity.files.records import Records
-from sensitivity.slopes import OUTPUTS, from_vector
+from sensitivity.items import time_between_orders
 from sensitivity.sweeps.api import batch
 from sensitivity.sweeps.result import describe_counts
 from spotinv_jax import Status, price_ceiling
-from spotinv_jax.domain import violation
-from spotinv_jax.model import Model
-from spotinv_jax.models import get_model
-from spotinv_jax.params import FIELDS
+from spotinv_jax.fields import ALL_FIELDS, FIELDS, NEUTRAL
+from spotinv_jax.models import checked_engine
+from spotinv_jax.params import Params, from_vector
+from spotinv_jax.solution import OUTPUTS
 
 
-def _reason(status: Status, fields: pd.Series, model: Model) -> str:
-    if status is not Status.INVALID:
-        return "" if status is Status.OK else status.message
-    if fields.isna().any():
-        return f"Missing {', '.join(fields.index[fields.isna()])}."
-    return violation(from_vector(fields), model.rules) or status.message
+def _items(fields: pd.DataFrame, general: bool) -> Params:
+    """Return rows of one kind as `Params`. An empty optional cell is a field left out."""
+    chosen = fields.reindex(columns=ALL_FIELDS).fillna(NEUTRAL) if general else fields[list(FIELDS)]
+    return from_vector(chosen.to_numpy(float).T)
+
+
+def _fault(fields: pd.Series, model: str) -> str:
+    """Say why a row cannot be solved, or nothing if it can."""
+    if missing := [name for name in FIELDS if np.isnan(fields[name])]:
+        return f"Missing {', '.join(missing)}."
+    try:
+        checked_engine(Params(**fields.dropna()), model)
+    except ValueError as error:
+        return str(error)
+    return ""
+
+
+def _solve_kind(
+    fields: pd.DataFrame, general: bool, wrt: tuple[str, ...], model: str, resolution: int
+) -> pd.DataFrame:
+    params = _items(fields, general)
+    names = [name for name in wrt if name in params.given()]
+    result = batch(params, model, names, resolution=resolution)
+    solved = result.to_pandas().drop(columns=list(params.given())).set_axis(fields.index)
+    for name, output in itertools.product(names, OUTPUTS):
+        solved.loc[fields[name].isna(), f"d{output}_d{name}"] = np.nan
+    return solved.assign(
+        status=solved["status"].astype(str),
+        reason=["" if code == Status.OK else Status(code).message for code in result.status],
+        time_between_orders=time_between_orders(params, result.order_quantity),
+        price_ceiling=np.asarray(price_ceiling(params, model)),
+        **{f"{output}_error": result.error[output] for output in OUTPUTS},
+    )
 
 
 def _unused_names(labels: pd.Index, taken: pd.Index) -> list[str]:
@@ -36,27 +65,27 @@ def solve_table(
     records: Records, numbers: pd.DataFrame, wrt: tuple[str, ...], model: str, resolution: int
 ) -> tuple[pd.DataFrame, str]:
     """Solve every row of `numbers`. Return the table, and a count of each status."""
-    fields = numbers.reindex(columns=FIELDS)
-    unreadable = fields.index.isin(list(records.problems))
-    fields.loc[~unreadable] = fields.loc[~unreadable].fillna({"stock": 0.0})
-    params = from_vector(np.where(unreadable, np.nan, fields.to_numpy(float).T))
-    result = batch(params, model, wrt, resolution=resolution)
+    fields = numbers.reindex(columns=[n for n in ALL_FIELDS if n in FIELDS or n in numbers])
+    if absent := [name for name in wrt if name not in fields]:
+        raise ValueError(f"No item has {absent[0]}. Give it a column to vary it from.")
+    readable = ~fields.index.isin(list(records.problems))
+    fields.loc[readable] = fields.loc[readable].fillna({"stock": 0.0})
+    faults = pd.Series(
+        {row: records.problems.get(row) or _fault(x, model) for row, x in fields.iterrows()}
+    )
 
-    solved = result.to_pandas().drop(columns=list(FIELDS)).set_axis(fields.index)
-    reasons = [
-        records.problems.get(row) or _reason(Status(status), fields.loc[row], get_model(model))
-        for row, status in zip(fields.index, result.status, strict=True)
-    ]
-    after_status = solved.columns.get_loc("status") + 1
-    derived = {
-        "reason": reasons,
-        "time_between_orders": result.order_quantity / params.demand_rate,
-        "price_ceiling": np.asarray(price_ceiling(params, model)),
-    }
-    for offset, (name, column) in enumerate(derived.items()):
-        solved.insert(after_status + offset, name, column)
-    solved = solved.assign(**{f"{output}_error": result.error[output] for output in OUTPUTS})
+    valid = fields[faults == ""]
+    kinds = valid.groupby(valid.drop(columns=list(FIELDS)).notna().any(axis=1))
+    parts = [_solve_kind(rows, general, wrt, model, resolution) for general, rows in kinds]
+    columns = [*OUTPUTS, "status", "reason", "time_between_orders", "price_ceiling"]
+    columns += [f"d{output}_d{name}" for output in OUTPUTS for name in wrt]
+    columns += [f"{output}_error" for output in OUTPUTS]
+    solved = pd.concat(parts or [pd.DataFrame()]).reindex(index=fields.index, columns=columns)
+    names = [status.name for status in Status]
+    solved["status"] = pd.Categorical(solved["status"].where(faults == "", "INVALID"), names)
+    solved["reason"] = faults.where(faults != "", solved["reason"])
+    counts = {status: int(np.sum(solved["status"] == status.name)) for status in Status}
 
     ours = pd.concat([fields, solved], axis=1)
     extras = records.extras.set_axis(_unused_names(records.extras.columns, ours.columns), axis=1)
-    return pd.concat([extras.map(str), ours], axis=1), describe_counts(result.counts, "item")
+    return pd.concat([extras.map(str), ours], axis=1), describe_counts(counts, "item")

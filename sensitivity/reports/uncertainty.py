@@ -7,9 +7,9 @@ from typing import Any
 
 from sensitivity.derivatives import Gradients
 from sensitivity.formatting import number, paragraph, table
-from sensitivity.slopes import OUTPUTS
 from spotinv_jax import price_ceiling
 from spotinv_jax.models import get_model
+from spotinv_jax.solution import OUTPUTS
 
 _Z_95 = 1.96
 

@@ -9,13 +9,15 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from sensitivity.slopes import MARKET_FIELDS, OUTPUTS, Slopes
+from sensitivity.items import MARKET_FIELDS, given_names
 from sensitivity.sweeps.chunks import check_size, grid_shape, points_first, solve_chunks
 from sensitivity.sweeps.result import Sweep
+from spotinv_jax.derivatives import Derivatives
 from spotinv_jax.domain import field_names
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.params import FIELDS, Numeric, Params
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, float64_params, is_traced
+from spotinv_jax.solution import OUTPUTS
 
 _USABLE_MEMORY = 0.8
 
@@ -73,13 +75,13 @@ def sweep(
 
 def on_grid(params: Params, axes: Mapping[str, np.ndarray]) -> Params:
     """Return `params` with each axis along a dimension of its own."""
-    params = float64_params(params)
+    params = float64_params(params, **dict.fromkeys(axes, 0.0))
     if not axes:
         raise ValueError("A sweep needs at least one axis, such as mu=[0.01, 0.02].")
-    for name in FIELDS:
+    for name, value in params.given().items():
         if name in axes and (axes[name].ndim != 1 or axes[name].size == 0):
             raise ValueError(f"The {name} axis must be a flat list of one or more values.")
-        if name not in axes and getattr(params, name).ndim:
+        if name not in axes and value.ndim:
             raise ValueError(f"{name} is an array but not an axis. Make it one, or use batch.")
     check_size([axis.size for axis in axes.values()])
     return params.replace(**dict(zip(axes, np.ix_(*axes.values()), strict=True)))
@@ -94,7 +96,8 @@ def collect(
     progress: bool,
 ) -> Sweep:
     """Gather every chunk's results into arrays of the grid's shape."""
-    chosen, names, params = get_model(model), field_names(wrt), float64_params(params)
+    params = float64_params(params)
+    names, _ = given_names(wrt, params), engine_for(params, model)
     if is_traced(params):
         raise ValueError("Sweeps need concrete numbers. Under a transform, use vmap of solve.")
     shape, resolution = grid_shape(params), check_resolution(resolution)
@@ -102,7 +105,7 @@ def collect(
     size, count = math.prod(shape), len(OUTPUTS)
     _check_memory(size, floats_per_point=count * (2 + len(names)) + 2)
 
-    found = Slopes(
+    found = Derivatives(
         value=points_first(np.empty((count, size))),
         value_error=points_first(np.empty((count, size))),
         jacobian=points_first(np.empty((count, len(names), size))),
@@ -111,7 +114,7 @@ def collect(
         residual=np.empty(size),
         steps=np.empty(size, np.int32),
     )
-    for rows, chunk in solve_chunks(params, chosen, names, resolution, progress):
+    for rows, chunk in solve_chunks(params, model, names, resolution, progress):
         for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(chunk), strict=True):
             whole[rows] = part
     found = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), found)

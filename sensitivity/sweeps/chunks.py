@@ -7,7 +7,6 @@ not grow with a sweep, and a new length does not compile again.
 import collections
 import math
 import os
-import shutil
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -17,12 +16,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from tqdm import tqdm
 
-from sensitivity.slopes import Slopes, directions_of, solve_with_slopes
+from sensitivity.items import directions_of
+from sensitivity.progress import progress_bar
 from spotinv_jax.compiling import compiled, rows_per_block
+from spotinv_jax.derivatives import Derivatives, solve_with_derivatives
 from spotinv_jax.model import Model
-from spotinv_jax.params import FIELDS, Params
+from spotinv_jax.models import engine_for
+from spotinv_jax.params import Params
+from spotinv_jax.precision import with_own_settings
 
 T = TypeVar("T")
 
@@ -30,7 +32,6 @@ MAX_POINTS = 10**9
 # Loops this long repay the slower compilation that vectorises them.
 _LONG_BLOCK = 256
 _BY_POINT = PartitionSpec(None, "points")
-_SECONDS_BEFORE_BAR = 1.0
 
 
 def grid_shape(params: Params) -> tuple[int, ...]:
@@ -51,9 +52,9 @@ def check_size(shape: Sequence[int]) -> None:
 def rows_of(params: Params, rows: slice) -> np.ndarray:
     """Return some points of the flattened grid, as [field, point]."""
     shape = grid_shape(params)
-    items = np.empty((len(FIELDS), len(range(math.prod(shape))[rows])))
-    for item, name in zip(items, FIELDS, strict=True):
-        field = np.asarray(getattr(params, name))
+    fields = [np.asarray(field) for field in jax.tree.leaves(params)]
+    items = np.empty((len(fields), len(range(math.prod(shape))[rows])))
+    for item, field in zip(items, fields, strict=True):
         if field.shape == shape and field.flags.c_contiguous:
             item[:] = field.ravel()[rows]
         else:
@@ -62,41 +63,29 @@ def rows_of(params: Params, rows: slice) -> np.ndarray:
 
 
 def solve_chunks(
-    params: Params, model: Model, wrt: Sequence[str], resolution: int, progress: bool
-) -> Iterator[tuple[slice, Slopes]]:
+    params: Params, name: str, wrt: Sequence[str], resolution: int, progress: bool
+) -> Iterator[tuple[slice, Derivatives]]:
     """Yield, in order, each chunk's place in the flattened grid and its results."""
+    params, model = engine_for(params, name)
     size = math.prod(grid_shape(params))
     mesh = Mesh(np.array(jax.devices()), ("points",))
-    chunk, directions = mesh.size * rows_per_block(model.block), directions_of(wrt)
+    chunk, directions = mesh.size * rows_per_block(model.block), directions_of(wrt, params)
     program = _optimised if model.block >= _LONG_BLOCK else _quickly_compiled
 
-    def solve(start: int) -> tuple[slice, Slopes]:
+    @with_own_settings  # settings belong to the thread
+    def solve(start: int) -> tuple[slice, Derivatives]:
         rows = slice(start, min(start + chunk, size))
         items, count = rows_of(params, rows), rows.stop - start
         if count < chunk:
             items = np.pad(items, ((0, 0), (0, chunk - count)), mode="edge")
-        with jax.enable_x64(True):  # the switch belongs to the thread
+        with jax.enable_x64(True), jax.set_mesh(None):
             found = program(_shard(items, mesh), directions, model, resolution, mesh)
         return rows, jax.tree.map(lambda array: points_first(array)[:count], found)
 
-    with _progress_bar(size, progress and jax.process_index() == 0) as bar:
+    with progress_bar(size, "points", progress and jax.process_index() == 0) as bar:
         for rows, found in _in_order(solve, range(0, size, chunk), _worker_count()):
             yield rows, found
             bar.update(rows.stop - rows.start)
-
-
-def _progress_bar(size: int, wanted: bool) -> tqdm:
-    # tqdm draws nothing on a terminal that reports no size, as some do in containers.
-    columns, lines = shutil.get_terminal_size()
-    return tqdm(
-        total=size,
-        unit=" points",
-        unit_scale=True,
-        ncols=columns - 1,
-        nrows=lines,
-        delay=_SECONDS_BEFORE_BAR,
-        disable=None if wanted else True,  # None: only on a terminal
-    )
 
 
 def points_first(array: np.ndarray | Array) -> np.ndarray:
@@ -114,11 +103,16 @@ def _shard(items: np.ndarray, mesh: Mesh) -> np.ndarray | Array:
 
 def _solve_chunk(
     items: Array, directions: Array, model: Model, resolution: int, mesh: Mesh
-) -> Slopes:
-    def solve_block(items: Array, directions: Array) -> Slopes:
-        return solve_with_slopes(items, directions, model, resolution)._replace(jacobian_error=None)
+) -> Derivatives:
+    def solve_block(items: Array, directions: Array) -> Derivatives:
+        if items.shape[1] == 1:  # one row compiles and runs faster without a batch axis
+            found = solve_with_derivatives(items[:, 0], directions, model, resolution)
+            found = jax.tree.map(lambda x: x[..., None], found)
+        else:
+            found = solve_with_derivatives(items, directions, model, resolution)
+        return found._replace(jacobian_error=None)
 
-    def solve_and_share(items: Array, directions: Array) -> Slopes:
+    def solve_and_share(items: Array, directions: Array) -> Derivatives:
         gather = partial(lax.all_gather, axis_name="points", tiled=True)
         return jax.tree.map(lambda x: gather(x, axis=x.ndim - 1), solve_block(items, directions))
 
@@ -132,7 +126,7 @@ def _solve_chunk(
     )(items, directions)
 
 
-_optimised = jax.jit(_solve_chunk, static_argnums=(2, 3, 4))
+_optimised = compiled(static_argnums=(2, 3, 4), level=None)(_solve_chunk)
 _quickly_compiled = compiled(static_argnums=(2, 3, 4))(_solve_chunk)
 
 

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sensitivity.formatting import counted
-from sensitivity.slopes import OUTPUTS, Slopes, by_name, elasticity
-from spotinv_jax.params import FIELDS, Params
-from spotinv_jax.solution import Status
+from sensitivity.items import by_name, elasticity
+from spotinv_jax.derivatives import Derivatives
+from spotinv_jax.params import Params
+from spotinv_jax.solution import OUTPUTS, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,7 +60,7 @@ class Sweep:
         axes: dict[str, np.ndarray],
         model: str,
         wrt: tuple[str, ...],
-        found: Slopes,
+        found: Derivatives,
     ) -> "Sweep":
         """Name the arrays of `found`, without copying them."""
         return cls(
@@ -90,23 +91,23 @@ class Sweep:
         """Elasticities, indexed like `jacobian`."""
         return {
             output: {
-                name: elasticity(slope, getattr(self.params, name), getattr(self, output))
-                for name, slope in slopes.items()
+                name: elasticity(gradient, getattr(self.params, name), getattr(self, output))
+                for name, gradient in gradients.items()
             }
-            for output, slopes in self.jacobian.items()
+            for output, gradients in self.jacobian.items()
         }
 
     def _results(self) -> dict[str, np.ndarray]:
         values = {name: getattr(self, name) for name in (*OUTPUTS, "status")}
-        slopes = {
+        gradients = {
             f"d{output}_d{name}": self.jacobian[output][name]
             for output in OUTPUTS
             for name in self.wrt
         }
-        return values | slopes
+        return values | gradients
 
     def _varied(self) -> dict[str, np.ndarray]:
-        names = self.axes or [name for name in FIELDS if np.ndim(getattr(self.params, name))]
+        names = self.axes or [name for name, x in self.params.given().items() if np.ndim(x)]
         return {name: np.broadcast_to(getattr(self.params, name), self.s.shape) for name in names}
 
     def to_pandas(self) -> "pd.DataFrame":

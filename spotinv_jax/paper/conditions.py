@@ -3,10 +3,9 @@
 import math
 from typing import NamedTuple
 
-from spotinv_jax.domain import check
+from spotinv_jax.models import checked_engine
 from spotinv_jax.models.paper import PAPER
 from spotinv_jax.params import Params
-from spotinv_jax.precision import float64_params
 
 
 class Condition(NamedTuple):
@@ -32,8 +31,7 @@ class Condition(NamedTuple):
 
 def conditions(params: Params, s: float, S: float) -> tuple[Condition, ...]:
     """Evaluate (2.2), (2.3) and (4.31) for one item and policy, at today's price."""
-    p = float64_params(params)
-    check(p, PAPER.rules)
+    p, _ = checked_engine(params, PAPER.name)
     if not s < S:
         raise ValueError(f"s is {s} and S is {S}, but s must be below S.")
     gain, q = float(p.mu * p.y_bar), float(p.holding_cost)

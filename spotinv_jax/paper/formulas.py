@@ -6,11 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spotinv_jax.domain import check, make_safe
+from spotinv_jax.domain import make_safe
+from spotinv_jax.models import checked_engine
 from spotinv_jax.models import paper_equations as equations
 from spotinv_jax.models.paper import PAPER
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, float64_params, in_float64
+from spotinv_jax.precision import as_float64, in_float64
 from spotinv_jax.units import Item, Units, natural_item, natural_units
 
 
@@ -32,8 +33,7 @@ class _View(NamedTuple):
 
 
 def _view(params: Params) -> _View:
-    params = float64_params(params)
-    check(params, PAPER.rules)
+    params, _ = checked_engine(params, PAPER.name)
     params, valid = make_safe(params, PAPER.rules)
     return _View(
         natural_item(params), natural_units(params), lambda x: jnp.where(valid, x, jnp.nan)

@@ -8,14 +8,15 @@ from jax import Array, lax
 
 from spotinv_jax import newton
 from spotinv_jax.compiling import compiled, over_rows
-from spotinv_jax.domain import Rule, check
+from spotinv_jax.domain import Rule
 from spotinv_jax.model import Reading, Search, Values
+from spotinv_jax.models import checked_engine
 from spotinv_jax.models import paper_equations as equations
 from spotinv_jax.models.paper import PAPER, TOLERANCE
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
+from spotinv_jax.precision import as_float64, in_float64, is_traced
+from spotinv_jax.rows import solve_row
 from spotinv_jax.solution import Solution, Status
-from spotinv_jax.solver import solve_row
 from spotinv_jax.units import Item
 
 
@@ -27,8 +28,7 @@ def solve_at_observed_price(params: Params, y_s: Numeric) -> Solution:
     as Lemma 4 asks, or the status `NO_SOLUTION`. The cost is (4.25) at S̄ and ȳ.
     With μ = α, this is the system of Remark 2.
     """
-    params, y_s = float64_params(params), as_float64("y_s", y_s)
-    check(params, PAPER.rules)
+    (params, _), y_s = checked_engine(params, PAPER.name), as_float64("y_s", y_s)
     if not is_traced(y_s) and y_s.ndim == 0 and not 0 < y_s < np.inf:
         raise ValueError(f"y_s is {y_s}, but must be finite and greater than 0.")
     return _solve(params, y_s)

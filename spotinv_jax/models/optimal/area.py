@@ -7,14 +7,16 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax.models.optimal.grid import Grid
-from spotinv_jax.models.optimal.sweep import GAMMA, STAGE_LEAD, per_stage
+from spotinv_jax.models.optimal.march import STAGE_LEAD
+from spotinv_jax.models.optimal.sweep import GAMMA, per_stage
 
 
 def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
     """Return h and its integral from -∞, at the `last` highest levels."""
     _, _, weight = per_stage(levels)
-    stages_done = 2 * np.arange(levels.size - last, levels.size)[:, None]
-    area = (weight * (np.arange(len(h)) < stages_done)) @ h
+    parts, split = weight[:, None] * h, len(h) - 2 * (last - 1)
+    steps = jnp.concatenate([jnp.sum(parts[:split], axis=0)[None], parts[split::2] + parts[split + 1 :: 2]])
+    area = np.tri(last) @ steps
     return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
 
 

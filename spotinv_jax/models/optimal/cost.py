@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax.linalg import solve_tridiagonal
 from spotinv_jax.models.optimal.area import Cubic, at_levels
 from spotinv_jax.models.optimal.grid import Grid
 from spotinv_jax.models.optimal.guess import Sketch
+from spotinv_jax.models.optimal.march import STAGE_LEAD, march
 from spotinv_jax.models.optimal.option import demand_cost, unit_cost
-from spotinv_jax.models.optimal.sweep import GAMMA, implicit_matrices, march
+from spotinv_jax.models.optimal.sweep import GAMMA, implicit_matrices
 from spotinv_jax.special import exp_excess, split_at_zero
 
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
@@ -52,10 +52,13 @@ def batching_cost(grid: Grid, levels: Array, h: Array, stock: Array) -> Array:
     on_hand, backlog = split_at_zero(stock)
     steps = grid.stock_levels.size
     levels, h = levels[:-steps], h[: -2 * steps]
-    when_empty = solve_tridiagonal(implicit_matrices(grid, jnp.ones(()), 0.0), -h[-1])
+    one = jnp.ones((1, 1))
+    when_empty = march(implicit_matrices(grid.up, grid.down, one, 0.0), ((-one, h[-1:]),))
 
     steps = grid.backlog_fractions.size
-    matrix = implicit_matrices(grid, GAMMA * on_hand / steps, 0.0)
-    expected = march(lambda force: (matrix, force), np.zeros(2 * steps), when_empty)[-1]
+    matrix = implicit_matrices(grid.up, grid.down, one * GAMMA * on_hand / steps, 0.0)
+    # Marching from zero, the start enters the first two stages as a force.
+    from_start = np.pad([1, -STAGE_LEAD[1]], (0, 2 * steps - 2))[:, None]
+    expected = march(matrix, ((from_start, when_empty),))[-1]
 
     return jnp.exp(-on_hand) * expected - _area_from(backlog, levels, h)

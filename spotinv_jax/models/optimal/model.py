@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax import newton
-from spotinv_jax.domain import COMMON_RULES, DRIFT_AT_MOST_DISCOUNT, Rule
+from spotinv_jax.domain import BUYING_AHEAD_ENDS, COMMON_RULES
 from spotinv_jax.model import Model, Reading, Search, Values
 from spotinv_jax.models.optimal.area import least_area
 from spotinv_jax.models.optimal.cost import batching_cost, free_order_cost
@@ -22,6 +22,7 @@ from spotinv_jax.models.optimal.interpolation import lagrange, nearest
 from spotinv_jax.models.optimal.jacobian import area_and_jacobian
 from spotinv_jax.models.optimal.nodes import position_of
 from spotinv_jax.models.optimal.option import price_reach
+from spotinv_jax.models.optimal.rule import rule_cost
 from spotinv_jax.models.optimal.sweep import run_sweep
 from spotinv_jax.solution import Status
 from spotinv_jax.units import Item
@@ -29,12 +30,6 @@ from spotinv_jax.units import Item
 _TOLERANCE = 1e-6
 # The depths at which the curves are read, as multiples of the anchor.
 _PROBES = np.array([1.0, 2.0, 0.75])
-
-_HOLDING_IS_NOT_FREE = Rule(
-    "holding_cost",
-    lambda p: (p.holding_cost > 0) | (p.mu < p.alpha),
-    "greater than 0 when mu equals alpha, since holding stock would then be free",
-)
 
 
 @jax.jit  # so that it is traced once, however often it is differentiated
@@ -126,7 +121,7 @@ def _ceiling(item: Item) -> Array:
     return price_reach(item.mu, item.variance + 1e-40).ceiling
 
 
-OPTIMAL = Model(
+BASIC = Model(
     name="optimal",
     summary=(
         "the paper's problem (2.5), solved numerically. It buys ahead when the price is "
@@ -134,7 +129,7 @@ OPTIMAL = Model(
         "orders can wait out a high price, but far below the price ceiling it hardly moves "
         "the policy. Use this one for decisions."
     ),
-    rules=(*COMMON_RULES, DRIFT_AT_MOST_DISCOUNT, _HOLDING_IS_NOT_FREE),
+    rules=(*COMMON_RULES, *BUYING_AHEAD_ENDS),
     search=_search,
     read=_read,
     ceiling=_ceiling,
@@ -142,4 +137,5 @@ OPTIMAL = Model(
     minimises_cost=True,
     precision=2e-6,
     block=8,
+    rule_cost=rule_cost,
 )

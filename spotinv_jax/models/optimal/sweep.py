@@ -13,59 +13,49 @@ scheme of second order). Arrays are indexed by [stage, node].
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from spotinv_jax.linalg import Tridiagonal, solve_tridiagonal
 from spotinv_jax.models.optimal.grid import Grid
+from spotinv_jax.models.optimal.march import march
+from spotinv_jax.precision import with_own_settings
+from spotinv_jax.tridiagonal import Tridiagonal, following, previous
 
 GAMMA = 1 - math.sqrt(0.5)
 STAGE_TIME = np.array([GAMMA, 1.0])
 STAGE_WEIGHT = np.array([1 - GAMMA, GAMMA])
-# A stage starts from the last stage plus this multiple of the last change.
-STAGE_LEAD = np.array([0.0, math.sqrt(2)])
 # Added, relative to s, to a node's age, so that tied levels do not give 0/0.
 _AGE_FLOOR = 1e-10
 
 
-class Boundary(NamedTuple):
-    """The reorder curve on all nodes. Those from the ceiling up start at step 0."""
+class Inputs(NamedTuple):
+    """All that the stages depend on smoothly: three by stage, and six by node.
 
+    Nodes from the ceiling up have an s below every level.
+    """
+
+    length: Array
+    x: Array
+    storage: Array
     s: Array
     s_dearer: Array
     s_cheaper: Array
-    first_step: Array
-
-
-class Stage(NamedTuple):
-    """The equation at one stage: h_x = price movement - decay × h + source.
-
-    A node that is not yet past its own s holds h = 0, but the boundary lies between it
-    and its started neighbour. So the neighbour sees instead the straight line that is
-    zero on the boundary (a ghost value). That adds to its decay `pull_up` or
-    `pull_down`, times the distance in stock to the waiting node's s.
-    """
-
-    started: Array
-    pull_up: Array
-    pull_down: Array
-    age: Array
-    decay: Array
+    up: Array
+    down: Array
     source: Array
 
 
 class Sweep(NamedTuple):
-    """A finished sweep, with what is needed to differentiate it by hand."""
+    """A finished sweep. `order` sorts the s, and a node has `started` once past its own."""
 
     order: Array
     levels: Array
-    stages: Stage
+    inputs: Inputs
+    started: Array
     h: Array
 
 
@@ -83,36 +73,50 @@ def per_stage(levels: Array) -> tuple[Array, Array, Array]:
     return start + time * length, length, weight * length
 
 
-def implicit_matrices(grid: Grid, step: Array, decay: Array | float) -> Tridiagonal:
+def implicit_matrices(up: Array, down: Array, step: Array, decay: Array | float) -> Tridiagonal:
     """Return I - step × (price movement - decay)."""
-    return Tridiagonal(-step * grid.up, 1 + step * (decay + grid.up + grid.down), -step * grid.down)
+    return Tridiagonal(-step * up, 1 + step * (decay + up + down), -step * down)
 
 
-def march(system: Callable[[Any], tuple[Tridiagonal, Array]], inputs: Any, start: Array) -> Array:
-    """Solve the stages in turn from `start`, and return them all.
+def _equations(at: Inputs, started: Array) -> tuple[Tridiagonal, Array]:
+    """Return each stage's matrix and its step, for h_x = price movement - decay × h + source.
 
-    `system` gives a stage's matrix and forcing from its slice of `inputs`. Building them
-    inside the loop keeps their derivatives in the cache.
+    A node that is not yet past its own s holds h = 0, but the boundary lies between it
+    and its started neighbour. So the neighbour sees instead the straight line that is
+    zero on the boundary (a ghost value), which adds to its decay.
     """
-
-    def advance(recent: tuple, now: tuple) -> tuple[tuple, Array]:
-        (previous, last), (stage_inputs, lead) = recent, now
-        matrix, force = system(stage_inputs)
-        new = solve_tridiagonal(matrix, last + lead * (last - previous) + force)
-        return (last, new), new
-
-    leads = np.tile(STAGE_LEAD, len(jax.tree.leaves(inputs)[0]) // 2)
-    return lax.scan(advance, (start, start), (inputs, leads))[1]
+    age = jnp.where(started, at.x - at.s - _AGE_FLOOR * at.s, 1.0)
+    ghost = jnp.where(previous(started, 1), 0.0, at.up * (at.s_dearer - at.x))
+    ghost += jnp.where(following(started, 1), 0.0, at.down * (at.s_cheaper - at.x))
+    step = jnp.where(started, GAMMA * at.length, 0.0)
+    return implicit_matrices(at.up, at.down, step, 1 + ghost / age), step
 
 
-def _stage(grid: Grid, boundary: Boundary, step: Array, x: Array, storage: Array) -> Stage:
-    s, first_step = boundary.s, boundary.first_step
-    started = first_step <= step
-    age = jnp.where(started, x - s - _AGE_FLOOR * s, 1.0)
-    pull_up = jnp.where(started & (jnp.roll(first_step, 1) > step), grid.up, 0.0)
-    pull_down = jnp.where(started & (jnp.roll(first_step, -1) > step), grid.down, 0.0)
-    ghost = (pull_up * (boundary.s_dearer - x) + pull_down * (boundary.s_cheaper - x)) / age
-    return Stage(started, pull_up, pull_down, age, 1 + ghost, grid.source + storage)
+def linearise(inputs: Inputs, started: Array, h: Array) -> tuple[Tridiagonal, Inputs]:
+    """Return the matrices, and the force on each stage from a unit change in each input."""
+
+    def force(at: Inputs) -> Array:
+        (below, diagonal, above), step = _equations(at, started)
+        own = below * previous(h, 1) + diagonal * h + above * following(h, 1)
+        return step * (at.source + at.storage) - own
+
+    # A stage's force depends on one element of each input, so one pull-back finds them all.
+    _, pull_back = jax.vjp(force, Inputs(*(jnp.broadcast_to(x, h.shape) for x in inputs)))
+    return _equations(inputs, started)[0], pull_back(jnp.ones_like(h))[0]
+
+
+@jax.custom_jvp
+def _solve(inputs: Inputs, started: Array) -> Array:
+    matrices, step = _equations(inputs, started)
+    return march(matrices, ((step, inputs.source), (step, inputs.storage)))
+
+
+@_solve.defjvp
+@with_own_settings
+def _solve_jvp(primals: tuple[Inputs, Array], tangents: tuple) -> tuple[Array, Array]:
+    h = _solve(*primals)
+    matrices, forces = linearise(*primals, h)
+    return h, march(matrices, tuple(zip(forces, tangents[0], strict=True)))
 
 
 def run_sweep(grid: Grid, q: Array, s: Array) -> Sweep:
@@ -120,22 +124,16 @@ def run_sweep(grid: Grid, q: Array, s: Array) -> Sweep:
     rank = _rank(s)
     order = rank == np.arange(s.size)[:, None]
     levels = stock_levels(grid, jnp.sum(jnp.where(order, s, 0.0), axis=1))
-    x, length, _ = per_stage(levels)
-    step = jnp.arange(x.size) // 2
+    x, length, _ = per_stage(levels[:, None])
+    step = np.arange(len(x))[:, None] // 2
     storage = (step >= levels.size - 1 - grid.stock_levels.size) * (1 + q)
 
     above = grid.position.size - s.size
     s = jnp.concatenate([jnp.full(above, 2 * levels[0]), s])
-    boundary = Boundary(s, jnp.roll(s, 1), jnp.roll(s, -1), jnp.pad(rank, (above, 0)))
-    stage_at = partial(_stage, grid, boundary)
-
-    def system(inputs: tuple[Array, ...]) -> tuple[Tridiagonal, Array]:
-        stage = stage_at(*inputs[1:])
-        size = jnp.where(stage.started, GAMMA * inputs[0], 0.0)
-        return implicit_matrices(grid, size, stage.decay), size * stage.source
-
-    h = march(system, (length, step, x, storage), jnp.zeros_like(grid.position))
-    return Sweep(order, levels, jax.vmap(stage_at)(step, x, storage), h)
+    by_node = s, previous(s), following(s), grid.up, grid.down, grid.source
+    inputs = Inputs(length, x, storage, *(row[None] for row in by_node))
+    started = jnp.pad(rank, (above, 0)) <= step
+    return Sweep(order, levels, inputs, started, _solve(inputs, started))
 
 
 def _rank(s: Array) -> Array:

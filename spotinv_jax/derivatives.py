@@ -1,25 +1,18 @@
 """One solve with its derivatives and error estimates: the step that every tool shares."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from spotinv_jax.domain import check
 from spotinv_jax.model import Model
-from spotinv_jax.params import FIELDS, Numeric, Params
-from spotinv_jax.precision import float64_params, is_traced
-from spotinv_jax.solution import Solution
-from spotinv_jax.solver import solve_row
-
-OUTPUTS = ("s", "S", "order_quantity", "cost")
-MARKET_FIELDS = ("mu", "sigma", "y_bar", "alpha")
+from spotinv_jax.params import Numeric, Params, from_vector
+from spotinv_jax.rows import solve_row
+from spotinv_jax.solution import OUTPUTS, Solution
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Results by [output], and their derivatives by [output, direction].
 
     Whatever does not exist, such as s above the ceiling, is NaN in every array.
@@ -36,49 +29,32 @@ class Slopes(NamedTuple):
     @property
     def solution(self) -> Solution:
         """The values alone."""
-        s, S, _, cost = np.moveaxis(self.value, -1, 0)
+        s, S, _, cost = (self.value[..., i][()] for i in range(len(OUTPUTS)))
         return Solution(s, S, cost, self.status, self.residual, self.steps)
-
-
-def one_item(params: Params, model: Model, caller: str) -> Params:
-    """Return `params` in float64, checked to be one valid item outside any transform."""
-    params = float64_params(params)
-    if is_traced(params):
-        raise ValueError(f"{caller} needs concrete numbers. Under a transform, use solve.")
-    if arrays := [name for name in FIELDS if getattr(params, name).ndim]:
-        raise ValueError(f"{caller} takes one item, but {arrays[0]} is an array. Use batch.")
-    check(params, model.rules)
-    return jax.tree.map(float, params)
-
-
-def to_vector(params: Params) -> np.ndarray:
-    """Return the fields of one item, in order."""
-    return np.array([getattr(params, name) for name in FIELDS], dtype=float)
-
-
-def from_vector(vector: Numeric) -> Params:
-    """Undo `to_vector`."""
-    return Params(**dict(zip(FIELDS, vector, strict=True)))
-
-
-def directions_of(names: Sequence[str]) -> np.ndarray:
-    """Return a unit vector for each field. As data, they all share one compilation."""
-    return np.eye(len(FIELDS))[[FIELDS.index(name) for name in names]]
 
 
 def typical_sizes(params: Params) -> Params:
     """Return what counts as a large change in each field, even in one that is zero."""
     carrying = params.holding_cost + params.alpha * params.y_bar
     order = (2 * params.fixed_cost * params.demand_rate / carrying) ** 0.5
-    return params.replace(
+    sizes = params.replace(
         mu=params.alpha,
         sigma=(params.sigma**2 + params.alpha / 4) ** 0.5,
         holding_cost=carrying,
         stock=abs(params.stock) + order,
     )
+    if params.is_basic:
+        return sizes
+    p, cycle = params.filled(), order / params.demand_rate
+    return sizes.filled().replace(
+        lead_time=p.lead_time + cycle,
+        demand_sd=p.demand_sd + order / cycle**0.5 / 4,
+        capacity=p.capacity + order,
+        reversion_rate=p.reversion_rate + p.alpha,
+    )
 
 
-def solve_with_slopes(item: Array, directions: Array, model: Model, resolution: int) -> Slopes:
+def solve_with_derivatives(item: Array, directions: Array, model: Model, resolution: int) -> Derivatives:
     """Solve the `item` vector once, and push each direction through the solution.
 
     For many items at once, give `item` a last axis of rows; every result then has one
@@ -106,19 +82,6 @@ def solve_with_slopes(item: Array, directions: Array, model: Model, resolution: 
     reach = jnp.sum(jnp.abs(directions) / typical, axis=1)
     jacobian_error = total(d_signs) + error[:, None] * reach
     jacobian = jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian)
-    return Slopes(
+    return Derivatives(
         value, error, jacobian, jacobian_error, solution.status, solution.residual, solution.steps
     )
-
-
-def by_name(table: Numeric, names: Sequence[str]) -> dict[str, dict[str, Numeric]]:
-    """Name the last two axes of `table`, as ``result[output][field]``."""
-    return {
-        output: {name: table[..., i, j][()] for j, name in enumerate(names)}
-        for i, output in enumerate(OUTPUTS)
-    }
-
-
-def elasticity(slope: Numeric, field: Numeric, value: Numeric) -> Numeric:
-    """Return slope × field / value, or NaN where the value is zero."""
-    return slope * field / np.where(value == 0, np.nan, value) + 0.0  # the sum turns -0 into 0

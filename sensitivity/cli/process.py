@@ -1,0 +1,77 @@
+"""The settings that a program may change, and a library may not: signals and streams."""
+
+import _thread
+import contextlib
+import gc
+import os
+import signal
+import sys
+import threading
+from typing import Any, NoReturn, TextIO
+
+INTERRUPTED = 130
+_RETRY_SECONDS = 0.05
+
+interrupted = threading.Event()
+"""Set by a signal. Libraries may turn its `KeyboardInterrupt` into an error of their own."""
+
+
+def prepare() -> None:
+    """Set up a process that exists only to run the command."""
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+        number = getattr(signal, name, None)
+        if number and signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _interrupt)
+    sys.unraisablehook = _retry_interrupt
+    gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def _interrupt(*_: object) -> None:
+    """Raise, so that files are closed and drafts removed, unless that is under way."""
+    already = interrupted.is_set() and isinstance(sys.exception(), KeyboardInterrupt)
+    interrupted.set()
+    if not already:
+        raise KeyboardInterrupt
+
+
+def _retry_interrupt(lost: Any) -> None:
+    """Python drops an exception that lands in a finaliser or a garbage collector's callback."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        threading.Timer(_RETRY_SECONDS, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def leave_at_once(status: int) -> NoReturn:
+    """Exit without Python's clean-up, which crashes a compiler thread that is still at work."""
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)
+
+
+def discard(stream: TextIO) -> None:
+    """Send all further text on `stream` nowhere."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+class Tolerant:
+    """A stream whose reader, such as `head`, may leave without stopping the work."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        """Write `text` at once, if anyone is still reading."""
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            discard(self._stream)
+        return len(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)

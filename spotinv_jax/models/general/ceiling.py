@@ -1,0 +1,85 @@
+"""The price from which no order pays, for a price that may revert.
+
+A backlogged unit that is never bought costs P = exp(-L). Buying it when the price first
+falls to y saves P - y, discounted by the falling solution f of A f = 0. The best such y
+solves y (1 + d) = P, where d = -f / (y f′) is how far the log price can be expected to
+fall before discounting bites.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr
+
+from spotinv_jax import newton
+from spotinv_jax.models.optimal.option import price_reach
+from spotinv_jax.processes.price import Price
+from spotinv_jax.special import exp_excess
+from spotinv_jax.units import GeneralItem
+
+# Added to κ and σ², so that neither needs code of its own at zero.
+_FLOOR = 1e-10
+# A trapezoid rule in standard deviations from the mode, stretched to reach the left tail.
+_STRETCH = np.linspace(-3.2, 1.6, 49)
+_POINTS, _WEIGHTS = 3 * np.sinh(_STRETCH), np.cosh(_STRETCH)
+_TOLERANCE = 1e-9
+# The midpoint rule in the cube root of time, until discounting has left nothing.
+_ROOTS = (np.arange(512) + 0.5) / 512
+_TIMES, _TIME_WEIGHTS = 40 * _ROOTS**3, 120 * _ROOTS**2 / 512
+_LARGEST_LOG = 300.0
+
+
+def fall(price: Price, log_price: Array) -> Array:
+    """Return d at `log_price`.
+
+    With ν the drift of the log price there, f = ∫ t^(1/κ - 1) exp((νt - σ²t²/4) / κ) dt.
+    Integrating by parts gives d = σ² E[t] / 2 - ν, under that integrand times t.
+    """
+    kappa, variance = price.kappa + _FLOOR, price.variance + _FLOOR
+    growth = price.growth(log_price)
+    mode = 1 / price_reach(growth / (1 + kappa), variance / (1 + kappa)).down
+    curvature = variance * mode**2 / 2
+    u = _POINTS * jnp.sqrt(kappa / (1 + kappa + curvature))  # ln(t / mode)
+    density = _WEIGHTS * jnp.exp(
+        -((1 + kappa) * exp_excess(u) + curvature * jnp.expm1(u) ** 2 / 2) / kappa
+    )
+    return (1 + kappa) / mode + variance * mode / 2 * (density @ jnp.expm1(u)) / density.sum()
+
+
+def _exercise(x: Array, item: GeneralItem) -> tuple[Array, None]:
+    return x + jnp.log1p(fall(item.price, x[0])) + item.L, None
+
+
+def find_ceiling(item: GeneralItem) -> newton.Root:
+    """Solve for the logarithm of the ceiling. It is below P, so start there."""
+    linearise = newton.by_autodiff(_exercise, item)
+    return newton.find_root(linearise, -item.L[None], _TOLERANCE)
+
+
+def log_ceiling(item: GeneralItem, root: newton.Root) -> Array:
+    """Return the root that `find_ceiling` found, differentiably."""
+    return newton.implicit(_exercise, root, item)[0][0]
+
+
+def ceiling(item: GeneralItem) -> Array:
+    """Return the ceiling itself."""
+    root = find_ceiling(lax.stop_gradient(item))
+    return jnp.where(root.converged, jnp.exp(log_ceiling(item, root)), jnp.nan)
+
+
+def demand_cost(item: GeneralItem, log_ceiling: Array) -> Array:
+    """Return the cost of all future demand, if orders were free and nothing were stored.
+
+    A unit bought at the best time costs c(y), and -Ac is -Ay below the ceiling and P above
+    it. So this is ∫ t exp(-t) E[-Ac(Y)] dt, whose mean is that of a lognormal price.
+    """
+    price, today = item.price, jnp.log(item.price.y)
+    mean, variance = price.log_mean(today, _TIMES), price.log_variance(_TIMES)
+    # Without volatility the integrand jumps as the price crosses, so blur it over a step.
+    blur = (price.growth(mean) - price.variance / 2) * _TIME_WEIGHTS / 2
+    spread = (variance**2 + blur**4 + 1e-60) ** 0.25
+    above, tilted = (mean - log_ceiling) / spread, (log_ceiling - mean - variance) / spread
+    log_price = jnp.minimum(mean + variance / 2, _LARGEST_LOG)
+    buying = (1 - price.growth(mean + variance)) * jnp.exp(log_price) * ndtr(tilted)
+    buying -= price.kappa * spread * jnp.exp(log_price - tilted**2 / 2) / np.sqrt(2 * np.pi)
+    return (buying + jnp.exp(-item.L) * ndtr(above)) @ (_TIME_WEIGHTS * _TIMES * np.exp(-_TIMES))

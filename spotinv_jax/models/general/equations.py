@@ -1,0 +1,114 @@
+"""The coefficients of the sweep on one grid."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spotinv_jax.models.general.grid import Layout, positions
+from spotinv_jax.models.general.sweep import Chain, Level
+from spotinv_jax.processes.price import Price
+from spotinv_jax.tridiagonal import Tridiagonal, solve_tridiagonal
+from spotinv_jax.units import GeneralItem
+
+# The step into the lowest level, which stands for all the levels below it.
+_ENDLESS = 1e9
+
+
+class Grid(NamedTuple):
+    """One grid's equations, with Γ left out of the source. `growth` is A applied to y."""
+
+    x: Array
+    y: Array
+    growth: Array
+    chain: Chain
+    levels: Level
+
+    @property
+    def today(self) -> int:
+        """The node at today's price."""
+        return self.y.size // 2
+
+    def at(self, rate: Array) -> Level:
+        """Return the levels with the rate of cost Γ = y + `rate`."""
+        return self.levels._replace(source=self.levels.source - rate)
+
+    def present_value(self, rate: Array) -> Array:
+        """Return (-A)⁻¹ of `rate`: its expected discounted sum, from each node."""
+        down, up, *_ = self.chain
+        return solve_tridiagonal(Tridiagonal(-down, 1 + down + up, -up), rate)
+
+
+def running_cost(item: GeneralItem, x: Array, time: Array) -> Array:
+    """Return the expected holding and shortage cost, `time` after the stock was x."""
+    return item.q * (x - time) + (1 + item.q) * item.demand.shortfall(x, time)
+
+
+def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:
+    """Return the rates down and up that make A exact on 1, ln y and y.
+
+    Where drift outweighs diffusion, diffusion is added to keep both positive. At either
+    end, the price only drifts back in.
+    """
+    growth = price.growth(jnp.log(price.y) + offsets)
+    steps = jnp.diff(offsets)
+    log_fall, log_rise, mu = steps[:-1], steps[1:], growth[1:-1]
+    fall, rise = -jnp.expm1(-log_fall), jnp.expm1(log_rise)
+    keeps_rates_positive = mu * jnp.where(mu > 0, 1 - log_rise / rise, 1 - log_fall / fall)
+    diffusion = (
+        (price.variance / 2 + 1e-12) ** 8 + keeps_rates_positive**8
+    ) ** 0.125
+    scale = 1 / (rise * log_fall - fall * log_rise)
+    down = scale * (diffusion * rise - mu * (rise - log_rise))
+    up = scale * (diffusion * fall + mu * (log_fall - fall))
+    back_up = jnp.maximum(growth[:1], 0) / jnp.expm1(steps[:1])
+    back_down = jnp.minimum(growth[-1:], 0) / jnp.expm1(-steps[-1:])
+    zero = jnp.zeros(1)
+    return jnp.concatenate([zero, down, back_down]), jnp.concatenate([back_up, up, zero])
+
+
+def bdf2(x: Array, first_step: float) -> tuple[Array, Array]:
+    """Return each level's lead and step. The second level takes an Euler step."""
+    steps = jnp.diff(x)
+    ratio = jnp.pad(steps[1:] / steps[:-1], (1, 0))
+    lead, step = ratio**2 / (1 + 2 * ratio), steps * (1 + ratio) / (1 + 2 * ratio)
+    return jnp.pad(lead, (1, 0)), jnp.pad(step, (1, 0), constant_values=first_step)
+
+
+def source(item: GeneralItem, x: Array, growth: Array) -> Array:
+    """Return ψ + Γ - y, by [level, node]."""
+    return (jnp.exp(-item.L) * running_cost(item, x, item.L))[:, None] - x[:, None] * growth
+
+
+def on_levels(item: GeneralItem, offsets: Array, x: Array, first_step: float) -> Grid:
+    """Return the equations on the levels `x`, with no order placed on any."""
+    y = item.price.y * jnp.exp(offsets)
+    chain = Chain(*movement_rates(item.price, offsets), item.demand.lump, item.K)
+    growth = chain.moved(y) - (1 + chain.down + chain.up) * y
+    never = np.zeros(x.size, bool)
+    levels = Level(*bdf2(x, first_step), source(item, x, growth), never, ~never)
+    return Grid(x, y, growth, chain, levels)
+
+
+def build_grid(item: GeneralItem, layout: Layout) -> Grid:
+    """Return the equations of the best policy."""
+    x = positions(item, layout)
+    grid, index = on_levels(item, layout.offsets, x, _ENDLESS), np.arange(x.size)
+    # Far down, w rises with the stock by what buying at once would lose on each unit.
+    slope = jnp.maximum(grid.y - jnp.exp(-item.L), 0)
+    levels = grid.levels._replace(
+        source=grid.levels.source - (index == 0)[:, None] * slope,
+        may_order=index < x.size - 1,
+        holds_S=index >= layout.below.size,
+    )
+    return grid._replace(levels=levels)
+
+
+def one_unit(item: GeneralItem, grid: Grid) -> tuple[Chain, Level]:
+    """Return the problem of when to buy one unit that is owed, if orders are free.
+
+    Its w is that unit's cost less its price today.
+    """
+    source, yes = jnp.exp(-item.L) + grid.growth, np.ones(1, bool)
+    return grid.chain, Level(np.zeros(1), np.full(1, _ENDLESS), source[None], yes, ~yes)

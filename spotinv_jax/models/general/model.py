@@ -1,0 +1,111 @@
+"""The engine for a general item.
+
+As for a basic item, the answer is extrapolated from two grids, and the size of that
+correction measures the error. `docs/method.md` has the whole argument.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spotinv_jax import newton
+from spotinv_jax.domain import BUYING_AHEAD_ENDS, COMMON_RULES
+from spotinv_jax.model import Model, Reading, Search, Values
+from spotinv_jax.models.general.ceiling import ceiling, demand_cost, find_ceiling, log_ceiling
+from spotinv_jax.models.general.equations import Grid, build_grid, one_unit
+from spotinv_jax.models.general.grid import room
+from spotinv_jax.models.general.reading import (
+    at_stock,
+    committed_cost,
+    reorder_points,
+    total_cost,
+)
+from spotinv_jax.models.general.rule import rule_cost
+from spotinv_jax.models.general.search import Solved, least_w, solve_grids
+from spotinv_jax.models.general.sweep import follow, run_sweep
+from spotinv_jax.solution import Status
+from spotinv_jax.units import GeneralItem, natural_general_item
+
+
+class _Today(NamedTuple):
+    """What a sweep says at today's price, and the v from which to carry it higher."""
+
+    s: Array
+    S: Array
+    w: Array
+    v_top: Array
+
+
+def _search(item: GeneralItem, resolution: int) -> Search:
+    limit = find_ceiling(item)
+    coarse, fine = solve_grids(item, limit.x[0], resolution)
+    today = fine.scale.size // 2
+    # Within the grid's error of the ceiling, s is below every level.
+    orders = (jnp.log(item.price.y) < limit.x[0]) & (fine.curves.s[today] > -jnp.inf)
+    out_of_levels = (fine.policy.best[today] == len(fine.policy.sweep.w) - 1) & ~room(item)[1]
+    converged = limit.converged & coarse.root.converged & fine.root.converged & ~out_of_levels
+    status = jnp.where(orders, Status.OK, Status.NO_ORDER)
+    return Search((coarse, fine, limit._replace(steps=0)), jnp.where(converged, status, Status.NOT_CONVERGED))
+
+
+@jax.jit  # so that it is traced once, however often it is differentiated
+def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
+    """Return the residuals that `solve_grids` brought to zero, and the results there."""
+    grid, solved = problem
+    levels = grid.at(solved.scale * x)
+    sweep = follow(grid.chain, levels, solved.policy.sweep)
+    least, S = least_w(grid, solved.layout, sweep.w, solved.policy)
+    s, _ = reorder_points(grid, levels, sweep)
+    today = _Today(s[grid.today], S[grid.today], sweep.w[:, grid.today], sweep.v[-1])
+    return 1 + least / grid.chain.K, today
+
+
+def _read_grid(item: GeneralItem, solved: Solved, stock: Array) -> tuple[Array, Array]:
+    grid = build_grid(item, solved.layout)
+    x, residuals, today = newton.implicit(_equations, solved.root, (grid, solved))
+    rate = solved.scale * x
+    w = at_stock(item, grid, rate, today.w, today.v_top, stock, solved.layout.below.size)
+    # Most of the grid's error is in the cost with free orders, so take that out.
+    problem = one_unit(item, grid)
+    (option,), *_ = follow(*problem, run_sweep(*lax.stop_gradient(problem)))
+    rest = total_cost(item, grid, rate - option, w, stock)
+    return jnp.stack([today.s, today.S, rest]), jnp.abs(residuals[grid.today])
+
+
+def _read(item: GeneralItem, roots: tuple[Solved, Solved, newton.Root], stock: Array) -> Reading:
+    *grids, limit = roots
+    (coarse, _), (fine, residual) = (_read_grid(item, solved, stock) for solved in grids)
+    ds, dS, d_cost = (fine - coarse) / 3
+    s, S, rest = fine
+    cost = rest + demand_cost(item, log_ceiling(item, limit)) + committed_cost(item, stock)
+
+    # The corrections are held fixed in derivatives: they would only add the coarse grid's
+    # noise. Next to the ceiling the grids disagree wildly, and s is not corrected at all.
+    frozen, order = lax.stop_gradient, S - s
+    s += order * frozen(ds / order / (1 + (10 * ds / order) ** 4))
+    corrected, highest = S + order * frozen(dS / order), item.L + item.capacity
+    S = jnp.where((highest < S) | (highest < corrected), highest, corrected)
+    values = Values(s, S, cost * frozen(1 + d_cost / cost))
+    # A correction can pass through zero where the error does not, so each level also
+    # counts a part of the other's.
+    signs = Values(jnp.stack([ds, dS / 2]), jnp.stack([dS, ds / 2]), d_cost[None])
+    return Reading(values, signs, residual)
+
+
+GENERAL = Model(
+    name="optimal",
+    summary="the best policy for an item with a lead time, lumps, a capacity or a reverting price.",
+    rules=(*COMMON_RULES, *BUYING_AHEAD_ENDS),
+    search=_search,
+    read=_read,
+    ceiling=ceiling,
+    ignores={},
+    minimises_cost=True,
+    precision=2e-5,
+    block=1,
+    difference_step=0.03,
+    natural=natural_general_item,
+    rule_cost=rule_cost,
+)
