@@ -18,6 +18,11 @@ T = TypeVar("T")
 _ACCELERATOR_BLOCKS = 128
 
 
+def on_cpu() -> bool:
+    """Whether programs are built for a CPU, and not for an accelerator."""
+    return jax.default_backend() == "cpu"
+
+
 @functools.cache
 def _quick_options(level: int) -> dict[str, Any]:
     """Return the options, of those that this version of XLA knows, for compiling quickly.
@@ -25,7 +30,7 @@ def _quick_options(level: int) -> dict[str, Any]:
     A solve is hundreds of tiny kernels. At level 1, XLA compiles them for a CPU in half
     the usual time, and they run as fast. Level 0 halves it again, and they run slower.
     """
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return {}
     wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
     known = {}
@@ -108,7 +113,7 @@ def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Arra
 
     @functools.wraps(function)
     def call(argument: Any, steps: int) -> Array:
-        if jax.default_backend() != "cpu" or steps <= 2:  # XLA unrolls so short a loop
+        if not on_cpu() or steps <= 2:  # XLA unrolls so short a loop
             return function(argument)
         # XLA aborts if a parameter is unused, as it is once a constant is folded into it.
         return set_xla_metadata(jax.jit(function)(lax.optimization_barrier(argument)), **hints)
@@ -118,7 +123,7 @@ def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Arra
 
 def rows_per_block(block: int) -> int:
     """Scale a model's block size, which is given for a CPU, to the device in use."""
-    return block if jax.default_backend() == "cpu" else block * _ACCELERATOR_BLOCKS
+    return block if on_cpu() else block * _ACCELERATOR_BLOCKS
 
 
 def over_rows(function: Callable[[Any], T], tree: Any, block: int) -> T:

@@ -58,7 +58,8 @@ def cost_curve(
     """
     params, chosen = checked_engine(params, model)
     stocks = as_float64("stocks", stocks)
-    if chosen.minimises_cost and is_traced((params, stocks)):  # share the derivatives of solve
+    # Where the policy does not depend on the stock, derivatives are those of `solve`.
+    if chosen.minimises_cost and is_traced((params, stocks)):
         rows = jax.tree.map(lambda x: x.reshape(x.shape + (1,) * stocks.ndim), params)
         return solve(rows.replace(stock=stocks), model, resolution=resolution).cost
     return _cost_curve(params, stocks, chosen, check_resolution(resolution))

@@ -54,7 +54,9 @@ def typical_sizes(params: Params) -> Params:
     )
 
 
-def solve_with_derivatives(item: Array, directions: Array, model: Model, resolution: int) -> Derivatives:
+def solve_with_derivatives(
+    item: Array, directions: Array, model: Model, resolution: int
+) -> Derivatives:
     """Solve the `item` vector once, and push each direction through the solution.
 
     For many items at once, give `item` a last axis of rows; every result then has one
@@ -68,10 +70,14 @@ def solve_with_derivatives(item: Array, directions: Array, model: Model, resolut
 
     if item.ndim > 1:
         outputs, directions = jax.vmap(outputs, in_axes=-1, out_axes=-1), directions[..., None]
-    (value, signs), (jacobian, d_signs), solution = jax.vmap(
-        lambda d: jax.jvp(outputs, (item,), (jnp.broadcast_to(d, item.shape),), has_aux=True),
-        out_axes=(None, 1, None),
-    )(directions)
+    if len(directions):
+        (value, signs), (jacobian, d_signs), solution = jax.vmap(
+            lambda d: jax.jvp(outputs, (item,), (jnp.broadcast_to(d, item.shape),), has_aux=True),
+            out_axes=(None, 1, None),
+        )(directions)
+    else:  # tracing derivatives takes seconds, even if there are none
+        (value, signs), solution = outputs(item)
+        jacobian, d_signs = jax.tree.map(lambda x: x[:, None][:, :0], (value, signs))
 
     def total(signs: list[Array]) -> Array:
         return jnp.stack([jnp.sum(jnp.abs(sign), axis=0) for sign in signs])

@@ -21,7 +21,10 @@ class Rule(NamedTuple):
     allowed: str
 
 
-_SIGNS = {"positive": (operator.gt, "greater than 0"), "not negative": (operator.ge, "0 or greater")}
+_SIGNS = {
+    "positive": (operator.gt, "greater than 0"),
+    "not negative": (operator.ge, "0 or greater"),
+}
 
 
 def _if_given(field: str, holds: Callable[[Numeric], Numeric], allowed: str) -> Rule:

@@ -6,7 +6,6 @@ hangs: on two cores, two solves in flight are enough (seen with jaxlib 0.10.2). 
 nothing here calls LAPACK.
 """
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax

@@ -71,7 +71,7 @@ def iterate_policy(
     linearise: Callable[[Array, T], tuple[Array, Array, T]],
     start: Array,
     policy: T,
-    tolerance: float,
+    tolerance: Array | float,
 ) -> tuple[Root, T]:
     """Like `find_root`, where each step also passes a policy on to the next.
 
@@ -84,7 +84,7 @@ def _iterate(
     linearise: Callable[[Array, T], tuple[Array, Array, T]],
     start: Array,
     memory: T,
-    tolerance: float,
+    tolerance: Array | float,
     damped: bool,
 ) -> tuple[Root, T]:
     def unfinished(carry: tuple[_State, T]) -> Array:
@@ -141,7 +141,7 @@ def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple
     """Solve J dx = -∂residual/∂args · d_args, then carry dx to the outputs."""
     (x, inverse, args), d_args = primals, tangents[-1]
     # These two lines change no value. They matter to higher derivatives.
-    x = _at_root(equations, x, inverse, args)[: x.size]
+    x = _root(equations, x, inverse, args)
     inverse = _inverse_jacobian(equations, inverse, x, args)
 
     # The first pass finds dx, and the second uses it. A loop compiles them only once.
@@ -152,6 +152,18 @@ def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple
     _, passes = lax.scan(tangent_pass, jnp.zeros_like(x), length=2, unroll=x.size <= TINY)
     results, d_results = jax.tree.map(lambda both: both[1], passes)
     return ravel_pytree(results)[0], ravel_pytree(d_results)[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(equations: Equations, x: Array, inverse: Array, args: Any) -> Array:
+    return x
+
+
+@_root.defjvp
+@with_own_settings
+def _root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    results, d_results = _at_root_jvp(equations, primals, tangents)
+    return results[: primals[0].size], d_results[: primals[0].size]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -90,7 +90,6 @@ class Params:
         return f"Params({', '.join(f'{name}={x!r}' for name, x in self.given().items())})"
 
 
-
 def to_vector(params: Params) -> np.ndarray:
     """Return the fields of one basic or filled item, in order."""
     return np.array(jax.tree.leaves(params), dtype=float)

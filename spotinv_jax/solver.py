@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spotinv_jax.compiling import compiled, over_rows
+from spotinv_jax.compiling import compiled, over_rows, rows_per_block
 from spotinv_jax.derivatives import Derivatives, solve_with_derivatives
 from spotinv_jax.forward import by_jacobian
 from spotinv_jax.model import Model
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, checked_engine
-from spotinv_jax.params import Params, from_vector
+from spotinv_jax.params import Params
 from spotinv_jax.precision import in_float64, is_traced
-from spotinv_jax.rows import solve_row
 from spotinv_jax.solution import Solution
 
 
@@ -53,23 +52,38 @@ def solve(
     """
     params, chosen = checked_engine(params, model)
     resolution = check_resolution(resolution)
+    items = stack_fields(params)
     if not is_traced(params):
-        return _solve(params, chosen, resolution)
-    items = jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(params)), axis=-1)
+        return solve_items(items, chosen, resolution, differentiate=False).solution
     s, S, cost, *facts = jnp.unstack(_differentiable(chosen, resolution)(items), axis=-1)
     status, residual, steps = lax.stop_gradient(facts)
     return Solution(s, S, cost, status.astype(jnp.int32), residual, steps.astype(int))
 
 
-@compiled(static_argnums=(1, 2))
-def _solve(params: Params, model: Model, resolution: int) -> Solution:
-    return over_rows(lambda row: solve_row(row, model, resolution)[0], params, model.block)
+def stack_fields(params: Params) -> Array:
+    """Return the fields broadcast together, on a last axis."""
+    xp = jnp if is_traced(params) else np
+    return xp.stack(xp.broadcast_arrays(*jax.tree.leaves(params)), axis=-1)
 
 
-@compiled(static_argnums=(1, 2))
-def all_derivatives(items: Array, model: Model, resolution: int) -> Derivatives:
-    """Solve and differentiate in every field: the one program behind all first derivatives."""
-    directions = np.eye(items.shape[-1])
+def solve_items(items: Array, model: Model, resolution: int, differentiate: bool) -> Derivatives:
+    """Solve `items`, whose fields are on the last axis, with derivatives in all or in none.
+
+    These two programs are behind every single solve and every first derivative.
+    """
+    if is_traced(items) or items.ndim == 1 or not items.size or rows_per_block(model.block) > 1:
+        return _solve_items(items, model, resolution, differentiate)
+    # Rows that would be solved one at a time anyway need no program for each shape.
+    rows = np.reshape(items, (-1, items.shape[-1]))
+    found = [_solve_items(row, model, resolution, differentiate) for row in rows]
+    return jax.tree.map(
+        lambda *x: jnp.asarray(np.reshape(x, items.shape[:-1] + x[0].shape)), *found
+    )
+
+
+@compiled(static_argnums=(1, 2, 3))
+def _solve_items(items: Array, model: Model, resolution: int, differentiate: bool) -> Derivatives:
+    directions = np.eye(differentiate * items.shape[-1], items.shape[-1])
     return over_rows(
         lambda row: solve_with_derivatives(jnp.stack(row), directions, model, resolution),
         jnp.unstack(items, axis=-1),
@@ -85,10 +99,10 @@ def _differentiable(model: Model, resolution: int) -> Callable[[Array], Array]:
         return jnp.stack(jax.tree.leaves(solution), axis=-1, dtype=float)
 
     def value(items: Array) -> Array:
-        return packed(_solve(from_vector(jnp.unstack(items, axis=-1)), model, resolution))
+        return packed(solve_items(items, model, resolution, differentiate=False).solution)
 
     def with_jacobian(items: Array) -> tuple[Array, Array]:
-        found = all_derivatives(items, model, resolution)
+        found = solve_items(items, model, resolution, differentiate=True)
         s, S, _, cost = jnp.unstack(found.jacobian, axis=-2)
         jacobian = jnp.stack([s, S, cost, *(3 * [jnp.zeros_like(s)])], axis=-2)
         return packed(found.solution), jnp.where(jnp.isnan(jacobian), 0.0, jacobian)

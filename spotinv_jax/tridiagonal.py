@@ -13,6 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spotinv_jax import compiling
+from spotinv_jax.precision import with_own_settings
+
 _row = partial(lax.dynamic_index_in_dim, axis=0, allow_negative_indices=False)
 _set_row = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
 
@@ -77,7 +80,16 @@ def by_reduction(matrix: Tridiagonal, columns: Array) -> Array:
     return lax.fori_loop(0, (len(columns) - 1).bit_length(), reduce, first)[-1]
 
 
+@jax.custom_jvp
 @jax.jit  # so that each shape is traced once
 def solve_tridiagonal(matrix: Tridiagonal, columns: Array) -> Array:
     """Solve in the way that suits the device."""
-    return lax.platform_dependent(matrix, columns, cpu=by_elimination, default=by_reduction)
+    return (by_elimination if compiling.on_cpu() else by_reduction)(matrix, columns)
+
+
+@solve_tridiagonal.defjvp
+@with_own_settings
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    x, ((below, diagonal, above), d_columns) = solve_tridiagonal(*primals), tangents
+    force = d_columns - below * previous(x) - diagonal * x - above * following(x)
+    return x, solve_tridiagonal(primals[0], force)

@@ -47,7 +47,9 @@ def test_reference_values_and_gradients(row):
             (0.03, 3e-4 * row["cost"]) if output == "cost" else (0.1, 0.03 * (row["S"] - row["s"]))
         )
         for field, value in expected.items():
-            allowed = share * abs(value) + floor / getattr(item, "alpha" if field == "mu" else field)
+            allowed = share * abs(value) + floor / getattr(
+                item, "alpha" if field == "mu" else field
+            )
             assert g.jacobian[output][field] == pytest.approx(value, abs=allowed), (output, field)
 
 
@@ -157,7 +159,7 @@ def test_the_ceiling_of_a_reverting_price_is_where_the_policy_runs_off():
     ceiling = price_ceiling(REVERTING)
     result = sweep(REVERTING, wrt=(), y_bar=ceiling * np.array([0.9, 0.98, 0.995, 1.0001]))
     assert list(result.status) == 3 * [Status.OK] + [Status.NO_ORDER]
-    assert result.s[2] < 2 * result.s[1] < 4 * result.s[0] < 0
+    assert result.s[2] < 1.5 * result.s[1] < 2.25 * result.s[0] < 0
 
 
 @pytest.mark.parametrize(

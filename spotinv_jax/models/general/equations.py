@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax.models.general.grid import Layout, positions
-from spotinv_jax.models.general.sweep import Chain, Level
+from spotinv_jax.models.general.levels import Layout, positions
+from spotinv_jax.models.general.sweep import Chain, Level, Sweep, follow, run_sweep
 from spotinv_jax.processes.price import Price
 from spotinv_jax.tridiagonal import Tridiagonal, solve_tridiagonal
 from spotinv_jax.units import GeneralItem
@@ -56,9 +56,7 @@ def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:
     log_fall, log_rise, mu = steps[:-1], steps[1:], growth[1:-1]
     fall, rise = -jnp.expm1(-log_fall), jnp.expm1(log_rise)
     keeps_rates_positive = mu * jnp.where(mu > 0, 1 - log_rise / rise, 1 - log_fall / fall)
-    diffusion = (
-        (price.variance / 2 + 1e-12) ** 8 + keeps_rates_positive**8
-    ) ** 0.125
+    diffusion = ((price.variance / 2 + 1e-12) ** 8 + keeps_rates_positive**8) ** (1 / 8)
     scale = 1 / (rise * log_fall - fall * log_rise)
     down = scale * (diffusion * rise - mu * (rise - log_rise))
     up = scale * (diffusion * fall + mu * (log_fall - fall))
@@ -91,24 +89,25 @@ def on_levels(item: GeneralItem, offsets: Array, x: Array, first_step: float) ->
     return Grid(x, y, growth, chain, levels)
 
 
-def build_grid(item: GeneralItem, layout: Layout) -> Grid:
-    """Return the equations of the best policy."""
+def _one_unit(item: GeneralItem, grid: Grid) -> tuple[Chain, Level]:
+    """Return the problem of when to buy one unit that is owed, if orders are free."""
+    source, yes = jnp.exp(-item.L) + grid.growth, np.ones(1, bool)
+    return grid.chain, Level(np.zeros(1), np.full(1, _ENDLESS), source[None], yes, ~yes)
+
+
+def build_grid(item: GeneralItem, layout: Layout, option: Sweep | None) -> tuple[Grid, Sweep]:
+    """Return the equations of the best policy, and the `option` to wait, solved if not given.
+
+    The option's w is what waiting saves on one unit that is owed, as a negative number.
+    """
     x = positions(item, layout)
     grid, index = on_levels(item, layout.offsets, x, _ENDLESS), np.arange(x.size)
-    # Far down, w rises with the stock by what buying at once would lose on each unit.
-    slope = jnp.maximum(grid.y - jnp.exp(-item.L), 0)
+    problem = _one_unit(item, grid)
+    option = run_sweep(*problem) if option is None else follow(*problem, option)
     levels = grid.levels._replace(
-        source=grid.levels.source - (index == 0)[:, None] * slope,
+        # Far down, each unit more of backlog changes w by just that.
+        source=grid.levels.source + (index == 0)[:, None] * option.w,
         may_order=index < x.size - 1,
         holds_S=index >= layout.below.size,
     )
-    return grid._replace(levels=levels)
-
-
-def one_unit(item: GeneralItem, grid: Grid) -> tuple[Chain, Level]:
-    """Return the problem of when to buy one unit that is owed, if orders are free.
-
-    Its w is that unit's cost less its price today.
-    """
-    source, yes = jnp.exp(-item.L) + grid.growth, np.ones(1, bool)
-    return grid.chain, Level(np.zeros(1), np.full(1, _ENDLESS), source[None], yes, ~yes)
+    return grid._replace(levels=levels), option

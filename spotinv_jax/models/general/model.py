@@ -14,8 +14,8 @@ from spotinv_jax import newton
 from spotinv_jax.domain import BUYING_AHEAD_ENDS, COMMON_RULES
 from spotinv_jax.model import Model, Reading, Search, Values
 from spotinv_jax.models.general.ceiling import ceiling, demand_cost, find_ceiling, log_ceiling
-from spotinv_jax.models.general.equations import Grid, build_grid, one_unit
-from spotinv_jax.models.general.grid import room
+from spotinv_jax.models.general.equations import Grid, build_grid
+from spotinv_jax.models.general.levels import room
 from spotinv_jax.models.general.reading import (
     at_stock,
     committed_cost,
@@ -24,7 +24,7 @@ from spotinv_jax.models.general.reading import (
 )
 from spotinv_jax.models.general.rule import rule_cost
 from spotinv_jax.models.general.search import Solved, least_w, solve_grids
-from spotinv_jax.models.general.sweep import follow, run_sweep
+from spotinv_jax.models.general.sweep import follow
 from spotinv_jax.solution import Status
 from spotinv_jax.units import GeneralItem, natural_general_item
 
@@ -47,7 +47,9 @@ def _search(item: GeneralItem, resolution: int) -> Search:
     out_of_levels = (fine.policy.best[today] == len(fine.policy.sweep.w) - 1) & ~room(item)[1]
     converged = limit.converged & coarse.root.converged & fine.root.converged & ~out_of_levels
     status = jnp.where(orders, Status.OK, Status.NO_ORDER)
-    return Search((coarse, fine, limit._replace(steps=0)), jnp.where(converged, status, Status.NOT_CONVERGED))
+    return Search(
+        (coarse, fine, limit._replace(steps=0)), jnp.where(converged, status, Status.NOT_CONVERGED)
+    )
 
 
 @jax.jit  # so that it is traced once, however often it is differentiated
@@ -63,14 +65,12 @@ def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
 
 
 def _read_grid(item: GeneralItem, solved: Solved, stock: Array) -> tuple[Array, Array]:
-    grid = build_grid(item, solved.layout)
+    grid, option = build_grid(item, solved.layout, solved.option)
     x, residuals, today = newton.implicit(_equations, solved.root, (grid, solved))
     rate = solved.scale * x
     w = at_stock(item, grid, rate, today.w, today.v_top, stock, solved.layout.below.size)
     # Most of the grid's error is in the cost with free orders, so take that out.
-    problem = one_unit(item, grid)
-    (option,), *_ = follow(*problem, run_sweep(*lax.stop_gradient(problem)))
-    rest = total_cost(item, grid, rate - option, w, stock)
+    rest = total_cost(item, grid, rate - option.w[0], w, stock)
     return jnp.stack([today.s, today.S, rest]), jnp.abs(residuals[grid.today])
 
 
@@ -87,10 +87,11 @@ def _read(item: GeneralItem, roots: tuple[Solved, Solved, newton.Root], stock: A
     s += order * frozen(ds / order / (1 + (10 * ds / order) ** 4))
     corrected, highest = S + order * frozen(dS / order), item.L + item.capacity
     S = jnp.where((highest < S) | (highest < corrected), highest, corrected)
+    s = S - jnp.abs(S - s)  # an order may be smaller than the grid's error
     values = Values(s, S, cost * frozen(1 + d_cost / cost))
     # A correction can pass through zero where the error does not, so each level also
     # counts a part of the other's.
-    signs = Values(jnp.stack([ds, dS / 2]), jnp.stack([dS, ds / 2]), d_cost[None])
+    signs = Values(jnp.stack([2 * ds, dS]), jnp.stack([2 * dS, ds]), 2 * d_cost[None])
     return Reading(values, signs, residual)
 
 
@@ -103,7 +104,7 @@ GENERAL = Model(
     ceiling=ceiling,
     ignores={},
     minimises_cost=True,
-    precision=2e-5,
+    precision=5e-5,
     block=1,
     difference_step=0.03,
     natural=natural_general_item,

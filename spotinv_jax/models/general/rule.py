@@ -10,9 +10,10 @@ from jax import Array, lax
 
 from spotinv_jax import newton
 from spotinv_jax.linalg import invert
-from spotinv_jax.models.general import grid as placing
 from spotinv_jax.models.general.ceiling import find_ceiling
 from spotinv_jax.models.general.equations import Grid, on_levels
+from spotinv_jax.models.general.levels import anchor
+from spotinv_jax.models.general.nodes import cell_count, price_offsets
 from spotinv_jax.models.general.reading import at_stock, committed_cost, total_cost
 from spotinv_jax.models.general.sweep import Sweep, follow, run_sweep, source_jacobian
 from spotinv_jax.processes.price import Price
@@ -38,7 +39,7 @@ def _equations(rate: Array, problem: tuple[Grid, Sweep]) -> tuple[Array, tuple[A
 
 def _on_grid(item: GeneralItem, offsets: Array, s: Array, S: Array, steps: int) -> Array:
     """Return the cost, less the part of it that `_demand_cost` gives exactly."""
-    bend = jnp.clip(placing.anchor(item), s + _SLIVER * (S - s), S - _SLIVER * (S - s))
+    bend = jnp.clip(anchor(item), s + _SLIVER * (S - s), S - _SLIVER * (S - s))
     t = np.linspace(0, 1, steps + 1)
     x = jnp.concatenate([s + (bend - s) * t[:-1], bend + (S - bend) * t])
     grid = on_levels(item, offsets, x, 0.0)
@@ -58,9 +59,9 @@ def _on_grid(item: GeneralItem, offsets: Array, s: Array, S: Array, steps: int) 
 
 def rule_cost(item: GeneralItem, s: Array, S: Array, resolution: int) -> Array:
     """Extrapolate from the optimum's two grids of prices, so that a saving has no grid error."""
-    frozen, (cells, _, steps) = lax.stop_gradient(item), placing.sizes(resolution)
-    offsets = placing.price_offsets(frozen, find_ceiling(frozen).x[0], 2 * cells, capped=False)
-    coarse, fine = (_on_grid(item, offsets[::n], s, S, 2 * steps // n) for n in (2, 1))
+    frozen, cells = lax.stop_gradient(item), cell_count(resolution)
+    offsets = price_offsets(frozen, find_ceiling(frozen).x[0], cells, capped=False)
+    coarse, fine = (_on_grid(item, offsets[::n], s, S, 2 * resolution // n) for n in (2, 1))
     finite = (item.price.mu < 1) | (item.price.kappa > 0)
     units = _demand_cost(item.price._replace(mu=jnp.where(finite, item.price.mu, 0.0)))
     cost = units + fine + (fine - coarse) / 3 + committed_cost(item, item.stock)

@@ -13,14 +13,17 @@ import numpy as np
 from jax import Array, lax
 
 from spotinv_jax import newton
-from spotinv_jax.models.general import grid as placing
 from spotinv_jax.models.general.equations import Grid, build_grid
-from spotinv_jax.models.general.grid import Focus, Layout
+from spotinv_jax.models.general.guess import Curves, carrying_rates, guess_policy
+from spotinv_jax.models.general.levels import Focus, Layout, positions, step_counts, stock_levels
+from spotinv_jax.models.general.nodes import cell_count, price_offsets
 from spotinv_jax.models.general.reading import lowest, reorder_points
 from spotinv_jax.models.general.sweep import Sweep, run_sweep, source_jacobian
 from spotinv_jax.units import GeneralItem
 
 _TOLERANCE = 1e-8
+# The coarse passes before the last only find out where s and S lie.
+_COARSE_TOLERANCES = np.array([1e-2, 1e-3, _TOLERANCE])
 # A source so large that an order is placed, whatever the rest of the equation says.
 _PROHIBITIVE = 1e30
 # Where an order spans few levels, a cubic through them overshoots, and Newton's method
@@ -50,17 +53,11 @@ class Policy(NamedTuple):
     sweep: Sweep
 
 
-class Curves(NamedTuple):
-    """The levels s and S at every node. Where no order is placed, s is -∞."""
-
-    s: Array
-    S: Array
-
-
 class Solved(NamedTuple):
     """One grid's layout, with the scale of its unknowns, their root, and the policy there."""
 
     layout: Layout
+    option: Sweep
     scale: Array
     root: newton.Root
     policy: Policy
@@ -81,14 +78,14 @@ def least_w(grid: Grid, layout: Layout, w: Array, policy: Policy) -> tuple[Array
 def _scale(item: GeneralItem, offsets: Array) -> Array:
     """Return a change in Γ that matters, at each node."""
     y = item.price.y * jnp.exp(offsets)
-    owing, holding = placing.carrying_rates(item, y)
+    owing, holding = carrying_rates(item, y)
     return jnp.sqrt(2 * item.K / (1 / owing + 1 / holding)) * (1 + 10 * offsets**2) + 1e-2 * y
 
 
 def _solve_grid(
-    item: GeneralItem, layout: Layout, start: Curves, trust: Array
+    item: GeneralItem, layout: Layout, start: Curves, trust: Array, tolerance: Array | float
 ) -> Solved:
-    grid, scale = build_grid(item, layout), _scale(item, layout.offsets)
+    (grid, option), scale = build_grid(item, layout, None), _scale(item, layout.offsets)
     x, index = grid.x[:, None], np.arange(grid.x.size)[:, None]
     holds_S = index >= layout.below.size
 
@@ -116,25 +113,27 @@ def _solve_grid(
     nearest = jnp.argmin(jnp.where(holds_S, jnp.abs(x - start.S), jnp.inf), axis=0)
     blank = jnp.zeros_like(grid.levels.source)
     first = Policy(start.s, nearest, trust, jnp.int32(0), Sweep(blank, blank, blank > 0))
-    root, policy = newton.iterate_policy(linearise, jnp.zeros_like(scale), first, _TOLERANCE)
+    root, policy = newton.iterate_policy(linearise, jnp.zeros_like(scale), first, tolerance)
     s, orders = reorder_points(grid, grid.at(scale * root.x), policy.sweep)
     _, S = least_w(grid, layout, policy.sweep.w, policy)
-    return Solved(layout, scale, root, policy, Curves(jnp.where(orders, s, -jnp.inf), S))
+    return Solved(layout, option, scale, root, policy, Curves(jnp.where(orders, s, -jnp.inf), S))
 
 
 def _trust(item: GeneralItem, layout: Layout, known: Curves) -> Array:
-    x = placing.positions(item, layout)[:, None]
+    x = positions(item, layout)[:, None]
     passed = jnp.clip((jnp.stack(known)[:, None] - x[:-1]) / jnp.diff(x, axis=0), 0, 1)
-    few, enough = placing.C["t0"], placing.C["t1"]
+    few, enough = _FEW_STEPS
     return jnp.clip((jnp.sum(passed[1] - passed[0], axis=0) - few) / (enough - few), 0, 1)
 
 
 def _focus(curves: Curves, otherwise: Focus) -> Focus:
     today = curves.s.size // 2
     s = jnp.maximum(curves.s[today - 1 : today + 2], -_PROHIBITIVE)
-    found = Focus(s[1], curves.S[today], jnp.min(jnp.abs(jnp.diff(s))), jnp.max(curves.S[today//2:]))
-    usable = (s[1] > -_PROHIBITIVE) & (found.s < found.S)
-    return jax.tree.map(lambda new, old: jnp.where(usable, new, old), found, otherwise)
+    step, highest = jnp.min(jnp.abs(jnp.diff(s))), jnp.max(curves.S[today // 2 :])
+    found = Focus(s[1], s[1] + jnp.abs(curves.S[today] - s[1]), step, highest)
+    return jax.tree.map(
+        lambda new, old: jnp.where(s[1] > -_PROHIBITIVE, new, old), found, otherwise
+    )
 
 
 def _refine(values: Array) -> Array:
@@ -144,25 +143,27 @@ def _refine(values: Array) -> Array:
 
 
 def solve_grids(item: GeneralItem, log_ceiling: Array, resolution: int) -> tuple[Solved, Solved]:
-    """Return the solutions on a coarse grid, and on one twice as fine.
-
-    The coarse grid is solved twice. The first pass only finds out where s and S lie.
-    """
-    cells, below, above = placing.sizes(resolution)
-    guess = placing.guess_policy(item, item.price.y)
-    offsets = placing.price_offsets(item, log_ceiling, 2 * cells)
+    """Return the solutions on a coarse grid, and on one twice as fine."""
+    offsets = price_offsets(item, log_ceiling, cell_count(resolution))
     y = item.price.y * jnp.exp(offsets[::2])
-    s, S, *_ = placing.guess_policy(item, y)
+    s, S = guess_policy(item, y)
+    today = y.size // 2
+    vague = (S[today] - s[today]) / 4 + item.demand.spread(item.L)
+    first = (
+        Focus(s[today], S[today], vague, jnp.inf),
+        Curves(jnp.where(jnp.log(y) < log_ceiling, s, -jnp.inf), S),
+    )
 
-    def coarse_pass(carry: tuple[Focus, Curves], informed: Array) -> tuple[tuple, tuple]:
+    def coarse_pass(carry: tuple[Focus, Curves], tolerance: Array) -> tuple[tuple, tuple]:
         focus, start = carry
-        layout = Layout(offsets, *placing.stock_levels(item, focus, 2 * below, 2 * above))
-        trust = informed * _trust(item, layout.coarser(), start)
-        solved = _solve_grid(item, layout.coarser(), start, trust)
+        layout = Layout(offsets, *stock_levels(item, focus, *step_counts(resolution)))
+        guessed = tolerance == _COARSE_TOLERANCES[0]
+        trust = ~guessed * _trust(item, layout.coarser(), start)
+        solved = _solve_grid(item, layout.coarser(), start, trust, tolerance)
         return (_focus(solved.curves, focus), solved.curves), (layout, solved)
 
-    first = guess, Curves(jnp.where(jnp.log(y) < log_ceiling, s, -jnp.inf), S)
-    (_, found), passes = lax.scan(coarse_pass, first, np.array([0.0, 1.0, 1.0]))
+    _, passes = lax.scan(coarse_pass, first, _COARSE_TOLERANCES)
     layout, coarse = jax.tree.map(lambda each: each[-1], passes)
-    fine = _solve_grid(item, layout, Curves(*map(_refine, found)), _refine(coarse.policy.trust))
+    start, trust = jax.tree.map(_refine, (coarse.curves, coarse.policy.trust))
+    fine = _solve_grid(item, layout, start, trust, _TOLERANCE)
     return coarse._replace(root=coarse.root._replace(steps=passes[1].steps.sum())), fine

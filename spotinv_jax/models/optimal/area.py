@@ -15,7 +15,9 @@ def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
     """Return h and its integral from -∞, at the `last` highest levels."""
     _, _, weight = per_stage(levels)
     parts, split = weight[:, None] * h, len(h) - 2 * (last - 1)
-    steps = jnp.concatenate([jnp.sum(parts[:split], axis=0)[None], parts[split::2] + parts[split + 1 :: 2]])
+    steps = jnp.concatenate(
+        [jnp.sum(parts[:split], axis=0)[None], parts[split::2] + parts[split + 1 :: 2]]
+    )
     area = np.tri(last) @ steps
     return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
 
