@@ -16,13 +16,12 @@ from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
 from spotinv_jax.params import Params, from_vector, to_vector
 from spotinv_jax.precision import in_float64
 from spotinv_jax.solution import OUTPUTS, Solution, Status
-from spotinv_jax.solver import all_derivatives
+from spotinv_jax.solver import solve_items
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Table = dict[str, dict[str, float]]
-
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +126,7 @@ def gradients(
 
 
 def _differentiate(item: np.ndarray, engine: Model, resolution: int) -> Derivatives:
-    found = in_float64(all_derivatives)(item, engine, check_resolution(resolution))
+    found = in_float64(solve_items)(item, engine, check_resolution(resolution), True)
     return Derivatives(*(np.asarray(array)[()] for array in found))
 
 

@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from sensitivity.files.history.slips import YEAR, find_slips
 from sensitivity.files.prices import PriceHistory
 from sensitivity.formatting import counted, paragraph, table
 
-_YEAR = np.timedelta64(int(365.25 * 24), "h")
 _FEWEST_PRICES = 5
 _FEW_RETURNS = 30
 # A normal return is this many standard deviations from its mean twice in a billion.
@@ -79,13 +79,14 @@ def estimate(history: PriceHistory, since: str | datetime.date | None = None) ->
             f"{f' since {since}' if since else ''}, and at least {_FEWEST_PRICES} are needed."
         )
 
-    log_prices, gaps = np.log(prices), np.diff(dates.astype("datetime64[s]")) / _YEAR
+    log_prices, gaps = np.log(prices), np.diff(dates.astype("datetime64[s]")) / YEAR
     span = gaps.sum()
     nu = (log_prices[-1] - log_prices[0]) / span
     surprises = np.diff(log_prices) - nu * gaps
     sigma = math.sqrt(np.sum(surprises**2) / span)
     sigma_error = sigma * math.sqrt(np.sum(gaps**2) / 2) / span
-    checks = _too_short(gaps), _jumps(surprises, gaps, sigma), _mean_reversion(log_prices, gaps)
+    jumps = find_slips(dates, prices) or [_jumps(surprises, gaps, sigma)]
+    checks = _too_short(gaps), *jumps, _mean_reversion(log_prices, gaps)
     return Estimate(
         mu=float(nu + sigma**2 / 2),
         sigma=sigma,
@@ -95,7 +96,7 @@ def estimate(history: PriceHistory, since: str | datetime.date | None = None) ->
         count=len(prices),
         first=dates[0],
         last=dates[-1],
-        warnings=tuple(warning for warning in checks if warning),
+        warnings=tuple(filter(None, checks)),
     )
 
 

@@ -51,3 +51,8 @@ def paragraph(text: str, bullet: str = "") -> str:
 def counted(count: int, noun: str) -> str:
     """Return, say, "1 row" or "3 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def examples(items: Sequence[object], most: int = 3) -> str:
+    """List the first few `items`, with dots for the rest."""
+    return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most)

@@ -56,7 +56,10 @@ def test_the_fill_rate_is_the_share_met_from_the_shelf(change, s, S, expected):
 
 
 def test_a_policy_that_does_not_fit_the_store_is_refused():
-    for function in (lambda *policy: simulate(HEAVY, policy), lambda *x: fixed_policy_cost(HEAVY, *x)):
+    for function in (
+        lambda *policy: simulate(HEAVY, policy),
+        lambda *x: fixed_policy_cost(HEAVY, *x),
+    ):
         with pytest.raises(ValueError, match="store allows at most 11"):
             function(1.0, 12.0)
 

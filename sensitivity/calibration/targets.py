@@ -91,7 +91,9 @@ def prepare(
         raise ValueError(f"{clash[0]} is both fitted and given in the targets. Drop one of them.")
     empty = np.full(max(map(len, columns.values()), default=0), np.nan)
     varied = {f: x for f, x in columns.items() if f in NEUTRAL and not np.isnan(x).all()}
-    filled, model = engine_for(params.replace(**{f: NEUTRAL[f] for f in varied} | params.given()), name)
+    filled, model = engine_for(
+        params.replace(**{f: NEUTRAL[f] for f in varied} | params.given()), name
+    )
     if params.long_run_price is None and "reversion_rate" in varied:
         rate_gaps, price_gaps = (np.isnan(varied[f]) for f in ("reversion_rate", "long_run_price"))
         if np.any(rate_gaps != price_gaps):
@@ -117,4 +119,8 @@ def prepare(
         order = np.where(size > 0, size, order)
     cost = np.where(cost > 0, cost, from_vector(items.T).fixed_cost)
     scale = np.column_stack([order, order, order, cost])
-    return Targets(items, np.nan_to_num(value), scale, weight / weight[weight > 0].mean()), filled, model
+    return (
+        Targets(items, np.nan_to_num(value), scale, weight / weight[weight > 0].mean()),
+        filled,
+        model,
+    )

@@ -49,7 +49,9 @@ def check_destination(path: Path | None, *inputs: Path | None) -> None:
     if path is None:
         return
     folder = Path(os.path.realpath(path)).parent
-    if (path.exists() and not path.is_file()) or not (folder.is_dir() and os.access(folder, os.W_OK)):
+    if (path.exists() and not path.is_file()) or not (
+        folder.is_dir() and os.access(folder, os.W_OK)
+    ):
         raise ValueError(
             f"Cannot write {path}: it must be a file in a folder that exists and can be written."
         )

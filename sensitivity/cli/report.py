@@ -135,7 +135,9 @@ def _report_table(args: argparse.Namespace) -> None:
         )
     given.require(supplied_later=list(numbers))
 
-    frame, summary = solve_table(records, numbers, field_list(args.wrt, numbers), **model_options(args))
+    frame, summary = solve_table(
+        records, numbers, field_list(args.wrt, numbers), **model_options(args)
+    )
     if args.output:
         with appending(args.output, Path.unlink) as (append, file):
             append(frame)

@@ -4,6 +4,7 @@ import argparse
 import collections
 import contextlib
 import json
+import math
 import time
 from collections.abc import Iterator
 
@@ -59,7 +60,7 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
     check_size([_axis_length(name, text) for name, text in ranges.items()])
     axes = {name: _parse_axis(name, text) for name, text in ranges.items()}
     given = gather_or_example(
-        {n: text for n, text in args.fields.items() if n not in axes}, args.file
+        {n: text for n, text in args.fields.items() if n not in axes}, args.file, args.encoding
     )
     corner = given.params(**{name: axis[0] for name, axis in axes.items()})
 
@@ -86,9 +87,7 @@ def _destination(args: argparse.Namespace, summary: dict) -> Iterator[tuple[Appe
         pieces += 1
 
     if args.output:
-        with appending(
-            args.output, lambda path: note(f"The finished rows are in {path}.")
-        ) as file:
+        with appending(args.output, lambda path: note(f"The finished rows are in {path}.")) as file:
             yield file
     else:
         yield print_piece, None
@@ -111,7 +110,7 @@ def run(args: argparse.Namespace) -> None:
     _check_plot(args, axes)
     check_destination(args.output, args.file)
     if args.output:
-        check_table_path(args.output)
+        check_table_path(args.output, math.prod(map(len, axes.values())))
 
     model, kept = get_model(options["model"]), []
     counts = collections.Counter(dict.fromkeys(Status, 0))

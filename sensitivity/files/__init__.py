@@ -1,1 +1,5 @@
-"""Reading the files that people have, and writing results safely."""
+"""Reading the files that people have, and writing results.
+
+A table is read in steps: `cells` gives a grid of text, `history` or `records` finds the
+layout and the columns in it, and then the values are checked.
+"""

@@ -44,7 +44,9 @@ def read_item(
     """Return the item's name if it has one, the fields that the file gives, and any notes."""
     fields: dict[str, Any] = {}
     with naming(path):
-        text, notes = decode(read_bytes(path), encoding)
+        text, notes = decode(data := read_bytes(path))
+        if notes and encoding:  # TOML is UTF-8, so the option is only for one that is not
+            text, notes = decode(data, encoding)
         for key, value in _parse_toml(text).items():
             name = canonical(key)
             if name not in (*ALL_FIELDS, "name"):

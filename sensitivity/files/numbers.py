@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from sensitivity.files.table import NativeNumber
+from sensitivity.files.cells.table import NativeNumber
 
 _MISSING = {
     *("", ".", "..", "...", "-", "--", "---", "?", "*", "\u2013", "\u2014", "x", "w"),
@@ -53,7 +53,7 @@ def _readings(cell: str) -> dict[str, float]:
     if isinstance(cell, NativeNumber):
         spellings[","] = digits
     sign = "-" * ("-" in match["sign"] + match["late_sign"] + match["trailing_sign"])
-    power = int((match["power"] or "e0")[1:]) - 2 * bool(match["percent"])
+    power = int((match["power"] or "e0")[1:9]) - 2 * bool(match["percent"])
     return {
         mark: float(f"{sign}{spelling.replace(',', '')}e{power}")
         for mark, spelling in spellings.items()

@@ -1,9 +1,13 @@
-"""Writing result tables as CSV or Parquet, whole or a piece at a time."""
+"""Writing result tables as CSV, Parquet or xlsx, whole or a piece at a time."""
 
 import contextlib
+import functools
+import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -13,14 +17,22 @@ from sensitivity.files.writing import Draft, defuse
 
 Append = Callable[[pd.DataFrame], None]
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_PARQUET = (".parquet", ".pq")
+_SHEET_ROWS = 2**20
+_CELL_LETTERS = 32_767
+# What XML cannot hold, and what Excel would take for its own way of writing that.
+_ESCAPED = re.compile(r"[\0-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
-def check_table_path(path: Path) -> None:
-    """Refuse, before any work is done, a path that no table could be written to."""
-    if path.suffix.lower() not in (*_SEPARATORS, *_PARQUET):
-        raise ValueError(f"Cannot tell the format of {path}. End it in .csv, .tsv or .parquet.")
+def check_table_path(path: Path, rows: int = 0) -> None:
+    """Refuse, before any work is done, a path that a table of `rows` could not be written to."""
+    if path.suffix.lower() not in _WRITERS:
+        raise ValueError(
+            f"Cannot tell the format of {path}. End it in .csv, .tsv, .xlsx or .parquet."
+        )
+    if path.suffix.lower() == ".xlsx" and rows >= _SHEET_ROWS:
+        raise ValueError(
+            f"A sheet holds {_SHEET_ROWS - 1:,} rows, and there are {rows:,}. Use .csv or .parquet."
+        )
 
 
 def as_csv(frame: pd.DataFrame, header: bool = True, separator: str = ",") -> str:
@@ -66,20 +78,66 @@ def _appending_parquet(path: Path) -> Iterator[Append]:
 
 
 @contextlib.contextmanager
+def _appending_sheet(path: Path) -> Iterator[Append]:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    book, started = Workbook(write_only=True), False
+    sheet = book.create_sheet("results")
+    sheet.freeze_panes = "A2"
+
+    def text(value: object, bold: bool = False) -> Any:
+        if len(str(value)) > _CELL_LETTERS:
+            raise ValueError(f"A cell has over {_CELL_LETTERS:,} letters. Use .csv or .parquet.")
+        cell = WriteOnlyCell(sheet, _ESCAPED.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value)))
+        cell.data_type = "s"  # never a formula, or an error such as #N/A
+        if bold:
+            cell.font = Font(bold=True)
+        return cell
+
+    def stored(value: Any) -> Any:
+        if pd.isna(value) or value == "":
+            return None
+        return value if isinstance(value, int | float) and math.isfinite(value) else text(value)
+
+    def append(frame: pd.DataFrame) -> None:
+        nonlocal started
+        if not started:
+            for i, label in enumerate(frame, 1):
+                sheet.column_dimensions[get_column_letter(i)].width = max(12, len(str(label)) + 3)
+            sheet.append([text(label, bold=True) for label in frame])
+            started = True
+        for row in frame.itertuples(index=False):
+            sheet.append([stored(value) for value in row])
+
+    try:
+        yield append
+    finally:
+        if started:
+            book.save(path)
+
+
+_WRITERS: dict[str, Callable[[Path], contextlib.AbstractContextManager[Append]]] = {
+    ".csv": functools.partial(_appending_text, separator=","),
+    ".tsv": functools.partial(_appending_text, separator="\t"),
+    ".parquet": _appending_parquet,
+    ".pq": _appending_parquet,
+    ".xlsx": _appending_sheet,
+}
+
+
+@contextlib.contextmanager
 def appending(path: Path, on_partial: Callable[[Path], None]) -> Iterator[tuple[Append, Draft]]:
     """Yield a function that adds rows to a table, which becomes `path` when all are in.
 
     Until then the rows are in ``name.partial.ext``. If the work stops early, that file
     stays and is passed to `on_partial`, and any file already at `path` is untouched.
     """
-    draft, suffix = Draft.beside(path, "partial"), path.suffix.lower()
+    draft = Draft.beside(path, "partial")
     try:
-        pieces = (
-            _appending_parquet(draft.path)
-            if suffix in _PARQUET
-            else _appending_text(draft.path, _SEPARATORS[suffix])
-        )
-        with pieces as append:
+        with _WRITERS[path.suffix.lower()](draft.path) as append:
             yield append, draft
         draft.publish()
     except BaseException:

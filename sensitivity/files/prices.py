@@ -2,27 +2,25 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from sensitivity.files import dates
-from sensitivity.files.numbers import (
-    check_decimal,
-    clean,
-    decimal_mark,
-    is_missing,
-    is_number,
-    parse_number,
-)
-from sensitivity.files.price_layout import Layout, find_layout, find_price_column, has_dates
-from sensitivity.files.table import Table, read_table
+from sensitivity.files.cells.reading import read_table
+from sensitivity.files.cells.table import Table
+from sensitivity.files.history import values
+from sensitivity.files.history.columns import find_price_column
+from sensitivity.files.history.layout import find_layout, has_dates
+from sensitivity.files.history.order import without_clock_changes
+from sensitivity.files.history.reshape import in_one_column
+from sensitivity.files.history.series import check_one_series
+from sensitivity.files.history.slips import find_slips
+from sensitivity.files.history.spellings import ORDERS
+from sensitivity.files.numbers import check_decimal, clean
+from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
 from sensitivity.formatting import counted
-
-_SHOWN = 3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,8 +48,9 @@ def read_prices(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    where: Where | None = None,
 ) -> PriceHistory:
-    """Read a price history from a CSV, TSV or xlsx file, as it was downloaded.
+    """Read a price history from a text, Excel, Parquet or JSON file, as it was downloaded.
 
     Rows with a missing, zero or negative price are left out, and counted in ``notes``.
     The options are needed only where the file is ambiguous, and the error then says so.
@@ -66,98 +65,46 @@ def read_prices(
         The decimal mark, ``"."`` or ``","``.
     sheet, encoding
         A workbook's sheet, or a text file's code page.
+    where
+        The rows to keep from a long table, as in ``{"commodity": "Maize"}``. Case is ignored.
     """
     check_decimal(decimal)
-    if date_order not in (None, *dates.ORDERS):
-        raise ValueError(
-            f"date_order is {date_order!r}, but must be one of {', '.join(dates.ORDERS)}."
-        )
+    if date_order not in (None, *ORDERS):
+        raise ValueError(f"date_order is {date_order!r}, but must be one of {', '.join(ORDERS)}.")
     with naming(path := Path(path)):
-        table = read_table(path, has_dates, sheet, encoding)
-        layout = find_layout(table)
-        chosen, was_picked = find_price_column(layout, column)
-        if was_picked:
-            table.notes.append(
-                f"Took the prices from {layout.name(chosen)!r}; --column changes that."
-            )
-        rows, moments = _dated_rows(table, layout, chosen, date_order)
-        prices = _prices(table, layout, rows, chosen, decimal)
-        frame = pd.DataFrame({"date": moments, "price": prices, "typed": rows[layout.date_column]})
-        return _history(frame, table.notes)
-
-
-def _left_out(notes: list[str], reason: str, examples: Sequence[object]) -> None:
-    if len(examples):
-        shown = ", ".join(map(str, examples[:_SHOWN])) + ", ..." * (len(examples) > _SHOWN)
-        notes.append(f"Left out {counted(len(examples), 'row')} {reason} ({shown}).")
-
-
-def _dated_rows(
-    table: Table, layout: Layout, column: int, order: str | None
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """Return the body's rows that have a date, and those dates."""
-    cells = layout.body[layout.date_column].to_dict()
-    found = {row: options for row, cell in cells.items() if (options := layout.read_date(cell))}
-    undated = [row for row in cells if row not in found]
-    for row in undated:
-        if not is_missing(cells[row]) and is_number(layout.body.at[row, column]):
-            raise ValueError(f"In row {row}, {cells[row]!r} is not a date.")
-    _left_out(
-        table.notes, "with no date", [f"row {row}" for row in (*undated, *layout.footer.index)]
-    )
-    return layout.body.loc[list(found)], dates.resolve(cells, found, order)
-
-
-def _prices(
-    table: Table, layout: Layout, rows: pd.DataFrame, column: int, decimal: str | None
-) -> pd.Series:
-    cells, others = rows[column], rows.drop(columns=[layout.date_column, column])
-    after = column + 1
-    if (
-        table.delimiter == ","
-        and after in others
-        and layout.labels(column)
-        and not layout.labels(after)
-    ):
-        for row, cell in others[after].items():
-            if clean(cell)[:1].isdigit():
-                raise ValueError(
-                    f"Row {row} has more cells than the header: '{cells[row]},{cell}' may be one "
-                    "number. Put quotes around numbers that contain commas."
-                )
-    decimal = decimal or decimal_mark(cells, others.to_numpy().flat, table.delimiter)
-    prices = cells.map(lambda cell: parse_number(cell, decimal)).astype(float)
-    for row, cell in cells[~np.isfinite(prices) | cells.map(lambda cell: "%" in cell)].items():
-        if not is_missing(cell) and any(map(str.isdigit, cell)):
-            raise ValueError(
-                f"In row {row}, {cell!r} is not a price with the decimal mark {decimal!r}."
-            )
-    return prices
-
-
-def _history(frame: pd.DataFrame, notes: list[str]) -> PriceHistory:
-    """Drop unusable and repeated rows, saying so, and sort the rest."""
-    typed = frame["typed"].map(clean)
-    _left_out(notes, "with a missing price", list(typed[frame["price"].isna()]))
-    _left_out(notes, "with a zero or negative price", list(typed[frame["price"] <= 0]))
-    frame = frame[frame["price"] > 0].sort_values("date", kind="stable")
-
-    repeated = frame.duplicated(["date", "price"])
-    _left_out(notes, "that repeated an earlier one", list(typed[frame.index[repeated]]))
-    frame = frame[~repeated]
-    clashes = frame[frame.duplicated("date", keep=False)]
-    if len(clashes):
-        (row, other), (price, other_price) = clashes.index[:2], clashes["price"].iloc[:2]
-        raise ValueError(
-            f"The date {typed[row]} is a duplicate, with two prices: {price:g} in row {row} and "
-            f"{other_price:g} in row {other}. Keep one series, with one price for each date."
-        )
-    if len(frame) < 2:
-        raise ValueError(f"The history is too short: it has {counted(len(frame), 'usable price')}.")
-
-    moments = frame["date"].to_numpy("datetime64[s]")
+        table = select(read_table(path, holds_dates, sheet, encoding), where)
+        frame = dated_prices(table, column, date_order, decimal)
+        if len(frame) < 2:
+            count = counted(len(frame), "usable price")
+            raise ValueError(f"The history is too short: it has {count}.")
+    moments, prices = frame["date"].to_numpy("datetime64[s]"), frame["price"].to_numpy(copy=True)
     days = moments.astype("datetime64[D]")
-    one_a_day = np.unique(days).size == days.size
-    return PriceHistory(
-        days if one_a_day else moments, frame["price"].to_numpy(copy=True), tuple(notes)
+    dates = days if np.unique(days).size == days.size else moments
+    return PriceHistory(dates, prices, (*table.notes, *find_slips(dates, prices)))
+
+
+def holds_dates(table: Table) -> bool:
+    """Whether a sheet could be the one with the prices."""
+    return has_dates(in_one_column(Table(table.cells, table.delimiter, [])))
+
+
+def dated_prices(
+    table: Table, column: str | int | None, date_order: str | None, decimal: str | None
+) -> pd.DataFrame:
+    """Take the steps from cells to one series: a date and a price a row, oldest first."""
+    table = in_one_column(table)
+    layout = find_layout(table)
+    chosen, was_picked = find_price_column(layout, column)
+    if was_picked:
+        table.notes.append(f"Took the prices from {layout.name(chosen)!r}; --column changes that.")
+    rows, moments = values.dated_rows(table, layout, chosen, date_order)
+    frame = pd.DataFrame(
+        {
+            "date": without_clock_changes(moments, table.notes),
+            "price": values.prices_in(table, layout, rows, chosen, decimal),
+            "typed": rows[layout.date_column].map(clean),
+        }
     )
+    frame = values.usable(frame, table.notes)
+    check_one_series(layout, chosen, frame)
+    return values.distinct(frame, table.notes)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from sensitivity.files.cells.reading import read_table
+from sensitivity.files.cells.table import Table, Uncomputed
 from sensitivity.files.names import RATES, canonical
 from sensitivity.files.numbers import (
     check_decimal,
@@ -17,7 +19,7 @@ from sensitivity.files.numbers import (
     is_number,
     parse_number,
 )
-from sensitivity.files.table import Table, read_table
+from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
 
 _HEADER_SEARCH_ROWS = 50
@@ -52,11 +54,13 @@ def read_records(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    where: Where | None = None,
 ) -> Records:
     """Read the columns named in `known` as numbers, and keep the others as text."""
     check_decimal(decimal)
     with naming(path):
         table = read_table(path, lambda table: _known_counts(table, known).any(), sheet, encoding)
+        table = select(table, where)
         counts = _known_counts(table, known)
         if not counts.any():
             raise ValueError(f"No header row was found. Name the columns: {', '.join(known)}.")
@@ -115,7 +119,8 @@ def _body(
     """Return the data rows, and the rows of units between them and the header."""
     below = table.cells.loc[header.name :].iloc[1:]
     fields = below[list(columns.values())]
-    has_number = fields.map(is_number).any(axis=1).astype(bool)
+    has_number = fields.map(lambda cell: is_number(cell) or isinstance(cell, Uncomputed))
+    has_number = has_number.any(axis=1).astype(bool)
     if not has_number.any():
         raise ValueError("There are no rows of numbers under the header.")
     # A row of dashes is units, but a named item whose fields are all missing is data.
@@ -143,7 +148,9 @@ def _number(
     name: str, cell: str, mark: str, in_percent: bool, row: int, problems: dict[int, str]
 ) -> float:
     value = parse_number(cell, mark)
-    if "%" in cell and name not in RATES:
+    if isinstance(cell, Uncomputed):
+        problems.setdefault(row, f"For {name}, {cell.problem}")
+    elif "%" in cell and name not in RATES:
         problems.setdefault(row, f"{name} is {cell!r}, but only rates can be percentages.")
     elif math.isnan(value) and not is_missing(cell):
         problems.setdefault(row, f"{name} is {cell!r}, which is not a number.")

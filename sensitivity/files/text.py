@@ -30,10 +30,12 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def _likely_encodings(data: bytes) -> tuple[str, ...]:
+def _likely_encodings(data: bytes, given: str | None) -> tuple[str, ...]:
     for mark, encoding in _MARKS:
-        if data.startswith(mark):
+        if data.startswith(mark):  # the file's own word counts for more than an option
             return (encoding,)
+    if given:
+        return (given,)
     head = data[:1000]
     if head.count(0) > len(head) / 4:
         return ("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le",)
@@ -55,7 +57,7 @@ def _decode_as(data: bytes, encoding: str) -> str | None:
 
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
     """Return the text with plain line ends, and a note if some letters may be wrong."""
-    for candidate in (encoding,) if encoding else _likely_encodings(data):
+    for candidate in _likely_encodings(data, encoding):
         text = _decode_as(data, candidate)
         if text is None or "\0" in (text := text.replace("\ufeff", "").rstrip("\0\x1a")):
             continue
@@ -72,4 +74,5 @@ def naming(path: Path) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        error.args = (f"{path}: {error}",)
+        raise

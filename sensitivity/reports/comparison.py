@@ -36,9 +36,7 @@ class Comparison:
             [g.model, *(number(getattr(g.solution, o), g.error[o]["value"], 5) for o in OUTPUTS)]
             for g in results
         ]
-        fields = ", ".join(
-            f"{name}={value:g}" for name, value in PAPER_EXAMPLE.given().items()
-        )
+        fields = ", ".join(f"{name}={value:g}" for name, value in PAPER_EXAMPLE.given().items())
         title = f"The example of Sato and Sawaki (2010), solved on the {item.device_name()}"
         why = [
             f"published: the printed equations have no root here. At the printed policy, (5.6) "

@@ -164,4 +164,6 @@ class ItemReport:
 def report(params: Params, wrt: tuple[str, ...], model: str, resolution: int) -> ItemReport:
     """Solve one item."""
     everything = gradients(params, params.given(), model, resolution=resolution)
-    return ItemReport(everything, _only(everything, given_names(wrt, params)), float(price_ceiling(params, model)))
+    return ItemReport(
+        everything, _only(everything, given_names(wrt, params)), float(price_ceiling(params, model))
+    )

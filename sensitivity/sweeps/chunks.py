@@ -25,6 +25,7 @@ from spotinv_jax.model import Model
 from spotinv_jax.models import engine_for
 from spotinv_jax.params import Params
 from spotinv_jax.precision import with_own_settings
+from spotinv_jax.solver import solve_items
 
 T = TypeVar("T")
 
@@ -71,6 +72,7 @@ def solve_chunks(
     mesh = Mesh(np.array(jax.devices()), ("points",))
     chunk, directions = mesh.size * rows_per_block(model.block), directions_of(wrt, params)
     program = _optimised if model.block >= _LONG_BLOCK else _quickly_compiled
+    program = _solve_one if chunk == 1 else program
 
     @with_own_settings  # settings belong to the thread
     def solve(start: int) -> tuple[slice, Derivatives]:
@@ -105,12 +107,9 @@ def _solve_chunk(
     items: Array, directions: Array, model: Model, resolution: int, mesh: Mesh
 ) -> Derivatives:
     def solve_block(items: Array, directions: Array) -> Derivatives:
-        if items.shape[1] == 1:  # one row compiles and runs faster without a batch axis
-            found = solve_with_derivatives(items[:, 0], directions, model, resolution)
-            found = jax.tree.map(lambda x: x[..., None], found)
-        else:
-            found = solve_with_derivatives(items, directions, model, resolution)
-        return found._replace(jacobian_error=None)
+        return solve_with_derivatives(items, directions, model, resolution)._replace(
+            jacobian_error=None
+        )
 
     def solve_and_share(items: Array, directions: Array) -> Derivatives:
         gather = partial(lax.all_gather, axis_name="points", tiled=True)
@@ -124,6 +123,16 @@ def _solve_chunk(
     return jax.shard_map(
         solve_and_share, mesh=mesh, in_specs=(_BY_POINT, whole), out_specs=whole, check_vma=False
     )(items, directions)
+
+
+def _solve_one(
+    items: Array, directions: Array, model: Model, resolution: int, mesh: Mesh
+) -> Derivatives:
+    """Solve a chunk of one point with the programs of `solve` and `gradients`."""
+    found = solve_items(items[:, 0], model, resolution, differentiate=len(directions) > 0)
+    found = jax.tree.map(np.asarray, found._replace(jacobian_error=None))
+    found = found._replace(jacobian=found.jacobian[:, np.nonzero(directions)[1]])
+    return jax.tree.map(lambda x: x[..., None], found)
 
 
 _optimised = compiled(static_argnums=(2, 3, 4), level=None)(_solve_chunk)

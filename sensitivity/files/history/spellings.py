@@ -1,12 +1,9 @@
-"""Dates as people write them. The order of day and month is decided from the whole column."""
+"""Dates as people write them: what one cell could mean."""
 
 import calendar
 import datetime
 import re
 import unicodedata
-from collections.abc import Mapping
-
-import numpy as np
 
 from sensitivity.files.numbers import clean
 
@@ -28,6 +25,7 @@ _MONTHS = (
     "nov",
     "dec|dez|dic",
 )
+_NO_MONTHS = ("market", "markt", "marche", "maize", "mais", "settle", "settlement", "output")
 _TIME = re.compile(
     r"(?:t|,? )(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?([ap]m)?"
     r" ?(?:z|[a-z]{1,3}t|utc)? ?(?:[+-]\d\d:?(?:\d\d)?)?$"
@@ -38,17 +36,40 @@ _FILLER = re.compile(
 _EXCEL_EPOCH = datetime.datetime(1899, 12, 30)
 _UNIX_EPOCH = datetime.datetime(1970, 1, 1)
 _YEARS = range(1000, 2200)
-# One reading of a column beats another if its widest gap, in typical gaps, is this
-# many times smaller: as when the 1st of each month would become twelve days of January.
-_MORE_REGULAR = 10
+_ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?", re.ASCII)
+_INTERVAL = re.compile(r" (?:[-\u2013\u2014]|to|bis) |(?<=\d)\u2013(?=\d)|/(?=\d{4}-\d\d-)")
+_LONGEST = 80
 
 
-def _year(digits: str) -> int:
+def full_year(digits: str) -> int:
     """Read a two-digit year as the latest such year that is not in the future."""
     if len(digits) != 2:
         return int(digits)
     latest = datetime.date.today().year + 1
     return latest - (latest - int(digits)) % 100
+
+
+def moment(year: int, month: int, day: int) -> datetime.datetime | None:
+    """Return the start of that day, if there is one."""
+    exists = year in _YEARS and 1 <= month <= 12 and 1 <= day <= calendar.monthrange(year, month)[1]
+    return datetime.datetime(year, month, day) if exists else None
+
+
+def _plain(cell: str) -> str:
+    text = unicodedata.normalize("NFKD", clean(cell).lower())
+    return "".join(letter for letter in text if not unicodedata.combining(letter))
+
+
+def month_or_quarter(cell: str) -> int:
+    """Return the month that a cell such as "March", "M03" or "Q1" starts in, or else 0."""
+    text = _plain(cell).removesuffix(".")
+    if found := re.fullmatch(r"m(0?[1-9]|1[0-2])|q0?([1-4])", text):
+        return int(found[1]) if found[1] else 3 * int(found[2]) - 2
+    return (
+        int(_month_named(text))
+        if re.fullmatch("[a-z]{3,10}", text) and text not in _NO_MONTHS
+        else 0
+    )
 
 
 def _month_named(word: str) -> str:
@@ -70,7 +91,10 @@ def _candidates(text: str) -> dict[str, tuple[str, str, str]]:
         month, first, last = _month_named(words[0]), numbers[0], numbers[-1]
         if len(numbers) == 1:
             return {"": (first, month, "1")}
-        return {"": (first, month, last) if len(first) == 4 else (last, month, first)}
+        if len(first) == 4 or len(last) == 4 or text[0].isalpha():
+            return {"": (first, month, last) if len(first) == 4 else (last, month, first)}
+        day_first = last, month, first
+        return {"dmy": day_first, "mdy": day_first, "ymd": (first.zfill(2), month, last)}
     if words or not re.fullmatch(r"\d+(?:(?:[./-] ?| )\d+){1,2}\.?", text):
         return {}
     if len(numbers) == 2:
@@ -86,11 +110,23 @@ def _candidates(text: str) -> dict[str, tuple[str, str, str]]:
 def readings(cell: str) -> Readings:
     """Return the moment that `cell` names under each order that can read it.
 
-    A time zone is dropped, so that a daily price keeps its market's date.
+    A time zone is dropped, so that a daily price keeps its market's date. An interval
+    stands for its start.
     """
-    text = unicodedata.normalize("NFKD", clean(cell).lower())
+    if iso := _ISO.fullmatch(cell):
+        year, month, day, *clock = (int(part or 0) for part in iso.groups())
+        if not (start := moment(year, month, day)):
+            return {}
+        seconds = 3600 * clock[0] + 60 * clock[1] + clock[2]
+        return dict.fromkeys(ORDERS, start + datetime.timedelta(seconds=seconds))
+    if len(cell) > _LONGEST and len(cell := clean(cell)) > _LONGEST:
+        return {}
+    text = _plain(cell)
+    if len(ends := _INTERVAL.split(text)) == 2 and (
+        readings(ends[1]) or re.fullmatch(r"\d\d?:\d\d.*", ends[1])
+    ):
+        text = ends[0]
     text = re.sub("[年月]", "-", text.removesuffix("日")).removesuffix("-")
-    text = "".join(letter for letter in text if not unicodedata.combining(letter))
     time = datetime.timedelta()
     if clock := _TIME.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
@@ -98,9 +134,8 @@ def readings(cell: str) -> Readings:
         text = text[: clock.start()]
     found = {}
     for order, (year, month, day) in _candidates(_FILLER.sub("", text).strip(" ,")).items():
-        y, m, d = _year(year), int(month), int(day)
-        if y in _YEARS and 1 <= m <= 12 and 1 <= d <= calendar.monthrange(y, m)[1]:
-            found[order] = datetime.datetime(y, m, d) + time
+        if start := moment(full_year(year), int(month), int(day)):
+            found[order] = start + time
     return dict.fromkeys(ORDERS, found[""]) if "" in found else found
 
 
@@ -108,60 +143,19 @@ def counted_readings(cell: str) -> Readings:
     """Like `readings`, but also take a bare number for a year, Excel day or Unix time."""
     text = clean(cell)
     if re.fullmatch(r"\d{4}(\.0)?", text) and int(text[:4]) in _YEARS:
-        moment = datetime.datetime(int(text[:4]), 1, 1)
+        start = datetime.datetime(int(text[:4]), 1, 1)
     elif re.fullmatch(r"\d{5}([.,]\d+)?", text):
-        moment = _EXCEL_EPOCH + datetime.timedelta(days=float(text.replace(",", ".")))
+        start = _EXCEL_EPOCH + datetime.timedelta(days=float(text.replace(",", ".")))
     elif re.fullmatch(r"\d{9,10}(\d{3})?", text):
-        moment = _UNIX_EPOCH + datetime.timedelta(
-            seconds=int(text[:-3] if len(text) > 10 else text)
-        )
+        start = _UNIX_EPOCH + datetime.timedelta(seconds=int(text[:-3] if len(text) > 10 else text))
     else:
         return readings(cell)
-    return dict.fromkeys(ORDERS, moment)
+    return dict.fromkeys(ORDERS, start)
 
 
-def _unevenness(moments: np.ndarray) -> float:
-    gaps = np.diff(np.unique(moments)).astype(float)
-    return gaps.max() / np.median(gaps) if gaps.size else 1.0
-
-
-def resolve(
-    cells: Mapping[int, str], found: Mapping[int, Readings], order: str | None
-) -> np.ndarray:
-    """Read every row's date under one order, which must be the only one that makes sense."""
-    orders = [order] if order else list(ORDERS)
-    for row, options in found.items():
-        if not (orders := [each for each in orders if each in options]):
-            raise ValueError(
-                f"In row {row}, {cells[row]!r} does not follow the "
-                f"{'given date order' if order else 'day-month order of the rows before it'}."
-            )
-    columns = {
-        each: np.array([options[each] for options in found.values()], dtype="datetime64[s]")
-        for each in orders
-    }
-    if all(np.array_equal(moments, columns[orders[0]]) for moments in columns.values()):
-        return columns[orders[0]]
-
-    # Dotted dates are never month first, and a history is evenly spaced and in order.
-    if "dmy" in columns and all(re.match(r"\d+\. ?\d+\.", clean(cells[row])) for row in found):
-        return columns["dmy"]
-    unevenness = {each: _unevenness(moments) for each, moments in columns.items()}
-    best = min(unevenness.values())
-    orders = [each for each in orders if unevenness[each] < _MORE_REGULAR * best]
-    if len(orders) > 1:
-        orders = [each for each in orders if _is_sorted(columns[each])] or orders
-    if orders[:2] != ["dmy", "mdy"] and "ymd" in orders and len(orders) > 1:
-        # Two-digit years: a year that leaps with every row is really the day.
-        orders = [min(orders, key=lambda each: np.ptp(columns[each]))]
-    if len(orders) > 1:
-        row = next(row for row, options in found.items() if len(set(options.values())) > 1)
-        raise ValueError(
-            f"Dates such as {cells[row]!r} could be day first or month first. "
-            f"Give {' or '.join(f'--date-order {each}' for each in orders)}."
-        )
-    return columns[orders[0]]
-
-
-def _is_sorted(moments: np.ndarray) -> bool:
-    return bool(np.all(moments[1:] >= moments[:-1]) or np.all(moments[1:] <= moments[:-1]))
+def crop_year_readings(cell: str) -> Readings:
+    """Read a season such as 2011/12 as the start of its first year."""
+    found = re.fullmatch(r"([12]\d{3}) ?[/\u2013-] ?(\d\d|\d{4})\D{0,8}", clean(cell))
+    if not found or not str(int(found[1]) + 1).endswith(found[2]):
+        return {}
+    return dict.fromkeys(ORDERS, datetime.datetime(int(found[1]), 1, 1))

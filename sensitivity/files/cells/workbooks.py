@@ -1,0 +1,131 @@
+"""Excel workbooks, with what their formats, filters and formulas say about the cells.
+
+xlsx is read by openpyxl and xls by xlrd. python-calamine reads both, but gives no number
+formats or hidden rows, and 8% could then not be told from 0.08%.
+"""
+
+import io
+import re
+import warnings
+import zipfile
+from typing import Any
+from xml.etree import ElementTree
+
+from sensitivity.files.cells.table import (
+    NativeNumber,
+    Table,
+    Uncomputed,
+    as_typed,
+    check_cell_count,
+)
+from sensitivity.files.text import MAX_BYTES
+from sensitivity.formatting import counted, examples
+
+_MAX_UNZIPPED_BYTES = 4 * MAX_BYTES
+# In a number format: quoted or escaped text, which is shown, and padding, which is not.
+_LITERAL = re.compile(r'"[^"]*"|\\.|\[[^\]]*\]')
+_PADDING = re.compile(r"[_*].")
+
+
+def _cell_text(value: Any, style: str) -> str:
+    """Write a cell as it is shown. Only a bare % in its format multiplies it by 100."""
+    text = as_typed(value)
+    if not isinstance(text, NativeNumber):
+        return text
+    style = _PADDING.sub("", style).split(";")[0]
+    if "%" in style:
+        return NativeNumber(f"{value * (100 if '%' in _LITERAL.sub('', style) else 1):.15g}%")
+    if isinstance(value, int) and re.fullmatch("0+", style):
+        return NativeNumber(text.zfill(len(style)))
+    return text
+
+
+def _sheet(rows: dict[int, list[str]], hidden_rows: list[int], visible: bool) -> Table:
+    table = Table.of(rows, None, hidden=not visible)
+    if hidden := [row for row in hidden_rows if row in table.cells.index]:
+        table.notes.append(
+            f"Read {counted(len(hidden), 'row')} that the sheet has hidden or filtered out "
+            f"({examples(hidden)}). To leave rows out, delete them or use --where."
+        )
+    return table
+
+
+def read_xlsx(data: bytes) -> dict[str, Table]:
+    """Return each sheet by name."""
+    import openpyxl
+    from openpyxl.utils.cell import coordinate_to_tuple
+
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNZIPPED_BYTES:
+        raise ValueError(f"unzipped, it is past the limit of {_MAX_UNZIPPED_BYTES // 2**20} MiB")
+    # Programs that cannot work out formulas store 0, and ask for a recalculation.
+    main = "xl/workbook.xml"
+    stale = main in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read(main)
+    tables = {}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs record a wrong size
+            rows, count = {}, 0
+            for number, row in enumerate(sheet.iter_rows(), 1):
+                check_cell_count(count := count + len(row) + 1)
+                if any(cell.value is not None for cell in row):
+                    rows[number] = [_cell_text(c.value, c.number_format or "") for c in row]
+            hidden_rows, formulas = _markup(archive.read(sheet._worksheet_path), stale)
+            for place, formula in formulas.items():
+                number, column = coordinate_to_tuple(place)
+                cells = rows.setdefault(number, [])
+                cells += [""] * (column - len(cells))
+                cells[column - 1] = formula
+            tables[sheet.title] = _sheet(rows, hidden_rows, sheet.sheet_state == "visible")
+    return tables
+
+
+def _markup(xml: bytes, stale: bool) -> tuple[list[int], dict[str, Uncomputed]]:
+    """Find what openpyxl's streaming reader drops: hidden rows, and formulas with no value."""
+    hidden: list[int] = []
+    formulas: dict[str, Uncomputed] = {}
+    if not re.search(rb"hidden=|[<:]f[ >/]", xml):
+        return hidden, formulas
+    for _, element in ElementTree.iterparse(io.BytesIO(xml)):
+        tag = element.tag.rpartition("}")[2]
+        if tag == "c" and (formula := element.find("{*}f")) is not None:
+            value = element.findtext("{*}v")
+            empty_text = value == "" and element.get("t") == "str"
+            if (not value and not empty_text) or (stale and value == "0"):
+                formulas[element.attrib["r"]] = Uncomputed(f"={formula.text or '...'}")
+        elif tag == "row":
+            if element.get("hidden") in ("1", "true"):
+                hidden.append(int(element.get("r", 0)))
+            element.clear()
+    return hidden, formulas
+
+
+def read_xls(data: bytes) -> dict[str, Table]:
+    """Return each sheet of a workbook in the format before 2007, by name."""
+    import xlrd
+
+    book = xlrd.open_workbook(
+        file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+    )
+
+    def text(cell: Any) -> str:
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            moment = xlrd.xldate_as_datetime(cell.value, book.datemode)
+            return as_typed(moment.time() if cell.value < 1 else moment)
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            style = book.format_map.get(book.xf_list[cell.xf_index].format_key)
+            value = int(cell.value) if cell.value.is_integer() else cell.value
+            return _cell_text(value, (style and style.format_str) or "")
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return str(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
+
+    return {
+        sheet.name: _sheet(
+            {i + 1: [text(cell) for cell in sheet.row(i)] for i in range(sheet.nrows)},
+            [i + 1 for i, row in sorted(sheet.rowinfo_map.items()) if row.hidden],
+            sheet.visibility == 0,
+        )
+        for sheet in book.sheets()
+    }

@@ -1,0 +1,1 @@
+"""From a grid of cells to one series of dated prices."""

@@ -1,0 +1,165 @@
+"""Bringing other arrangements of dates into one: a single column of them, running down."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from sensitivity.files.cells.table import Table
+from sensitivity.files.history import spellings
+from sensitivity.files.numbers import clean, is_missing, is_number
+from sensitivity.files.selection import key
+
+_HEADER_SEARCH_ROWS = 50
+_SAMPLED_ROWS = 150
+_PARTS = {
+    "year": "year|yr|jahr|année|annee|año|ano|anno|jaar",
+    "month": "month|mon|monat|mois|mes|mês|mese|maand|period",
+    "quarter": "quarter|qtr|quartal",
+    "day": "day|tag|jour|día|dia|giorno|dag",
+}
+_HOUR_NAME = re.compile(r"(delivery )?(hour|hr|he|hour ending|stunde|heure|hora)")
+_CLOCK = re.compile(r"(\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?)( ?[-\u2013] ?\d{1,2}:\d\d.*)?", re.I)
+
+
+def in_one_column(table: Table) -> Table:
+    """Return the table with its dates down one column, if they were laid out otherwise."""
+    for rearrange in (_years_by_months, _dates_across, _split_dates, _date_and_time):
+        if (cells := rearrange(table)) is not None:
+            table = table.with_cells(cells)
+    return table
+
+
+def _dated(cells: pd.Series) -> pd.Series:
+    return cells.map(lambda cell: not is_number(cell) and bool(spellings.readings(cell)))
+
+
+def _year(cell: str) -> str:
+    found = re.match(r"([12]\d{3})(\.0)?\b(?![.,/-]\d)", clean(cell))
+    return found[1] if found else ""
+
+
+def _years_by_months(table: Table) -> pd.DataFrame | None:
+    """Unroll a row a year with a column a month, or the reverse."""
+    for cells in (table.cells, table.cells.iloc[:, :_SAMPLED_ROWS].head(_HEADER_SEARCH_ROWS).T):
+        for place, (_, row) in enumerate(cells.head(_HEADER_SEARCH_ROWS).iterrows()):
+            months = row.head(_HEADER_SEARCH_ROWS).map(spellings.month_or_quarter)
+            months = months[months > 0]
+            if len(months) < 4 or not months.is_monotonic_increasing or months.nunique() < 4:
+                continue
+            below = cells.iloc[place + 1 :]
+            years = below.drop(columns=months.index).map(_year)
+            if years.empty or not (counts := years.ne("").sum()).any():
+                continue
+            return _unrolled(table, below, years[counts.idxmax()], months)
+    return None
+
+
+def _unrolled(
+    table: Table, below: pd.DataFrame, years: pd.Series, months: pd.Series
+) -> pd.DataFrame:
+    if months.duplicated().any():
+        raise ValueError("A month heads several columns. Keep one series.")
+    if (years == "").any():
+        rows = ", ".join(map(str, years.index[years == ""]))
+        table.notes.append(f"Left out these rows, which name no year: {rows}.")
+    # Labels beside the months may tell series apart. Numbers there are averages or totals.
+    others = below.drop(columns=[*months.index, years.name])
+    others = others.loc[:, ~others.map(is_number).any()]
+    headers = table.cells.reindex(columns=others.columns).shift().loc[below.index[:1]]
+    rows = {"header": ["date", "price", *headers.fillna("").to_numpy().flat][: 2 + others.shape[1]]}
+    for row, year in years[years != ""].items():
+        for column, month in months.items():
+            cells = f"{year}-{month:02d}", below.at[row, column], *others.loc[row]
+            rows[f"{row}, column {column}"] = list(cells)
+    return pd.DataFrame(list(rows.values()), list(rows), dtype=object).rename(
+        columns=lambda c: c + 1
+    )
+
+
+def _dates_across(table: Table) -> pd.DataFrame | None:
+    """Turn the table if a row holds more dates than any column."""
+    corner = table.cells.iloc[:_SAMPLED_ROWS, :_SAMPLED_ROWS]
+    dated = corner.apply(_dated)
+    down = dated.sum().max()
+    for place, (row, cells) in enumerate(corner.head(_HEADER_SEARCH_ROWS).iterrows()):
+        years = [int(year) for year in map(_year, cells) if year]
+        in_step = len(years) > 3 and abs(np.diff(years).sum()) == len(years) - 1 == np.ptp(years)
+        if dated.loc[row].sum() > max(down, 2) or (in_step and down < 3):
+            turned = table.cells.iloc[place:].T
+            if in_step and not dated.loc[row].any():
+                turned[row] = turned[row].map(lambda cell: _year(cell) or cell).astype(object)
+            table.notes.append("The dates run across, so columns are read as rows.")
+            return turned
+    return None
+
+
+def _joined(table: Table, place: int, parts: list[int], dates: pd.Series) -> pd.DataFrame:
+    """Put `dates`, for the rows under row `place`, where the columns `parts` were."""
+    cells = table.cells.drop(columns=parts[1:])
+    cells[parts[0]] = pd.Series([*cells[parts[0]].iloc[: place + 1], *dates], cells.index, object)
+    return cells
+
+
+def _split_dates(table: Table) -> pd.DataFrame | None:
+    """Join columns named year, month or quarter, and day."""
+    for place, (_, row) in enumerate(table.cells.head(_HEADER_SEARCH_ROWS).iterrows()):
+        named = {
+            part: column
+            for column, label in row.items()
+            for part, names in _PARTS.items()
+            if re.fullmatch(names, key(label))
+        }
+        if "year" not in named or not named.keys() & {"month", "quarter"}:
+            continue
+        below = table.cells.iloc[place + 1 :]
+        if below.head(_SAMPLED_ROWS).apply(_dated).sum().max() > len(below.head(_SAMPLED_ROWS)) / 2:
+            return None  # whole dates stand beside them
+        within = named.get("month") or named["quarter"]
+        prefix = "" if "month" in named else "q"
+        years = below[named["year"]].map(clean)
+        years = years.mask(years == "").ffill().fillna("")  # often written once, or merged
+        days = below[named["day"]].map(clean) if "day" in named else ["1"] * len(below)
+        dates = [
+            _join_date(year, clean(month), prefix, day)
+            for year, month, day in zip(years, below[within], days, strict=True)
+        ]
+        parts = [named["year"], within, *([named["day"]] if "day" in named else [])]
+        return _joined(table, place, parts, pd.Series(dates))
+    return None
+
+
+def _join_date(year: str, month: str, prefix: str, day: str) -> str:
+    """Return the date, nothing for a row that stands for a whole year, or else the text."""
+    if is_missing(month) or re.match(r"(?i)m13|annual|total|av|year", month):
+        return ""
+    month, day = month.removesuffix(".0"), day.removesuffix(".0")
+    number = spellings.month_or_quarter(f"{prefix or 'm'}{month}" if month.isdigit() else month)
+    if not (number and _year(year) and day.isdigit()):
+        return f"{year} / {month} / {day}?"
+    return f"{_year(year)}-{number:02d}-{int(day):02d}"
+
+
+def _date_and_time(table: Table) -> pd.DataFrame | None:
+    """Add a column of times or hours to the dates, if the dates repeat without it."""
+    sample = table.cells.head(_SAMPLED_ROWS)
+    dated = sample.apply(_dated)
+    column = dated.sum().idxmax()
+    body = sample[dated[column]]
+    if not body[column].duplicated().any():
+        return None
+    for other in body.columns.drop(column):
+        counted_hours = any(_HOUR_NAME.fullmatch(key(cell)) for cell in sample[other])
+        clocks = table.cells[other].map(lambda cell, hours=counted_hours: _clock(cell, hours))
+        if clocks[body.index].ne("").all():
+            dates = (table.cells[column].map(clean) + " " + clocks).where(
+                clocks != "", table.cells[column]
+            )
+            return _joined(table, -1, [column, other], dates)
+    return None
+
+
+def _clock(cell: str, counted_hours: bool) -> str:
+    if found := _CLOCK.fullmatch(clean(cell)):
+        return found[1]
+    return f"{clean(cell)}:00" if counted_hours and re.fullmatch(r"\d\d?", clean(cell)) else ""

@@ -1,0 +1,76 @@
+"""Refusing a table that holds several series, with the labels that would tell them apart."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from sensitivity.files.history.layout import Layout
+from sensitivity.files.numbers import is_missing, is_number
+from sensitivity.files.selection import LISTED_VALUES, key, labels
+from sensitivity.formatting import examples
+
+_SERIES_NAME = re.compile(
+    r"\b(commodit(y|ies)|market|item|product|material|metal|crop|fuel|symbol|ticker|series|name|"
+    r"region|country|area|city|location|hub|zone|grade|variety|(price ?)?type|unit|currency|"
+    r"markt|produkt|produit|marché|mercado|producto)\b"
+)
+# Moves from one series to another are this many times the size of those within one.
+_APART = 4.0
+# More labels than this, one after another, are the contracts of one rolling series.
+_FEW_LABELS = 4
+
+
+def check_one_series(layout: Layout, column: int, frame: pd.DataFrame) -> None:
+    """Raise if the dated, positive prices of `frame`, in the file's order, are not one series."""
+    ordered = frame.sort_values("date", kind="stable")
+    clash = ordered.drop_duplicates(["date", "price"])["date"].duplicated().any()
+    choices, mixed = {}, False
+    for other in layout.body.columns.drop([layout.date_column, column]):
+        named = bool(_SERIES_NAME.search(key(layout.name(other))))
+        cells = layout.body.loc[ordered.index, other]
+        if not named and cells.head(LISTED_VALUES).map(is_number).any():
+            continue
+        found = labels(cells.reindex(frame.index)).reindex(ordered.index)
+        found = found[~found.map(is_missing).astype(bool)]
+        groups = found.map(key)
+        if 1 < groups.nunique() <= len(groups) / 2:
+            choices[(layout.labels(other) or ["?"])[0]] = (
+                found.groupby(groups, sort=False).first().tolist()
+            )
+            interleaved = (groups != groups.shift()).sum() > groups.nunique()
+            mixed |= clash or (named and (interleaved or groups.nunique() <= _FEW_LABELS))
+            mixed |= interleaved and _lie_apart(ordered.loc[groups.index, "price"], groups)
+    if mixed:
+        listing = "; ".join(f"{n}: {examples(x, LISTED_VALUES)}" for n, x in choices.items())
+        name, (value, *_) = next(iter(choices.items()))
+        if name == "?":
+            raise ValueError(
+                f"The table holds several series ({listing[3:]}). Name their column, and choose one with --where."
+            )
+        raise ValueError(
+            f"The table holds several series. Choose one with --where, as in "
+            f'--where "{name}={value}". The columns and their values are {listing}.'
+        )
+    _check_one_block(frame, ordered)
+
+
+def _check_one_block(frame: pd.DataFrame, ordered: pd.DataFrame) -> None:
+    """Catch series that stand one under another, with nothing to name them."""
+    steps = np.sign(np.diff(frame["date"].to_numpy()).astype(float))
+    restarts = steps == -(np.sign(steps.sum()) or 1)
+    if 0 < restarts.sum() <= len(frame) / 6:
+        blocks = pd.Series(np.cumsum([0, *restarts]), frame.index)[ordered.index]
+        interleaved = (blocks != blocks.shift()).sum() > 2 * blocks.nunique()
+        if interleaved and _lie_apart(ordered["price"], blocks):
+            raise ValueError(
+                f"The dates start again in row {frame.index[1:][restarts][0]}, with other prices, "
+                "so the table seems to hold several series. Keep one, or name them in a column "
+                "and choose with --where."
+            )
+
+
+def _lie_apart(prices: pd.Series, groups: pd.Series) -> bool:
+    logs = np.log(prices)
+    across = logs.diff().abs()[groups != groups.shift()]
+    return bool(across.median() > _APART * logs.groupby(groups).diff().abs().mean())

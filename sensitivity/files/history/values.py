@@ -1,0 +1,99 @@
+"""Reading the dates and the prices out of their columns, and accounting for every row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from sensitivity.files.cells.table import Table, Uncomputed
+from sensitivity.files.history.layout import Layout
+from sensitivity.files.history.order import resolve
+from sensitivity.files.numbers import clean, decimal_mark, is_missing, is_number, parse_number
+from sensitivity.formatting import counted, examples
+
+
+def left_out(notes: list[str], reason: str, rows: Sequence[object]) -> None:
+    """Note that `rows` were left out, if there are any."""
+    if len(rows):
+        notes.append(f"Left out {counted(len(rows), 'row')} {reason} ({examples(rows)}).")
+
+
+def check_computed(cells: pd.Series) -> None:
+    """Refuse a column that holds a formula with no value."""
+    for row, cell in cells.items():
+        if isinstance(cell, Uncomputed):
+            raise ValueError(f"In row {row}, {cell.problem}")
+
+
+def dated_rows(
+    table: Table, layout: Layout, column: int, order: str | None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the body's rows that have a date, and those dates."""
+    cells = layout.body[layout.date_column].to_dict()
+    found = {row: options for row, cell in cells.items() if (options := layout.read_date(cell))}
+    undated = [row for row in cells if row not in found]
+    for row in undated:
+        if not is_missing(cells[row]) and is_number(layout.body.at[row, column]):
+            raise ValueError(
+                f"In row {row}, {cells[row]!r} is not a date with a year, such as 2024-01-31."
+            )
+    priced = layout.titles.index[layout.titles[column].map(is_number).astype(bool)]
+    left_out(
+        table.notes,
+        "with no date",
+        [f"row {row}" for row in (*priced, *undated, *layout.footer.index)],
+    )
+    return layout.body.loc[list(found)], resolve(cells, found, order, table.notes)
+
+
+def prices_in(
+    table: Table, layout: Layout, rows: pd.DataFrame, column: int, decimal: str | None
+) -> pd.Series:
+    """Return the prices in `rows`, with NaN for a missing one."""
+    cells, others = rows[column], rows.drop(columns=[layout.date_column, column])
+    check_computed(cells)
+    after = column + 1
+    if (
+        table.delimiter == ","
+        and after in others
+        and layout.labels(column)
+        and not layout.labels(after)
+    ):
+        for row, cell in others[after].items():
+            if clean(cell)[:1].isdigit():
+                raise ValueError(
+                    f"Row {row} has more cells than the header: '{cells[row]},{cell}' may be one "
+                    "number. Put quotes around numbers that contain commas."
+                )
+    decimal = decimal or decimal_mark(cells, others.to_numpy().flat, table.delimiter)
+    prices = cells.map(lambda cell: parse_number(cell, decimal)).astype(float)
+    for row, cell in cells[~np.isfinite(prices) | cells.map(lambda cell: "%" in cell)].items():
+        if cell.strip() == '"' or (not is_missing(cell) and any(map(str.isdigit, cell))):
+            raise ValueError(
+                f"In row {row}, {cell!r} is not a price with the decimal mark {decimal!r}."
+            )
+    return prices
+
+
+def usable(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Drop the rows without a positive price, saying so."""
+    left_out(notes, "with a missing price", list(frame["typed"][frame["price"].isna()]))
+    left_out(notes, "with a zero or negative price", list(frame["typed"][frame["price"] <= 0]))
+    return frame[frame["price"] > 0]
+
+
+def distinct(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Sort by date, and drop exact repeats, saying so. Two prices on one date are an error."""
+    frame = frame.sort_values("date", kind="stable")
+    repeated = frame.duplicated(["date", "price"])
+    left_out(notes, "that repeated an earlier one", list(frame["typed"][repeated]))
+    frame = frame[~repeated]
+    clashes = frame[frame.duplicated("date", keep=False)]
+    if len(clashes):
+        (row, other), (price, other_price) = clashes.index[:2], clashes["price"].iloc[:2]
+        raise ValueError(
+            f"The date {frame['typed'][row]} is a duplicate, with two prices: {price:g} in row "
+            f"{row} and {other_price:g} in row {other}. Keep one series, with one price for "
+            "each date, or choose one with --where."
+        )
+    return frame

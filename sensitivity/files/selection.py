@@ -1,0 +1,53 @@
+"""Keeping the rows of a long table that match ``--where``."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+
+from sensitivity.files.cells.table import Table
+from sensitivity.files.numbers import clean, is_missing
+from sensitivity.formatting import counted, examples
+
+Where = Mapping[str, object]
+
+_HEADER_SEARCH_ROWS = 50
+_DITTO_MARKS = ('"', "''", "〃", "”", "„")
+LISTED_VALUES = 12
+
+
+def key(text: object) -> str:
+    """Return `text` in the form in which names and values are compared."""
+    return clean(str(text)).casefold().replace("_", " ")
+
+
+def labels(cells: pd.Series) -> pd.Series:
+    """Return a column of labels, cleaned, with each ditto mark read as the label above it."""
+    cleaned = cells.map(clean)
+    return cleaned.mask(cells.map(str.strip).isin(_DITTO_MARKS)).ffill().fillna("")
+
+
+def select(table: Table, where: Where | None) -> Table:
+    """Drop the rows below the header that do not have the wanted values."""
+    if where is not None and not isinstance(where, Mapping):
+        raise ValueError('where must be a mapping, such as {"commodity": "Maize"}.')
+    cells = table.cells
+    for name, value in (where or {}).items():
+        head = cells.head(_HEADER_SEARCH_ROWS)
+        rows, columns = (head.map(key) == key(name)).to_numpy().nonzero()
+        if not rows.size:
+            header = head.loc[head.ne("").sum(axis=1).idxmax()]
+            raise ValueError(
+                f"No column is named {name!r}. Choose from {', '.join(filter(None, header))}."
+            )
+        found = labels(cells.iloc[rows[0] + 1 :, columns[0]])
+        wanted, blank = found.map(key) == key(value), found.map(is_missing)
+        if not wanted.any():
+            choices = examples(found[~blank].unique().tolist(), 4 * LISTED_VALUES)
+            raise ValueError(f"No row has {name} = {value!r}. Choose from {choices}.")
+        unlabelled = f", of which {blank.sum():,} have no {name}" if blank.any() else ""
+        table.notes.append(
+            f"Kept {counted(wanted.sum(), 'row')} with {name} = {found[wanted].iloc[0]}, and "
+            f"left out {(~wanted).sum():,}{unlabelled}."
+        )
+        cells = cells.drop(index=found.index[~wanted])
+    return table.with_cells(cells)
