@@ -1,4 +1,4 @@
-"""Gradients, sweeps, calibration and price estimation for `spotinv_jax`.
+"""Decisions, gradients, sweeps, studies, calibration and market fits for `spotinv_jax`.
 
 Names are imported on first use, so that ``spotinv --help`` need not wait for JAX.
 """
@@ -12,27 +12,43 @@ if TYPE_CHECKING:
     from sensitivity.cache import enable_cache
     from sensitivity.calibration.api import calibrate
     from sensitivity.calibration.result import Calibration
+    from sensitivity.decisions.decision import Decision, decide
+    from sensitivity.decisions.service import with_service_level
     from sensitivity.derivatives import Gradients, gradients, hessian
     from sensitivity.estimation import Estimate, estimate
     from sensitivity.files.prices import PriceHistory, read_prices
+    from sensitivity.market.backtesting import backtest
+    from sensitivity.market.forward import ForwardFit, fit_forward_curve
+    from sensitivity.market.outcome import Backtest
+    from sensitivity.studies.api import study
+    from sensitivity.studies.result import Study
     from sensitivity.sweeps.api import batch, sweep
     from sensitivity.sweeps.result import Sweep
 
 __all__ = [
+    "Backtest",
     "Calibration",
+    "Decision",
     "Estimate",
+    "ForwardFit",
     "Gradients",
     "PriceHistory",
+    "Study",
     "Sweep",
+    "backtest",
     "batch",
     "calibrate",
+    "decide",
     "enable_cache",
     "estimate",
+    "fit_forward_curve",
     "gradients",
     "hessian",
     "plots",
     "read_prices",
+    "study",
     "sweep",
+    "with_service_level",
 ]
 
 _HOMES = {
@@ -42,6 +58,13 @@ _HOMES = {
     "derivatives": ("Gradients", "gradients", "hessian"),
     "estimation": ("Estimate", "estimate"),
     "files.prices": ("PriceHistory", "read_prices"),
+    "decisions.decision": ("Decision", "decide"),
+    "decisions.service": ("with_service_level",),
+    "market.backtesting": ("backtest",),
+    "market.forward": ("ForwardFit", "fit_forward_curve"),
+    "market.outcome": ("Backtest",),
+    "studies.api": ("study",),
+    "studies.result": ("Study",),
     "sweeps.api": ("batch", "sweep"),
     "sweeps.result": ("Sweep",),
 }

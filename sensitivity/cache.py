@@ -76,7 +76,9 @@ class _Folder:
     path: Path
 
     def __call__(self, key: str, build: Callable[[], jax.stages.Compiled]) -> Callable[..., Any]:
-        file = self.path / (_PREFIX + _digest(repr((key, _fingerprint())).encode()).hex())
+        file = self.path / (
+            _PREFIX + _digest(repr((key, _fingerprint(key.partition(".")[0]))).encode()).hex()
+        )
         # Whatever is wrong with an entry, the remedy is the same.
         with contextlib.suppress(Exception):
             return _load(file)
@@ -109,9 +111,12 @@ def _digest(data: bytes) -> bytes:
 
 
 @functools.cache
-def _fingerprint() -> tuple:
-    """Return all that a program depends on, besides its name and its arguments."""
-    packages = Path(spotinv_jax.__file__).parent, Path(__file__).parent
+def _fingerprint(package: str) -> tuple:
+    """Return all that a program of `package` depends on, besides its name and its arguments."""
+    packages = [
+        Path(spotinv_jax.__file__).parent,
+        *[Path(__file__).parent] * (package == __package__),
+    ]
     source = b"".join(file.read_bytes() for root in packages for file in sorted(root.rglob("*.py")))
     device = jax.devices()[0]
     software = jax.__version__, jaxlib.__version__, platform.python_version()

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 _MAX_DIGITS = 6
 _LINE_WIDTH = 92
@@ -56,3 +57,14 @@ def counted(count: int, noun: str) -> str:
 def examples(items: Sequence[object], most: int = 3) -> str:
     """List the first few `items`, with dots for the rest."""
     return ", ".join(map(str, items[:most])) + ", ..." * (len(items) > most)
+
+
+def plain(value: Any) -> Any:
+    """Return `value` in JSON's own types, with None for NaN and infinity."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

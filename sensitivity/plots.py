@@ -10,9 +10,20 @@ from spotinv_jax.domain import suggest
 from spotinv_jax.solution import OUTPUTS
 
 if TYPE_CHECKING:
-    from sensitivity import Calibration, Gradients, PriceHistory, Sweep
+    from sensitivity import Backtest, Calibration, ForwardFit, Gradients, PriceHistory, Study, Sweep
 
-__all__ = ["plot_fit", "plot_path", "plot_policy", "plot_prices", "plot_sweep", "plot_tornado"]
+__all__ = [
+    "plot_backtest",
+    "plot_fit",
+    "plot_forward",
+    "plot_path",
+    "plot_policy",
+    "plot_prices",
+    "plot_savings",
+    "plot_study",
+    "plot_sweep",
+    "plot_tornado",
+]
 
 _COLOURS = {"s": "C1", "S": "C0", "order_quantity": "C2", "cost": "C4"}
 _LABELS = {"s": "s, reorder point", "S": "S, order-up-to level"}
@@ -163,4 +174,61 @@ def plot_prices(history: "PriceHistory", ax: Axes | None = None) -> Axes:
     ax.yaxis.set_major_formatter(ticker.LogFormatter())
     ax.yaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
     ax.set(ylabel="price", title="Price history")
+    return ax
+
+
+def plot_forward(fit: "ForwardFit", ax: Axes | None = None) -> Axes:
+    """Draw a forward curve's prices, and the model's expected price through them."""
+    ax, order = _axes(ax), np.argsort(fit.maturities)
+    ax.plot(fit.maturities, fit.prices, "o", color="C0", fillstyle="none", label="quoted")
+    ax.plot(
+        [0, *fit.maturities[order]], [fit.y_bar, *fit.fitted[order]], color="C1", label="fitted"
+    )
+    ax.set(xlabel="years to delivery", ylabel="price", title="Forward curve")
+    ax.legend()
+    return ax
+
+
+def plot_backtest(result: "Backtest", policy: str = "optimal", ax: Axes | None = None) -> Axes:
+    """Draw the prices of a back-test, with a dot for each of one policy's orders."""
+    if policy not in result.cost:
+        raise ValueError(f"Unknown policy {policy!r}. {suggest(policy, list(result.cost))}")
+    ax, orders = plot_prices(result.history, ax), result.orders[result.orders["policy"] == policy]
+    ax.lines[-1].set(color="0.6", zorder=1)
+    size = 60 * orders["quantity"] / orders["quantity"].max()
+    ax.scatter(orders["date"], orders["price"], size, "C0", alpha=0.6, linewidths=0)
+    ax.set_title(f"Orders of the {policy} policy (area is quantity)")
+    return ax
+
+
+def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
+    """Draw what the optimal policy saved against the formula, year by year."""
+    ax, saving = _axes(ax), result.by_year["saving"]
+    ax.bar(saving.index, saving, color=["C0" if x >= 0 else "C3" for x in saving])
+    ax.axhline(0, **_GUIDE)
+    ax.locator_params(axis="x", integer=True)
+    ax.set(ylabel="saving", title="Saving against the formula, by year")
+    return ax
+
+
+def plot_study(result: "Study", of: str = "S", ax: Axes | None = None) -> Axes:
+    """Draw the Sobol indices of one output with their intervals, the largest on top."""
+    names, ax = result.ranked(_check_output(of))[::-1], _axes(ax)
+    places = np.arange(len(names))
+    for table, shift, colour, label in (
+        ("ST", 0.2, "C0", "total (ST)"),
+        ("S1", -0.2, "C9", "alone (S1)"),
+    ):
+        index, reach = (
+            [getattr(result, t)[of][name] for name in names] for t in (table, f"{table}_conf")
+        )
+        ax.barh(places + shift, index, 0.4, xerr=reach, color=colour, label=label)
+    remark = {"none": ": some points have no value", "constant": ": it is constant"}
+    ax.set_yticks(places, names)
+    ax.set(
+        xlabel="share of the variance",
+        xlim=(0, None),
+        title=f"What moves {of}{remark.get(result.method[of], '')}",
+    )
+    ax.legend(loc="lower right")
     return ax

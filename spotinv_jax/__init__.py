@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from spotinv_jax.simulation import Simulation, simulate
     from spotinv_jax.solution import Solution, Status
     from spotinv_jax.solver import solve
+    from spotinv_jax.trigger import trigger_price
 
 __all__ = [
     "PAPER_EXAMPLE",
@@ -31,6 +32,7 @@ __all__ = [
     "price_ceiling",
     "simulate",
     "solve",
+    "trigger_price",
 ]
 
 __getattr__, __dir__ = exports(
@@ -43,5 +45,6 @@ __getattr__, __dir__ = exports(
         "simulation": ("Simulation", "simulate"),
         "solution": ("Solution", "Status"),
         "solver": ("solve",),
+        "trigger": ("trigger_price",),
     },
 )

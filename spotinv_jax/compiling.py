@@ -60,12 +60,12 @@ def keep_programs_in(store: Store | None) -> None:
 
 
 def compiled(
-    static_argnums: tuple[int, ...] = (), level: int | None = 1, stored: bool = True
+    static_argnums: tuple[int, ...] = (), level: int | None = 1
 ) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """Like `jax.jit`, but concrete arguments always reach the same, quickly compiled program.
 
     That holds inside the caller's transforms too, where `jax.jit` would compile again.
-    A closure must not be `stored`, since its name does not define it.
+    A program is stored only if its name and its arguments define it, as no closure's do.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -91,7 +91,7 @@ def compiled(
             if is_traced(args):
                 return nested(*args)
             with jax.core.eval_context(), jax.set_mesh(None):
-                nameless = not stored or any(map(callable, jax.tree.leaves(args)))
+                nameless = "<" in function.__qualname__ or any(map(callable, jax.tree.leaves(args)))
                 if _store is None or nameless or jax.device_count() > 1:
                     return outermost()(*args)
                 return through(_store, args)
@@ -143,5 +143,6 @@ def over_rows(function: Callable[[Any], T], tree: Any, block: int) -> T:
     else:
         # A ragged last block would be compiled separately.
         rows = jax.tree.map(lambda x: jnp.pad(x, (0, -size % block), mode="edge"), rows)
-        results = lax.map(function, rows, batch_size=block)
+        blocks = lax.map(jax.vmap(function), jax.tree.map(lambda x: x.reshape(-1, block), rows))
+        results = jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks)
     return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)

@@ -12,8 +12,9 @@ from spotinv_jax.domain import make_safe
 from spotinv_jax.model import Model
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, checked_engine
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, in_float64, is_traced
+from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
 from spotinv_jax.rows import solve_row
+from spotinv_jax.solution import Status
 from spotinv_jax.solver import solve
 from spotinv_jax.units import natural_units
 
@@ -81,7 +82,8 @@ def price_ceiling(params: Params, model: str = "optimal") -> Numeric:
     """Return the price y* at or above which the model never orders.
 
     In ``"optimal"`` it is the exercise price of a perpetual put with strike p/α,
-    discounted over any lead time. It is p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
+    discounted over any lead time. It is
+    p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
 
     Examples
     --------
@@ -100,3 +102,24 @@ def _price_ceiling(params: Params, model: Model) -> Array:
         return jnp.where(valid, np.inf, np.nan)
     ceiling = model.ceiling(model.natural(params)) * natural_units(params).price
     return jnp.where(valid, ceiling, np.nan)
+
+
+@in_float64
+def whole_curve(params: Params, resolution: int) -> PolicyCurve:
+    """Return one item's best policy at all prices, from a single solve.
+
+    It is read from the general engine's own nodes, so it is less accurate than
+    `policy_curve` away from today's price. It has no costs.
+    """
+    params, engine = checked_engine(float64_params(params).filled(), "optimal")
+    return _whole_curve(params, engine, check_resolution(resolution))
+
+
+@compiled(static_argnums=(1, 2))
+def _whole_curve(params: Params, model: Model, resolution: int) -> PolicyCurve:
+    (_, fine, _), status = model.search(model.natural(params), resolution)
+    orders, quantity = fine.curves.s > -np.inf, natural_units(params).quantity
+    s, S = (jnp.where(orders, level * quantity, np.nan) for level in fine.curves)
+    solved = jnp.where(orders, Status.OK, Status.NO_ORDER)
+    status = jnp.where(status == Status.NOT_CONVERGED, status, solved)
+    return PolicyCurve(params.y_bar * jnp.exp(fine.layout.offsets), s, S, s * np.nan, status)

@@ -8,10 +8,12 @@ from spotinv_jax.compiling import compiled, over_rows
 from spotinv_jax.domain import COMMON_RULES, check, make_safe
 from spotinv_jax.model import Model
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
+from spotinv_jax.models.general.ceiling import demand_cost, find_ceiling
+from spotinv_jax.models.general.rule import cost_as_needed
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, in_float64, is_traced
+from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
 from spotinv_jax.processes.demand import Demand
-from spotinv_jax.units import natural_units
+from spotinv_jax.units import natural_general_item, natural_units
 
 # A solved S may pass its limit by rounding error.
 _ROUNDING = 1e-9
@@ -105,3 +107,19 @@ def _fill_rate(params: Params, s: Array, S: Array) -> Array:
     demand, L = Demand.of(params), params.lead_time
     late = demand.shortfall(s, L, extra_lump=True) - demand.shortfall(S, L)
     return jnp.where(valid, jnp.clip(1 - late / (S - s + demand.lump), 0, 1), np.nan)
+
+
+@in_float64
+def waiting_value(params: Params) -> Numeric:
+    """Return what one item saves by not buying above the ceiling, which no fixed (s, S) does.
+
+    It is the cost of buying all demand as it arises, less that of buying it at the best time.
+    """
+    return _waiting_value(float64_params(params.filled()))
+
+
+@compiled()
+def _waiting_value(params: Params) -> Array:
+    item = natural_general_item(params)
+    saving = cost_as_needed(item.price) - demand_cost(item, find_ceiling(item).x[0])
+    return saving * natural_units(params).money

@@ -52,4 +52,4 @@ def _forward_jacobian(function: Function) -> Callable[[Array], tuple[Array, Arra
 
         return jax.vmap(along, out_axes=(None, -1))(np.eye(x.shape[-1]))
 
-    return compiled(stored=False)(with_jacobian)
+    return compiled()(with_jacobian)

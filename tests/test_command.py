@@ -5,7 +5,6 @@ import re
 import pytest
 from common import EXAMPLES, python, strict_json
 
-from sensitivity.cli.arguments import FIELD_HELP
 from spotinv_jax.fields import ALL_FIELDS
 
 METAL = EXAMPLES / "metal.toml"
@@ -119,7 +118,7 @@ def test_help_lists_every_field_without_importing_jax():
     assert "--fixed-cost" in finished.stdout
     assert "argparse" in finished.stderr
     assert not re.search(r"\| +jax", finished.stderr)
-    assert tuple(FIELD_HELP) == ALL_FIELDS
+    assert all(f"--{name}".replace("_", "-") in finished.stdout for name in ALL_FIELDS)
 
 
 def test_a_cold_warm_damaged_or_unusable_cache_gives_the_same_report(tmp_path):

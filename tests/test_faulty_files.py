@@ -1,4 +1,4 @@
-"""Files that are easy to misread. Each is read right, or refused with the option that settles it."""
+"""Files that are easy to misread. Each is read right, or refused with a remedy."""
 
 import datetime
 import json

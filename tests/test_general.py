@@ -31,7 +31,7 @@ def assert_close(found, expected, shift=0.0):
     """The tolerances of the reference table, where the policy is not steep."""
     quantity = expected.order_quantity
     assert found.s == pytest.approx(expected.s + shift, abs=0.01 * quantity)
-    assert found.S - expected.S == pytest.approx(shift, abs=0.005 * quantity)
+    assert pytest.approx(shift, abs=0.005 * quantity) == found.S - expected.S
 
 
 @pytest.mark.parametrize("row", reference("general"), ids=lambda row: row["name"])
@@ -93,7 +93,12 @@ def test_a_lead_time_shifts_the_policy_of_a_discounted_basic_item(item, L):
 @pytest.mark.parametrize(
     ("powers", "policy_power", "cost_power"),
     [
-        (dict.fromkeys(["fixed_cost", "shortage_cost", "holding_cost", "y_bar", "long_run_price"], 1), 0, 1),
+        (
+            dict.fromkeys(["fixed_cost", "shortage_cost", "holding_cost"], 1)
+            | {"y_bar": 1, "long_run_price": 1},
+            0,
+            1,
+        ),
         (dict.fromkeys(["demand_rate", "fixed_cost", "stock", "capacity", "demand_sd"], 1), 1, 1),
         (
             dict.fromkeys(["demand_rate", "shortage_cost", "holding_cost", "alpha", "mu"], 1)

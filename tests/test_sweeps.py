@@ -73,7 +73,7 @@ def test_working_memory_does_not_grow_with_the_sweep(grid):
         assert result.ok.all()
         return peak - kept
 
-    in_flight = (2 * chunks._worker_count() + 2) * 2**20
+    in_flight = (2 * chunks.worker_count() + 2) * 2**20
     assert overhead(5000) < overhead(500) + in_flight
 
 

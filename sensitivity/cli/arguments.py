@@ -1,92 +1,34 @@
-"""The command's options. Nothing here imports JAX, so ``--help`` is instant."""
+"""The commands and their options. Nothing here imports JAX, so ``--help`` is instant."""
 
 import argparse
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from spotinv_jax.fields import DESCRIPTIONS
+from sensitivity.cli import options
+from spotinv_jax.fields import INPUTS
 
-FIELD_HELP = {name: field.meaning for name, field in DESCRIPTIONS.items()}
-
-
-def flag(name: str) -> str:
-    """Return the option that sets the field `name`."""
-    return f"--{name.replace('_', '-')}"
+# The options whose value may start with a minus sign.
+_SIGNED = (*map(options.flag, INPUTS), "--current-rule")
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: object) -> None:
-        super().__init__(**options, allow_abbrev=False)  # type: ignore[arg-type]
+    def __init__(self, **settings: object) -> None:
+        super().__init__(**settings, allow_abbrev=False)  # type: ignore[arg-type]
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"spotinv: error: {message} (see `{self.prog} --help`)\n")
 
 
-class _Field(argparse.Action):
-    """Gather the fields in one dictionary, in the order given."""
-
-    def __call__(
-        self, parser: argparse.ArgumentParser, args: argparse.Namespace, value: object, *_: object
-    ) -> None:
-        if self.dest in args.fields:
-            parser.error(f"{flag(self.dest)} is given twice")
-        args.fields = args.fields | {self.dest: value}
+_Command = Callable[[str, str, str], _Parser]
 
 
-def _add_model_options(parser: argparse.ArgumentParser, metavar: str = "X") -> None:
-    parser.set_defaults(fields={})
-    group = parser.add_argument_group("fields (these override the file)")
-    for name, text in FIELD_HELP.items():
-        group.add_argument(flag(name), dest=name, action=_Field, metavar=metavar, help=text)
-    parser.add_argument("--model", help="optimal (the default), paper or sulem")
-    parser.add_argument(
-        "--resolution", type=int, metavar="N", help="more is slower and more accurate (default: 32)"
-    )
-
-
-def _add_file_options(parser: argparse.ArgumentParser, prices: bool) -> None:
-    group = parser.add_argument_group("reading tables")
-    if prices:
-        group.add_argument(
-            "--since", metavar="DATE", help="use prices from this date on, such as 2020-06"
-        )
-        group.add_argument(
-            "--column", metavar="NAME", help="the price column, by header or by number"
-        )
-        group.add_argument(
-            "--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/2024"
-        )
-    group.add_argument(
-        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
-    )
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
-    group.add_argument(
-        "--encoding", metavar="NAME", help="the code page of a text file, such as cp1250"
-    )
-
-
-def _build() -> tuple[_Parser, dict[str, _Parser]]:
-    parser = _Parser(
-        prog="spotinv",
-        description="(s,S) ordering policies for a commodity bought on the spot market, with "
-        "their costs and gradients. Try `spotinv report`.",
-    )
-    commands = parser.add_subparsers(dest="command", required=True)
-
-    def command(name: str, text: str, detail: str) -> _Parser:
-        sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}. {detail}")
-        sub.add_argument("--json", action="store_true", help="print the result as JSON")
-        sub.add_argument(
-            "--plot", type=Path, metavar="FILE", help="draw it too, as .png, .svg or .pdf"
-        )
-        return sub
-
+def _add_report(command: _Command) -> None:
     report = command(
         "report",
-        "solve an item, or a table of items",
+        "decide what to order, for an item or a table of items",
         "With no file and no fields, compare the models on the paper's example.",
     )
     report.add_argument(
@@ -96,18 +38,23 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         "--prices", type=Path, metavar="FILE", help="a price history, for the fields not given"
     )
     report.add_argument(
-        "--wrt", metavar="FIELDS", help="fields to differentiate by (default: mu,sigma,y_bar,alpha)"
+        "--wrt", metavar="FIELDS", help="show the gradients by these fields, or all"
     )
     report.add_argument(
         "-o",
         "--output",
         type=Path,
         metavar="FILE",
-        help="write a table of items to .csv, .tsv or .parquet",
+        help="write a page (.html), or a table of items as .csv, .tsv, .xlsx or .parquet",
     )
-    _add_model_options(report)
-    _add_file_options(report, prices=True)
+    options.add_item(report)
+    options.add_current_rule(report)
+    options.add_labels(report)
+    options.add_market(report)
+    options.add_reading(report, prices=True)
 
+
+def _add_sweep(command: _Command) -> None:
     sweep = command(
         "sweep",
         "solve on a grid",
@@ -125,13 +72,16 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         "--output",
         type=Path,
         metavar="FILE",
-        help="write to .csv, .tsv or .parquet, not to standard output",
+        help="write to .csv, .tsv, .xlsx or .parquet, not to standard output",
     )
     sweep.add_argument(
         "--of", metavar="OUTPUT", help="what --plot draws: s, S, order_quantity or cost"
     )
-    _add_model_options(sweep, "AXIS")
+    options.add_item(sweep, "AXIS")
+    options.add_reading(sweep, tables=False)
 
+
+def _add_calibrate(command: _Command) -> None:
     calibrate = command(
         "calibrate",
         "find the parameters behind target policies",
@@ -158,9 +108,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     calibrate.add_argument(
         "--starts", type=int, default=1, metavar="N", help="how many starts to try (default: 1)"
     )
-    calibrate.add_argument(
-        "--seed", type=int, default=0, metavar="N", help="seed of the random starts (default: 0)"
-    )
+    options.add_seed(calibrate, "the random starts")
     calibrate.add_argument(
         "--max-steps",
         type=int,
@@ -168,14 +116,95 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         metavar="N",
         help="most evaluations for each start (default: %(default)s)",
     )
-    _add_model_options(calibrate)
-    _add_file_options(calibrate, prices=False)
+    options.add_item(calibrate)
+    options.add_reading(calibrate)
 
+
+def _add_estimate(command: _Command) -> None:
     estimate = command(
-        "estimate", "estimate drift and volatility from prices", "Rates are per year."
+        "estimate", "fit the price to a history or a forward curve", "Rates are per year."
     )
-    estimate.add_argument("file", type=Path, help="a price history (CSV, TSV or xlsx)")
-    _add_file_options(estimate, prices=True)
+    estimate.add_argument("prices", nargs="?", type=Path, metavar="file", help="a price history")
+    options.add_fields(estimate, ("y_bar", "sigma"), "X")
+    options.add_market(estimate)
+    options.add_reading(estimate, prices=True)
+
+
+def _add_backtest(command: _Command) -> None:
+    backtest = command(
+        "backtest",
+        "replay a price history, against the order-quantity formula",
+        "The fields of the price that the item leaves open are fitted to earlier prices only.",
+    )
+    backtest.add_argument("file", nargs="?", type=Path, help="the item (.toml)")
+    backtest.add_argument("--prices", type=Path, required=True, metavar="FILE", help="the history")
+    backtest.add_argument(
+        "--start",
+        metavar="DATE",
+        help="the first day (default: after five years, or a third of the history)",
+    )
+    backtest.add_argument(
+        "--refit", type=float, default=1.0, metavar="YEARS", help="time between fits (default: 1)"
+    )
+    backtest.add_argument(
+        "--window",
+        type=float,
+        metavar="YEARS",
+        help="how far back a fit looks (default: all the way)",
+    )
+    options.add_seed(backtest, "the demand")
+    options.add_current_rule(backtest)
+    options.add_item(backtest, models=False)
+    options.add_labels(backtest)
+    options.add_market(backtest, forward=False)
+    options.add_reading(backtest, prices=True)
+
+
+def _add_study(command: _Command) -> None:
+    study = command(
+        "study",
+        "find which of several ranges matters",
+        "A range is LOW:HIGH, as in --mu=-0.02:0.06. Given ranges alone, it studies the "
+        "paper's example.",
+    )
+    study.add_argument("file", nargs="?", type=Path, help="the item (.toml)")
+    study.add_argument(
+        "--tolerance",
+        type=float,
+        default=0.005,
+        metavar="X",
+        help="half-width wanted of each interval (default: %(default)s)",
+    )
+    study.add_argument(
+        "--max-solves",
+        type=int,
+        default=20_000,
+        metavar="N",
+        help="most solves to spend (default: %(default)s)",
+    )
+    options.add_seed(study, "the points")
+    options.add_item(study, "RANGE")
+    options.add_reading(study, tables=False)
+
+
+def _build() -> tuple[_Parser, dict[str, _Parser]]:
+    parser = _Parser(
+        prog="spotinv",
+        description="(s,S) ordering policies for a commodity bought on the spot market, with "
+        "their costs and gradients. Try `spotinv report`.",
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str, detail: str) -> _Parser:
+        sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}. {detail}")
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        sub.add_argument(
+            "--plot", type=Path, metavar="FILE", help="draw it too, as .png, .svg or .pdf"
+        )
+        return sub
+
+    for add in (_add_report, _add_sweep, _add_calibrate, _add_estimate, _add_backtest, _add_study):
+        add(command)
     return parser, commands.choices
 
 
@@ -184,7 +213,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     # argparse takes "-0.02:0:5" and "-1e-3" for options, unless "=" ties them to theirs.
     words: list[str] = []
     for word in argv:
-        if words and words[-1] in map(flag, FIELD_HELP) and re.match(r"-([\d.]|inf|nan)", word):
+        if words and words[-1] in _SIGNED and re.match(r"-([\d.]|inf|nan)", word):
             words[-1] += f"={word}"
         else:
             words.append(word)
@@ -192,10 +221,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     command = commands.get(words[0]) if words else None
     if command is None:
         return parser.parse_args(words)
-    options = re.findall(r"--[a-z-]+", command.format_usage() + command.format_help())
+    known = re.findall(r"--[a-z-]+", command.format_usage() + command.format_help())
     for option in (word.split("=")[0] for word in words if re.match(r"--\w", word)):
-        if option not in options:
-            close = difflib.get_close_matches(option, options, n=1)
+        if option not in known:
+            close = difflib.get_close_matches(option, known, n=1)
             command.error(
                 f"Unknown option {option}." + "".join(f" Did you mean {x}?" for x in close)
             )

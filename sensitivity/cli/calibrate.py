@@ -10,6 +10,7 @@ from sensitivity.calibration.api import calibrate
 from sensitivity.calibration.targets import COLUMNS
 from sensitivity.cli.console import check_picture, note, picture, print_json
 from sensitivity.cli.inputs import field_list, gather_or_example, is_item_file, model_options
+from sensitivity.cli.reading import read
 from sensitivity.files.item import parse_field
 from sensitivity.files.names import canonical
 from sensitivity.files.records import read_records
@@ -26,9 +27,7 @@ def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
 
 
 def _read_targets(path: Path, args: argparse.Namespace) -> pd.DataFrame:
-    records = read_records(
-        path, COLUMNS, decimal=args.decimal, sheet=args.sheet, encoding=args.encoding
-    )
+    records = read(read_records, path, args, COLUMNS)
     for row, problem in records.problems.items():
         raise ValueError(f"{path}, row {row}: {problem}")
     note(*records.notes)
@@ -49,12 +48,12 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("Give one table of targets, and at most one item (.toml).")
     check_picture(args.plot)
     targets = _read_targets(tables[0], args)
-    given = gather_or_example(args.fields, items[0] if items else None)
+    given = gather_or_example(args, items[0] if items else None)
     complete = [name for name in ALL_FIELDS if name in targets and targets[name].notna().all()]
     given.offer({name: targets[name].iloc[0] for name in complete}, tables[0].name)
 
     result = calibrate(
-        given.params(),
+        given.params(args),
         targets,
         field_list(args.fit, given.values),
         bounds=dict(map(_parse_bound, args.bound)),

@@ -2,14 +2,14 @@
 
 import contextlib
 import json
-import math
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sensitivity.files.writing import replacing
+from sensitivity.formatting import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,17 +21,6 @@ def note(*lines: str) -> None:
     """Tell the user something that is not part of the result."""
     for line in lines:
         print(f"spotinv: {line}", file=sys.stderr)
-
-
-def plain(value: Any) -> Any:
-    """Return `value` in JSON's own types, with None for NaN and infinity."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def print_json(value: Any) -> None:
@@ -76,3 +65,15 @@ def picture(path: Path, panels: int = 1) -> Iterator[list["Axes"]]:
     with replacing(path) as draft:
         figure.savefig(draft.path, dpi=130, format=path.suffix[1:].lower())
     note(f"Drew {draft}.")
+
+
+def is_page(path: Path) -> bool:
+    """Whether `path` asks for an HTML page."""
+    return path.suffix.lower() in (".html", ".htm")
+
+
+def write_page(path: Path, html: str) -> None:
+    """Save a page, whole or not at all."""
+    with replacing(path) as draft:
+        draft.path.write_text(html, "utf-8", "xmlcharrefreplace")
+    note(f"Wrote {draft}.")

@@ -1,41 +1,37 @@
 """``spotinv estimate``."""
 
 import argparse
-import dataclasses
-from pathlib import Path
-from typing import Any
 
-from sensitivity.cli.console import check_picture, note, picture, print_json
-from sensitivity.estimation import Estimate, estimate
-from sensitivity.files.prices import PriceHistory, read_prices
-
-
-def estimate_from(path: Path, args: argparse.Namespace) -> tuple[PriceHistory, Estimate]:
-    """Read and fit a price file under the command's options, and pass on its notes."""
-    options = {name: getattr(args, name) for name in ("date_order", "decimal", "sheet", "encoding")}
-    history = read_prices(path, args.column, **options)
-    fitted = estimate(history, args.since)
-    note(*history.notes, *fitted.warnings)
-    return history, fitted
-
-
-def as_json(history: PriceHistory, fitted: Estimate) -> dict[str, Any]:
-    """Return the estimate with the notes on its file."""
-    dates = {"first": str(fitted.first), "last": str(fitted.last)}
-    return dataclasses.asdict(fitted) | dates | {"notes": history.notes}
+from sensitivity.cli.console import (
+    check_destination,
+    check_picture,
+    picture,
+    print_json,
+    print_sections,
+)
+from sensitivity.cli.inputs import gather
+from sensitivity.cli.market import check_market_options, gather_evidence
 
 
 def run(args: argparse.Namespace) -> None:
-    """Print the drift and volatility of a price file."""
+    """Print the price process that fits a history, a forward curve, or each."""
+    if not args.prices and not args.forward:
+        raise ValueError("Give a price history, a forward curve with --forward, or both.")
+    check_market_options(args)
     check_picture(args.plot)
-    history, fitted = estimate_from(args.file, args)
+    check_destination(args.plot, args.prices, args.forward)
+    evidence = gather_evidence(args, gather(args, None))
+    fits = [fit for fit in (evidence.estimate, evidence.forward) if fit]
     if args.json:
-        print_json(as_json(history, fitted))
+        data = evidence.as_json()
+        print_json(data.pop("estimate", {}) | data)
     else:
-        print(fitted.summary())
+        print_sections(fit.summary() for fit in fits)
     if args.plot:
-        from sensitivity.plots import plot_prices
+        from sensitivity.plots import plot_forward, plot_prices
 
-        used = slice(-fitted.count, None)
-        with picture(args.plot) as (ax,):
-            plot_prices(PriceHistory(history.dates[used], history.prices[used]), ax)
+        with picture(args.plot, len(fits)) as axes:
+            if evidence.history:
+                plot_prices(evidence.history, axes[0])
+            if evidence.forward:
+                plot_forward(evidence.forward, axes[-1])

@@ -1,172 +1,128 @@
 """``spotinv report``: for the paper's example, for one item, or for a table of items."""
 
 import argparse
+import importlib
+import math
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from sensitivity.cli.console import (
     check_destination,
     check_picture,
-    note,
+    is_page,
     picture,
     print_json,
     print_sections,
+    write_page,
 )
 from sensitivity.cli.inputs import (
     Given,
+    current_rule,
     field_list,
     gather,
     gather_or_example,
     is_item_file,
     model_options,
 )
-from sensitivity.derivatives import Gradients
-from sensitivity.reports import comparison, item, uncertainty
-from spotinv_jax import PAPER_EXAMPLE, Status, policy_curve, price_ceiling, simulate
-
-if TYPE_CHECKING:
-    from sensitivity.estimation import Estimate
-
-_PLOTTED_PRICES = 120
+from sensitivity.cli.market import check_market_options, fill_market
+from sensitivity.decisions.decision import decide
+from sensitivity.decisions.rules import compare_rules
+from sensitivity.decisions.uncertainty import propagate
+from sensitivity.market.evidence import Evidence
+from sensitivity.reports import comparison
+from sensitivity.reports.item import ItemReport
+from sensitivity.reports.results import solve_item
+from spotinv_jax import PAPER_EXAMPLE
 
 
 def run(args: argparse.Namespace) -> None:
     """Choose the kind of report from what was given."""
     check_picture(args.plot)
-    if not args.prices and (args.since or args.column or args.date_order):
-        raise ValueError("--since, --column and --date-order describe a price file. Give --prices.")
+    check_market_options(args)
+    check_destination(args.output, args.file, args.prices, args.forward)
     if args.file and not is_item_file(args.file):
-        _report_table(args)
-    elif args.output:
-        raise ValueError("--output is for a table of items. For one item, use --json.")
-    elif args.file or args.fields or args.prices or args.model:
+        importlib.import_module("sensitivity.cli.table").run(args)
+    elif args.output and not is_page(args.output):
+        raise ValueError(
+            "For one item, --output writes a page: end its name in .html, or use --json."
+        )
+    elif any(
+        getattr(args, name)
+        for name in ("file", "fields", "prices", "forward", "model", "output", "current_rule")
+    ):
         _report_item(args)
     else:
         _report_example(args)
 
 
 def _report_example(args: argparse.Namespace) -> None:
-    resolution = model_options(args)["resolution"]
-    report = comparison.compare(field_list(args.wrt), resolution)
+    report = comparison.compare(field_list(args.wrt), model_options(args)["resolution"])
     print_json(report.as_json()) if args.json else print_sections(report.sections())
     if args.plot:
-        _draw(
-            args.plot, item.report(PAPER_EXAMPLE, (), "optimal", resolution).everything, resolution
-        )
+        _draw(args.plot, _solve(args, Given(PAPER_EXAMPLE.given())))
 
 
-def _add_history(given: Given, args: argparse.Namespace) -> tuple["Estimate", dict, str]:
-    """Fill the market's fields from the price file, where the user left them open."""
-    from sensitivity.cli.estimate import as_json, estimate_from
-
-    history, fitted = estimate_from(args.prices, args)
-    source = f"history in {args.prices.name}"
-    given.offer({name: getattr(fitted, name) for name in ("mu", "sigma", "y_bar")}, source)
-    alpha = given.values.get("alpha", np.inf)
-    if fitted.mu > alpha and not {"capacity", "reversion_rate"} & given.values.keys():
-        above = (
-            f"The drift estimated from {args.prices.name} is {fitted.mu:.4f} (standard error "
-            f"{fitted.mu_error:.4f}), which is above alpha = {alpha:g}."
-        )
-        if given.sources["mu"] == source:
-            raise ValueError(
-                f"{above} Historical drift is noisy, and such a drift rewards buying ahead without "
-                "end. Give a capacity, or state mu in the file or with --mu: the slope of the "
-                "forward curve is a good choice."
-            )
-        note(f"{above} The stated mu = {given.values['mu']:g} is used.")
-    return fitted, as_json(history, fitted), source
+def _solve(
+    args: argparse.Namespace,
+    given: Given,
+    market: Evidence | None = None,
+    errors: dict[str, float] | None = None,
+) -> ItemReport:
+    options, rule, params = model_options(args), current_rule(args.current_rule), given.params(args)
+    if rule and options["model"] != "optimal":
+        raise ValueError("--current-rule compares with the best policy. Use the 'optimal' model.")
+    results, resolution = (
+        solve_item(params, field_list(args.wrt, given.values), **options),
+        options["resolution"],
+    )
+    best = results.everything
+    return ItemReport(
+        **vars(results),
+        decision=decide(params, **options),
+        resolution=resolution,
+        name=given.texts.get("name"),
+        labels=given.labels,
+        sources=given.sources,
+        service_level=given.values.get("service_level"),
+        market=market,
+        spread=propagate(best, errors, resolution) if errors else None,
+        rules=compare_rules(best, {"current": rule}, resolution)
+        if rule and not math.isnan(best.solution.cost)
+        else None,
+    )
 
 
 def _report_item(args: argparse.Namespace) -> None:
-    options = model_options(args)
-    given = (gather if args.prices else gather_or_example)(args.fields, args.file, args.encoding)
-    errors, extra, history_text = {}, {}, ""
-    if args.prices:
-        fitted, extra["estimate"], source = _add_history(given, args)
-        errors = {
-            n: getattr(fitted, f"{n}_error") for n in ("mu", "sigma") if given.sources[n] == source
-        }
-        history_text = f"{fitted.summary()}\nThese rates are per year, so the item's must be too."
-    report = item.report(given.params(), field_list(args.wrt, given.values), **options)
-    spread = uncertainty.propagate(report.everything, errors) if errors else None
-
-    if args.json:
-        extra |= {"uncertainty": spread.as_json()} if spread else {}
-        print_json({"name": given.name, "sources": given.sources} | report.as_json() | extra)
+    current_rule(args.current_rule)  # refuse a bad one before any work
+    if args.prices or args.forward:
+        given = gather(args, args.file)
+        report = _solve(args, given, *fill_market(given, args))
     else:
-        inputs = item.describe_inputs(report.everything.params, given.name, given.sources)
-        print_sections([inputs, history_text, *report.sections(), str(spread or "")])
-    if args.plot:
-        _draw(args.plot, report.everything, options["resolution"])
-
-
-def _report_table(args: argparse.Namespace) -> None:
-    from sensitivity.files.output import appending, as_csv, check_table_path
-    from sensitivity.files.records import read_records
-    from sensitivity.reports.table import solve_table
-    from spotinv_jax.fields import ALL_FIELDS
-
-    if args.plot:
-        raise ValueError("--plot draws one item, not a table. Give a .toml file or flags.")
-    check_destination(args.output, args.file, args.prices)
-    if args.output:
-        check_table_path(args.output)
-    records = read_records(
-        args.file, ALL_FIELDS, decimal=args.decimal, sheet=args.sheet, encoding=args.encoding
-    )
-    note(*records.notes)
-    given = gather(args.fields, None)
-    numbers = records.numbers.assign(**given.values)
-    if args.prices:
-        given.offer(dict.fromkeys(numbers, np.nan), args.file.name)
-        *_, source = _add_history(given, args)
-        taken = {
-            name: value for name, value in given.values.items() if given.sources[name] == source
-        }
-        numbers = numbers.assign(**taken)
-        note(
-            *(
-                f"{name} is {value:.6g} in every row, from the {source}."
-                for name, value in taken.items()
-            )
-        )
-    given.require(supplied_later=list(numbers))
-
-    frame, summary = solve_table(
-        records, numbers, field_list(args.wrt, numbers), **model_options(args)
-    )
-    if args.output:
-        with appending(args.output, Path.unlink) as (append, file):
-            append(frame)
+        report = _solve(args, gather_or_example(args, args.file))
     if args.json:
-        print_json({"model": model_options(args)["model"], "items": frame.to_dict("records")})
-    elif not args.output:
-        print(as_csv(frame), end="")
-    note(summary + (f"; written to {file}." if args.output else "."))
-
-
-def _draw(path: Path, result: Gradients, resolution: int) -> None:
-    from sensitivity.plots import plot_path, plot_policy, plot_tornado
-
-    params = result.params
-    ceiling = price_ceiling(params, result.model)
-    if np.isfinite(ceiling):  # crowd the prices towards the ceiling, where s bends
-        prices = ceiling * (1 - np.linspace(0.98, 0, _PLOTTED_PRICES) ** 2)
+        print_json(report.as_json())
+    elif args.output:
+        print(report.parts()["decision"])
     else:
-        prices = params.y_bar * np.linspace(0.05, 2, _PLOTTED_PRICES)
-    curve = policy_curve(params, prices, result.model, resolution=resolution)
-    ok = np.asarray(curve.status) == Status.OK
-    with picture(path, panels=2 + int(ok.any())) as axes:
-        plot_policy(curve, ceiling, axes[0]).axvline(
-            params.y_bar, color="0.4", linestyle=":", label="today's price"
-        )
-        axes[0].legend()
-        plot_tornado(result, "order_quantity" if result.solution.ok else "cost", axes[1])
-        if ok.any():
-            kept = ok | (np.asarray(curve.status) == Status.NO_ORDER)
-            policy = tuple(np.asarray(column)[kept] for column in (curve.prices, curve.s, curve.S))
-            brief = 1e-3 / params.alpha  # only the path is wanted, not the cost
-            plot_path(simulate(params, policy, paths=4, horizon=brief, sample_path=True), axes[2])
+        print_sections(report.sections(with_gradients=bool(args.wrt and report.shown.wrt)))
+    if args.output:
+        from sensitivity.reports.page import item_page
+
+        write_page(args.output, item_page(report))
+    if args.plot:
+        _draw(args.plot, report)
+
+
+def _draw(path: Path, report: ItemReport) -> None:
+    from sensitivity.plots import plot_forward, plot_tornado
+    from sensitivity.reports.drawing import draw_effects, draw_path, draw_policy
+
+    forward = report.market and report.market.forward
+    with picture(path, panels=3 + bool(forward)) as axes:
+        curve = draw_policy(report, axes[0])
+        if report.everything.solution.ok:
+            draw_effects(report, axes[1])
+        else:
+            plot_tornado(report.everything, "cost", axes[1])
+        draw_path(report, curve, axes[2])
+        if forward:
+            plot_forward(forward, axes[3])

@@ -12,18 +12,19 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sensitivity.cli.arguments import flag
-from sensitivity.cli.console import check_destination, check_picture, note, picture, plain
+from sensitivity.cli.console import check_destination, check_picture, note, picture
 from sensitivity.cli.inputs import field_list, gather_or_example, model_options
+from sensitivity.cli.options import flag
 from sensitivity.files.item import parse_field
 from sensitivity.files.output import Append, appending, as_csv, check_table_path
 from sensitivity.files.writing import Draft
+from sensitivity.formatting import plain
 from sensitivity.items import given_names
 from sensitivity.sweeps.api import on_grid
 from sensitivity.sweeps.chunks import check_size, rows_of, solve_chunks
 from sensitivity.sweeps.result import Sweep, describe_counts
 from spotinv_jax import Params, Status
-from spotinv_jax.domain import suggest, violation
+from spotinv_jax.domain import field_names, suggest, violation
 from spotinv_jax.models import engine_for, get_model
 from spotinv_jax.solution import OUTPUTS
 
@@ -59,10 +60,8 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
         raise ValueError("A sweep needs an axis, such as --mu 0:0.02:50 or --sigma 0.1,0.2.")
     check_size([_axis_length(name, text) for name, text in ranges.items()])
     axes = {name: _parse_axis(name, text) for name, text in ranges.items()}
-    given = gather_or_example(
-        {n: text for n, text in args.fields.items() if n not in axes}, args.file, args.encoding
-    )
-    corner = given.params(**{name: axis[0] for name, axis in axes.items()})
+    given = gather_or_example(args, args.file, skip=field_names(axes))
+    corner = given.params(args, **{name: axis[0] for name, axis in axes.items()})
 
     # A rule that no axis takes part in would fail at every point.
     probe = corner.replace(**{name: axis[:1] for name, axis in axes.items()})
@@ -74,7 +73,7 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
 
 @contextlib.contextmanager
 def _destination(args: argparse.Namespace, summary: dict) -> Iterator[tuple[Append, Draft | None]]:
-    """Yield the function that writes rows, and its file. JSON ends with `summary`, as it is then."""
+    """Yield the function that writes rows, and its file. JSON ends with `summary`."""
     pieces = 0
 
     def print_piece(frame: pd.DataFrame) -> None:

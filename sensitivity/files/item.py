@@ -5,11 +5,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from sensitivity.files.names import RATES, canonical
+from sensitivity.files.names import LABELS, RATES, canonical
 from sensitivity.files.text import decode, naming, read_bytes
 from spotinv_jax.domain import suggest
-from spotinv_jax.fields import ALL_FIELDS
+from spotinv_jax.fields import INPUTS
 
+TEXTS = ("name", *LABELS)
 _PLAIN_PUNCTUATION = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ")
 
 
@@ -40,8 +41,8 @@ def _parse_toml(text: str) -> dict[str, Any]:
 
 def read_item(
     path: Path, encoding: str | None = None
-) -> tuple[str | None, dict[str, float], list[str]]:
-    """Return the item's name if it has one, the fields that the file gives, and any notes."""
+) -> tuple[dict[str, str], dict[str, float], list[str]]:
+    """Return the item's name and labels, the fields that the file gives, and any notes."""
     fields: dict[str, Any] = {}
     with naming(path):
         text, notes = decode(data := read_bytes(path))
@@ -49,9 +50,9 @@ def read_item(
             text, notes = decode(data, encoding)
         for key, value in _parse_toml(text).items():
             name = canonical(key)
-            if name not in (*ALL_FIELDS, "name"):
-                raise ValueError(f"Unknown field {key!r}. {suggest(name, ALL_FIELDS)}")
+            if name not in (*INPUTS, *TEXTS):
+                raise ValueError(f"Unknown field {key!r}. {suggest(name, [*INPUTS, *TEXTS])}")
             if name in fields:
                 raise ValueError(f"{name} is given twice.")
-            fields[name] = str(value) if name == "name" else parse_field(name, value)
-    return fields.pop("name", None), fields, notes
+            fields[name] = str(value) if name in TEXTS else parse_field(name, value)
+    return {name: fields.pop(name) for name in TEXTS if name in fields}, fields, notes

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from spotinv_jax.fields import DESCRIPTIONS
+from spotinv_jax.fields import INPUTS
 
 _ALIASES = {
     "κ": "reversion_rate",
@@ -17,8 +17,25 @@ _ALIASES = {
     "order_up_to": "S",
 }
 
-RATES = tuple(name for name, field in DESCRIPTIONS.items() if field.percent)
+RATES = tuple(name for name, field in INPUTS.items() if field.percent)
 """The fields that may be written as percentages."""
+
+LABELS = ("unit", "currency", "time_unit")
+"""The names for an item's units, which only label what is written."""
+
+YEARS = {"year": 1.0, "quarter": 1 / 4, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
+YEARS["hour"] = YEARS["day"] / 24
+
+
+def singular(time_unit: str) -> str:
+    """Return, say, "year" for "Years"."""
+    name = time_unit.strip().lower().removesuffix("s")
+    return name if name in YEARS else time_unit.strip()
+
+
+def time_unit_in(label: str) -> str | None:
+    """Return the unit of time that a header such as "Lead time (days)" names, if any."""
+    return next((unit for unit in YEARS if re.search(rf"(?i)\b{unit}s?\b", label)), None)
 
 
 def canonical(label: str) -> str:

@@ -16,7 +16,7 @@ from sensitivity.files.history.order import without_clock_changes
 from sensitivity.files.history.reshape import in_one_column
 from sensitivity.files.history.series import check_one_series
 from sensitivity.files.history.slips import find_slips
-from sensitivity.files.history.spellings import ORDERS
+from sensitivity.files.history.spellings import ORDERS, in_the_future
 from sensitivity.files.numbers import check_decimal, clean
 from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
@@ -89,11 +89,20 @@ def holds_dates(table: Table) -> bool:
 
 
 def dated_prices(
-    table: Table, column: str | int | None, date_order: str | None, decimal: str | None
+    table: Table,
+    column: str | int | None,
+    date_order: str | None,
+    decimal: str | None,
+    ahead: bool = False,
 ) -> pd.DataFrame:
-    """Take the steps from cells to one series: a date and a price a row, oldest first."""
+    """Take the steps from cells to one series: a date and a price a row, oldest first.
+
+    Dates that lie `ahead` may have two-digit years that are in the future.
+    """
     table = in_one_column(table)
     layout = find_layout(table)
+    if ahead:
+        layout = layout._replace(read_date=in_the_future(layout.read_date))
     chosen, was_picked = find_price_column(layout, column)
     if was_picked:
         table.notes.append(f"Took the prices from {layout.name(chosen)!r}; --column changes that.")

@@ -6,11 +6,12 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from sensitivity.files.cells.reading import read_table
 from sensitivity.files.cells.table import Table, Uncomputed
-from sensitivity.files.names import RATES, canonical
+from sensitivity.files.names import RATES, YEARS, canonical, singular, time_unit_in
 from sensitivity.files.numbers import (
     check_decimal,
     clean,
@@ -21,6 +22,7 @@ from sensitivity.files.numbers import (
 )
 from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
+from spotinv_jax.fields import FIELDS, INPUTS
 
 _HEADER_SEARCH_ROWS = 50
 _MISSPELT = 0.8
@@ -55,8 +57,12 @@ def read_records(
     sheet: str | None = None,
     encoding: str | None = None,
     where: Where | None = None,
+    time_unit: str | None = None,
 ) -> Records:
-    """Read the columns named in `known` as numbers, and keep the others as text."""
+    """Read the columns named in `known` as numbers, and keep the others as text.
+
+    A lead time whose header names its unit is converted to `time_unit`, or to that of its row.
+    """
     check_decimal(decimal)
     with naming(path):
         table = read_table(path, lambda table: _known_counts(table, known).any(), sheet, encoding)
@@ -79,14 +85,32 @@ def read_records(
                 _number(name, cell, mark, in_percent, row, problems) for row, cell in cells.items()
             ]
 
+    if "lead_time" in columns:
+        column = columns["lead_time"]
+        named = time_unit_in(" ".join([header[column], *units[column]]))
+        own = [c for c in body if canonical(header[c]) == "time_unit"]
+        row_units = body[own[0]] if own and not time_unit else [time_unit or ""] * len(body)
+        years = np.array([YEARS.get(singular(unit), np.nan) for unit in row_units])
+        if named not in (None, "year") and np.isnan(years).any():
+            del numbers["lead_time"], columns["lead_time"]
+            table.notes.append(
+                f"The column {header[column]!r} is NOT used, since the unit of time of the other "
+                "fields is unknown. Give it with --time-unit, as in --time-unit year."
+            )
+        elif named:
+            numbers["lead_time"] = list(
+                numbers["lead_time"] * (YEARS[named] / np.nan_to_num(years, nan=1))
+            )
+
     extras = body.drop(columns=list(columns.values()))
     extras.columns = [header[column].strip() or f"column {column}" for column in extras]
     absent = [name for name in known if name not in columns]
-    for label in extras:
+    for label in (label for label in extras if canonical(label) not in known):
         for name in difflib.get_close_matches(canonical(label), absent, 1, _MISSPELT):
-            raise ValueError(
-                f"{path}: Unknown column {label!r}. Did you mean {name!r}? If not, rename it."
-            )
+            doubt = f"Unknown column {label!r}. Did you mean {name!r}?"
+            if name in FIELDS or name not in INPUTS:
+                raise ValueError(f"{path}: {doubt} If not, rename it.")
+            table.notes.append(f"{doubt} It is kept as text.")  # the table is whole without it
     return Records(pd.DataFrame(numbers, index=body.index), extras, problems, table.notes)
 
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from sensitivity.formatting import number, paragraph, table
-from sensitivity.reports import item
+from sensitivity.reports.results import Results, device_name, solve_item
 from spotinv_jax import PAPER_EXAMPLE, paper
 from spotinv_jax.models import MODELS
 from spotinv_jax.solution import OUTPUTS
@@ -14,7 +14,7 @@ from spotinv_jax.solution import OUTPUTS
 class Comparison:
     """A report from each model, and the printed equations' gap at the published policy."""
 
-    reports: dict[str, item.ItemReport]
+    reports: dict[str, Results]
     published_gap: float
 
     def as_json(self) -> dict[str, Any]:
@@ -22,7 +22,7 @@ class Comparison:
         s, S = paper.PUBLISHED_POLICY
         return {
             "params": PAPER_EXAMPLE.given(),
-            "device": item.device_name(),
+            "device": device_name(),
             "published": {"s": s, "S": S, "order_quantity": S - s, "gap": self.published_gap},
             "models": {name: report.as_json() for name, report in self.reports.items()},
         }
@@ -37,7 +37,7 @@ class Comparison:
             for g in results
         ]
         fields = ", ".join(f"{name}={value:g}" for name, value in PAPER_EXAMPLE.given().items())
-        title = f"The example of Sato and Sawaki (2010), solved on the {item.device_name()}"
+        title = f"The example of Sato and Sawaki (2010), solved on the {device_name()}"
         why = [
             f"published: the printed equations have no root here. At the printed policy, (5.6) "
             f"is off by {self.published_gap:.4f}, about the least that it can be.",
@@ -53,7 +53,7 @@ class Comparison:
 
 def compare(wrt: tuple[str, ...], resolution: int) -> Comparison:
     """Solve the paper's example with every model."""
-    reports = {name: item.report(PAPER_EXAMPLE, wrt, name, resolution) for name in MODELS}
+    reports = {name: solve_item(PAPER_EXAMPLE, wrt, name, resolution) for name in MODELS}
     return Comparison(
         reports, float(paper.printed_residuals(PAPER_EXAMPLE, *paper.PUBLISHED_POLICY)[1])
     )

@@ -1,169 +1,146 @@
-"""The report on one item."""
+"""The report on one item: the decision first, then what it rests on."""
 
 import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-
-from sensitivity.derivatives import Gradients, gradients
-from sensitivity.formatting import number, paragraph, table
-from sensitivity.items import given_names, time_between_orders
-from spotinv_jax import Params, Status, price_ceiling
+from sensitivity.decisions.decision import Decision
+from sensitivity.decisions.rules import RuleCosts
+from sensitivity.decisions.uncertainty import Uncertainty
+from sensitivity.market.evidence import Evidence
+from sensitivity.reports import advice
+from sensitivity.reports.figures import Labels, percent
+from sensitivity.reports.results import Results, device_name
+from sensitivity.reports.section import Section
+from spotinv_jax.fields import INPUTS
 from spotinv_jax.models import get_model
-from spotinv_jax.solution import OUTPUTS
 
-# Cost is homogeneous of degree 1 in these fields. So where the policy minimises cost, each
-# times its derivative is the part of the cost that it pays for.
 _PARTS = {
-    "purchase": ("y_bar", "long_run_price"),
-    "ordering": ("fixed_cost",),
-    "holding": ("holding_cost",),
-    "shortage": ("shortage_cost",),
+    "purchase": "purchases",
+    "ordering": "orders",
+    "holding": "storage",
+    "shortage": "shortage",
 }
 
 
-def device_name() -> str:
-    """Name the device on which the solves run."""
-    device = jax.local_devices()[0]
-    return (
-        "CPU" if device.platform == "cpu" else f"{device.platform.upper()} ({device.device_kind})"
-    )
-
-
-def describe_inputs(params: Params, name: str | None, sources: Mapping[str, str]) -> str:
-    """List the fields, each with where it came from."""
-    rows = [[field, f"{value:.8g}", sources[field]] for field, value in params.given().items()]
-    return f"{name or 'Item'}\n{table([['field', 'value', 'from'], *rows], left=3)}"
-
-
-def results_as_json(result: Gradients) -> dict[str, Any]:
-    """Return a solution and its gradients as data."""
-    solution, status = result.solution, Status(result.solution.status)
-    return {
-        "model": result.model,
-        "status": status.name,
-        "message": status.message,
-        **{name: getattr(solution, name) for name in (*OUTPUTS, "residual", "steps")},
-        **{name: getattr(result, name) for name in ("jacobian", "elasticity", "error")},
-    }
-
-
-def _only(result: Gradients, wrt: tuple[str, ...]) -> Gradients:
-    def cut(entries: dict[str, dict[str, float]], *names: str) -> dict[str, dict[str, float]]:
-        return {output: {name: entries[output][name] for name in names} for output in OUTPUTS}
-
-    return dataclasses.replace(
-        result,
-        wrt=wrt,
-        jacobian=cut(result.jacobian, *wrt),
-        elasticity=cut(result.elasticity, *wrt),
-        error=cut(result.error, "value", *wrt),
-    )
-
-
 @dataclasses.dataclass(frozen=True)
-class ItemReport:
-    """Gradients for every field, those that were asked for, and the price ceiling."""
+class ItemReport(Results):
+    """The results, with the decision, the item's names, and the evidence behind its fields."""
 
-    everything: Gradients
-    shown: Gradients
-    ceiling: float
-
-    @property
-    def time_between_orders(self) -> float:
-        """How long an order lasts, if the price stays where it is."""
-        return time_between_orders(self.shown.params, self.shown.solution.order_quantity)
-
-    @property
-    def breakdown(self) -> dict[str, tuple[float, float]]:
-        """Each part of the cost with its error, or nothing if the model cannot split it."""
-        result = self.everything
-        if not get_model(result.model).minimises_cost or math.isnan(result.solution.cost):
-            return {}
-        fields = result.params.given()
-
-        def scaled(entries: dict[str, float], names: tuple[str, ...]) -> float:
-            return sum(fields[name] * entries[name] for name in names if name in fields)
-
-        return {
-            part: (scaled(result.jacobian["cost"], names), scaled(result.error["cost"], names))
-            for part, names in _PARTS.items()
-        }
+    decision: Decision
+    resolution: int
+    name: str | None = None
+    labels: Labels = dataclasses.field(default_factory=Labels)
+    sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    service_level: float | None = None
+    market: Evidence | None = None
+    spread: Uncertainty | None = None
+    rules: RuleCosts | None = None
 
     def as_json(self) -> dict[str, Any]:
-        """Return the report as data."""
+        """Return the report as data, at full precision."""
+        data = {"name": self.name, "sources": self.sources} | super().as_json()
+        data |= {"decision": self.decision.as_json(), "service_level": self.service_level}
+        data |= {"labels": dataclasses.asdict(self.labels)}
+        data |= self.market.as_json() if self.market else {}
+        extras = {"uncertainty": self.spread, "rules": self.rules}
+        return data | {name: part.as_json() for name, part in extras.items() if part}
+
+    def parts(self) -> dict[str, Section]:
+        """Return the sections by name, in the order of the text."""
+        labels, solved = self.labels, not math.isnan(self.everything.solution.cost)
+        cautions = advice.cautions(self.spread, labels)
         return {
-            "params": self.shown.params.given(),
-            "device": device_name(),
-            **results_as_json(self.shown),
-            "time_between_orders": self.time_between_orders,
-            "price_ceiling": self.ceiling,
-            "breakdown": {part: value for part, (value, _) in self.breakdown.items()} or None,
+            "decision": advice.headline(self.decision, labels, self.name or "Decision", cautions),
+            "ladder": advice.ladder(self.decision, labels),
+            "drivers": advice.drivers(self.everything, labels),
+            "certainty": advice.certainty(self.spread, labels),
+            "rules": advice.rule_costs(self.rules, labels),
+            "policy": self._policy(),
+            "cost": self._cost() if solved else Section(""),
+            "market": self.market.section() if self.market else Section(""),
+            "inputs": self._inputs(),
+            "assumptions": self._assumptions(),
         }
 
-    def sections(self) -> list[str]:
+    def sections(self, with_gradients: bool) -> list[str]:
         """Return the report as text."""
-        if math.isnan(self.shown.solution.cost):
-            return [self._policy()]
-        return [
-            self._policy(),
-            self._cost(),
-            str(self.shown) if self.shown.wrt else "",
-            self._remark(),
-        ]
+        return [*map(str, self.parts().values()), str(self.shown) * with_gradients]
 
-    def _policy(self) -> str:
-        result, params, solution = self.shown, self.shown.params, self.shown.solution
-        error = {output: result.error[output]["value"] for output in OUTPUTS}
-        cycle_error = error["order_quantity"] / params.demand_rate
+    def _policy(self) -> Section:
+        solution, labels = self.everything.solution, self.labels
         rows = [
-            ["s, reorder point", number(solution.s, error["s"])],
-            ["S, order-up-to level", number(solution.S, error["S"])],
-            ["order quantity", number(solution.order_quantity, error["order_quantity"])],
-            ["time between orders", number(self.time_between_orders, cycle_error, 4)],
-            ["price ceiling", number(self.ceiling) if self.ceiling < math.inf else "none"],
+            [
+                label,
+                labels.quantity(getattr(solution, name), self.everything.error[name]["value"], 5),
+            ]
+            for name, label in (
+                ("s", "s, reorder point"),
+                ("S", "S, order-up-to level"),
+                ("order_quantity", "order quantity"),
+            )
+            if solution.ok
         ]
-        status = Status(solution.status)
-        if status is not Status.OK:
-            advice = f"{status.name}: {status.message}"
-        elif params.stock <= solution.s:
-            size = number(solution.S - params.stock, error["S"])
-            advice = f"Stock is at or below s: order {size} now."
-        else:
-            advice = "Stock is above s, so do not order yet. A negative s is a backlog."
-        title = f"Policy at today's price ({result.model!r} model, on the {device_name()})"
-        return f"{title}\n{table(rows)}\n{paragraph(advice)}"
+        if solution.ok:
+            rows.append(["time between orders", labels.duration(self.time_between_orders)])
+        rows.append(
+            ["price ceiling", labels.money(self.ceiling) if self.ceiling < math.inf else "none"]
+        )
+        line = "When stock on hand and on order is at or below s, order up to S."
+        return Section(
+            "Policy at today's price",
+            [line + " A negative s is a backlog." * bool(solution.s < 0)],
+            rows=rows,
+        )
 
-    def _cost(self) -> str:
-        cost = self.shown.solution.cost
-        rows = [["total", number(cost, self.shown.error["cost"]["value"]), ""]]
-        rows += [
-            [part, number(value, error), f"{number(100 * value / cost, 100 * error / cost, 3)}%"]
-            for part, (value, error) in self.breakdown.items()
-        ]
+    def _cost(self) -> Section:
+        cost, labels = self.everything.solution.cost, self.labels
+        rows = [["total", labels.money(cost, self.everything.error["cost"]["value"]), ""]]
+        for part, (value, error) in self.breakdown.items():
+            if value > error:
+                rows.append([_PARTS[part], labels.money(value, error, 3), percent(value / cost, 2)])
+            else:
+                rows.append([_PARTS[part], f"under {labels.money(2 * error, digits=1)}", ""])
         why = (
-            ""
-            if self.breakdown
-            else "\nThere is no breakdown, since this policy does not minimise the cost."
+            [] if self.breakdown else ["There is no breakdown: this policy does not minimise cost."]
         )
-        return f"Expected discounted cost, from now on\n{table(rows)}{why}"
+        return Section("Expected cost from now on, discounted", rows=rows, notes=why)
 
-    def _remark(self) -> str:
-        if "sigma" in get_model(self.shown.model).ignores:
-            return ""
-        return paragraph(
-            f"Today's price is {self.shown.params.y_bar / self.ceiling:.0%} of the ceiling, above "
-            "which it is cheaper to leave demand waiting than to buy. That option is most of why "
-            "cost falls with sigma, and it rests on shortage_cost being right for long delays. "
-            "Far below the ceiling, the policy hardly depends on sigma."
+    def _inputs(self) -> Section:
+        values = self.everything.params.given()
+        values |= {"service_level": self.service_level} if self.service_level else {}
+        rows = [
+            [
+                f"{INPUTS[name].label} ({name})"
+                if INPUTS[name].label != name.replace("_", " ")
+                else INPUTS[name].label,
+                self.labels.field(name, value),
+                self.sources.get(name, ""),
+            ]
+            for name, value in values.items()
+        ]
+        return Section("Inputs", header=("input", "value", "from"), rows=rows, left=3)
+
+    def _assumptions(self) -> Section:
+        p, model = self.everything.params.filled(), get_model(self.everything.model)
+        price = (
+            "is pulled towards its long-run level"
+            if p.reversion_rate
+            else "follows a random walk with drift"
         )
-
-
-def report(params: Params, wrt: tuple[str, ...], model: str, resolution: int) -> ItemReport:
-    """Solve one item."""
-    everything = gradients(params, params.given(), model, resolution=resolution)
-    return ItemReport(
-        everything, _only(everything, given_names(wrt, params)), float(price_ceiling(params, model))
-    )
+        lines = [
+            f"The price {price}, without jumps or seasons. Demand "
+            f"{'comes in random lumps' if p.demand_sd else 'is steady'}, and unmet demand waits. "
+            f"Orders arrive {'after the lead time' if p.lead_time else 'at once'}, and are paid "
+            "for when placed.",
+            "Above the price ceiling, leaving demand to wait is cheaper than buying. That rests "
+            "on the shortage cost being right for long delays, and is most of why cost falls "
+            "with volatility.",
+        ]
+        if self.everything.params.capacity is not None:
+            lines.append("The store's limit applies to the stock expected on delivery.")
+        if model.ignores:
+            lines = [f"The {model.name!r} model gives {model.summary}"]
+        notes = [f"Solved with the {model.name!r} model, on the {device_name()}."]
+        return Section("Assumptions", lines, notes=notes)

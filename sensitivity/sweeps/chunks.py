@@ -85,7 +85,7 @@ def solve_chunks(
         return rows, jax.tree.map(lambda array: points_first(array)[:count], found)
 
     with progress_bar(size, "points", progress and jax.process_index() == 0) as bar:
-        for rows, found in _in_order(solve, range(0, size, chunk), _worker_count()):
+        for rows, found in in_order(solve, range(0, size, chunk), worker_count()):
             yield rows, found
             bar.update(rows.stop - rows.start)
 
@@ -139,7 +139,7 @@ _optimised = compiled(static_argnums=(2, 3, 4), level=None)(_solve_chunk)
 _quickly_compiled = compiled(static_argnums=(2, 3, 4))(_solve_chunk)
 
 
-def _worker_count() -> int:
+def worker_count() -> int:
     """Return how many chunks to keep in flight. One chunk keeps one core busy per device."""
     if jax.process_count() > 1:
         return 1  # all processes must launch their chunks in the same order
@@ -149,7 +149,7 @@ def _worker_count() -> int:
     return math.ceil((cores or 1) / jax.local_device_count())
 
 
-def _in_order(function: Callable[[int], T], inputs: range, workers: int) -> Iterator[T]:
+def in_order(function: Callable[[int], T], inputs: range, workers: int) -> Iterator[T]:
     """Map on threads, never running far ahead of the consumer."""
     yield from map(function, inputs[:1])  # alone, so that only one thread compiles
     with ThreadPoolExecutor(workers) as pool:

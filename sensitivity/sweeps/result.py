@@ -10,7 +10,7 @@ from sensitivity.formatting import counted
 from sensitivity.items import by_name, elasticity
 from spotinv_jax.derivatives import Derivatives
 from spotinv_jax.params import Params
-from spotinv_jax.solution import OUTPUTS, Status
+from spotinv_jax.solution import OUTPUTS, Solution, Status
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -80,6 +80,11 @@ class Sweep:
     def ok(self) -> np.ndarray:
         """Where the status is `OK`."""
         return self.status == Status.OK
+
+    @property
+    def solution(self) -> Solution:
+        """The values alone."""
+        return Solution(self.s, self.S, self.cost, self.status, self.residual, self.steps)
 
     @property
     def counts(self) -> dict[Status, int]:

@@ -75,3 +75,9 @@ def _choose_sheet(
     if len(filled) > 1:
         tables[names[0]].notes.append(f"Read the sheet {names[0]!r}.")
     return tables[names[0]]
+
+
+def sheet_names(path: Path) -> list[str]:
+    """Return the names of a workbook's sheets, or none for any other file."""
+    data = read_bytes(path)
+    return list(_read_tables(data, "", None)[0]) if data.startswith(tuple(_BINARY)) else []

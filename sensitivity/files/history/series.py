@@ -46,7 +46,8 @@ def check_one_series(layout: Layout, column: int, frame: pd.DataFrame) -> None:
         name, (value, *_) = next(iter(choices.items()))
         if name == "?":
             raise ValueError(
-                f"The table holds several series ({listing[3:]}). Name their column, and choose one with --where."
+                f"The table holds several series ({listing[3:]}). Name their column, and "
+                "choose one with --where."
             )
         raise ValueError(
             f"The table holds several series. Choose one with --where, as in "

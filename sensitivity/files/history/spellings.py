@@ -4,6 +4,7 @@ import calendar
 import datetime
 import re
 import unicodedata
+from collections.abc import Callable
 
 from sensitivity.files.numbers import clean
 
@@ -159,3 +160,12 @@ def crop_year_readings(cell: str) -> Readings:
     if not found or not str(int(found[1]) + 1).endswith(found[2]):
         return {}
     return dict.fromkeys(ORDERS, datetime.datetime(int(found[1]), 1, 1))
+
+
+def in_the_future(read: Callable[[str], Readings]) -> Callable[[str], Readings]:
+    """Return a reader for which a date over fifty years ago is one a century later."""
+    oldest = datetime.date.today().year - 50
+    return lambda cell: {
+        order: day.replace(year=day.year + 100) if 1900 < day.year < oldest else day
+        for order, day in read(cell).items()
+    }

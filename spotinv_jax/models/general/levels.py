@@ -59,7 +59,7 @@ class Focus(NamedTuple):
 
 def step_counts(resolution: int) -> tuple[int, int]:
     """Return how many steps the fine grid has below the anchor, and above it."""
-    return 3 * resolution // 2, 5 * resolution
+    return 2 * resolution, 5 * resolution
 
 
 def _relative(x: Array) -> Array:
@@ -70,7 +70,7 @@ def _relative(x: Array) -> Array:
 def _anchor_and_stretch(item: GeneralItem) -> tuple[Array, Array]:
     frozen = lax.stop_gradient(item)
     size = jnp.sqrt(2 * item.K / (item.q + item.price.y) + 8 * item.demand.lump * item.L)
-    many_lumps = frozen.L + 1e-20 >= _RARE**2 * frozen.demand.lump
+    many_lumps = _RARE**2 * frozen.demand.lump <= frozen.L + 1e-20
     stretch = _relative(jnp.where(many_lumps, size, size + item.L))
     below_mean = frozen.L - frozen.demand.least(frozen.L, _RARE)
     return jnp.where(many_lumps, item.L - below_mean * stretch, 0.0), stretch

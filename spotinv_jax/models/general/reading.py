@@ -60,9 +60,15 @@ def reorder_points(grid: Grid, levels: Level, sweep: Sweep) -> tuple[Array, Arra
     margin = levels.source / 2 + grid.chain.moved(sweep.w)
     orders = sweep.waiting & (margin > 0) & (sweep.w > -1e-6 * grid.chain.K)
     k = jnp.max(jnp.where(orders, np.arange(len(margin))[:, None], 0), axis=0)
-    here, above = jnp.take_along_axis(margin, k + np.arange(2)[:, None], axis=0, mode="clip")
-    falls = (k > 0) & (above < 0)
-    t = jnp.where(falls, here / jnp.where(falls, here - above, 1.0), 1.0)
+    cubic = here, b, c, d = _cubic(grid.x, margin, k)
+    fall = -(b + c + d)
+    crosses = (k > 0) & (fall > here)
+    fall = jnp.where(crosses, fall, 1.0)
+    # A straight line between the levels would put steps into the gradients of s.
+    t = here / fall
+    for _ in range(2):
+        t += _evaluate(cubic, t) / jnp.maximum(-b - t * (2 * c + 3 * t * d), fall / 2)
+    t = jnp.where(crosses, jnp.clip(t, 0, 1), 1.0)
     return grid.x[k] + t * (grid.x[k + 1] - grid.x[k]), k > 0
 
 

@@ -26,7 +26,7 @@ _TIMES = np.exp(np.arange(-28, 18, _LOG_STEP))
 _SLIVER = 1e-4
 
 
-def _demand_cost(price: Price) -> Array:
+def cost_as_needed(price: Price) -> Array:
     """Return ∫ exp(-t) E[Y] dt: the cost of buying all demand as it arises."""
     return _LOG_STEP * jnp.exp(price.log_expected(_TIMES) - _TIMES) @ _TIMES
 
@@ -38,7 +38,7 @@ def _equations(rate: Array, problem: tuple[Grid, Sweep]) -> tuple[Array, tuple[A
 
 
 def _on_grid(item: GeneralItem, offsets: Array, s: Array, S: Array, steps: int) -> Array:
-    """Return the cost, less the part of it that `_demand_cost` gives exactly."""
+    """Return the cost, less the part of it that `cost_as_needed` gives exactly."""
     bend = jnp.clip(anchor(item), s + _SLIVER * (S - s), S - _SLIVER * (S - s))
     t = np.linspace(0, 1, steps + 1)
     x = jnp.concatenate([s + (bend - s) * t[:-1], bend + (S - bend) * t])
@@ -63,6 +63,6 @@ def rule_cost(item: GeneralItem, s: Array, S: Array, resolution: int) -> Array:
     offsets = price_offsets(frozen, find_ceiling(frozen).x[0], cells, capped=False)
     coarse, fine = (_on_grid(item, offsets[::n], s, S, 2 * resolution // n) for n in (2, 1))
     finite = (item.price.mu < 1) | (item.price.kappa > 0)
-    units = _demand_cost(item.price._replace(mu=jnp.where(finite, item.price.mu, 0.0)))
+    units = cost_as_needed(item.price._replace(mu=jnp.where(finite, item.price.mu, 0.0)))
     cost = units + fine + (fine - coarse) / 3 + committed_cost(item, item.stock)
     return jnp.where(finite, cost, jnp.inf)

@@ -1,0 +1,114 @@
+"""The groups of options that several commands share. Nothing here imports JAX."""
+
+import argparse
+from pathlib import Path
+
+from spotinv_jax.fields import INPUTS
+
+
+def flag(name: str) -> str:
+    """Return the option that sets the field `name`."""
+    return f"--{name.replace('_', '-')}"
+
+
+class _Field(argparse.Action):
+    """Gather the fields in one dictionary, in the order given."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: argparse.Namespace, value: object, *_: object
+    ) -> None:
+        if self.dest in args.fields:
+            parser.error(f"{flag(self.dest)} is given twice")
+        args.fields = args.fields | {self.dest: value}
+
+
+def add_fields(parser: argparse.ArgumentParser, names: tuple[str, ...], metavar: str) -> None:
+    """Add a flag for each of the fields `names`."""
+    parser.set_defaults(fields={})
+    group = parser.add_argument_group("fields (these override any file)")
+    for name in names:
+        text = INPUTS[name].meaning.replace("%", "%%")
+        group.add_argument(flag(name), dest=name, action=_Field, metavar=metavar, help=text)
+
+
+def add_item(parser: argparse.ArgumentParser, metavar: str = "X", models: bool = True) -> None:
+    """Add every field, and the choice of model."""
+    add_fields(parser, tuple(INPUTS), metavar)
+    parser.set_defaults(model=None)
+    if models:
+        parser.add_argument("--model", help="optimal (the default), paper or sulem")
+    parser.add_argument(
+        "--resolution", type=int, metavar="N", help="more is slower and more accurate (default: 32)"
+    )
+
+
+def add_labels(parser: argparse.ArgumentParser) -> None:
+    """Add the names of the item's units."""
+    group = parser.add_argument_group("names of the item's units")
+    group.add_argument("--unit", metavar="NAME", help="of quantity, such as tonnes")
+    group.add_argument("--currency", metavar="NAME", help="of money, such as $ or EUR")
+    group.add_argument("--time-unit", metavar="NAME", help="of time: year, month, week or day")
+
+
+def add_reading(parser: argparse.ArgumentParser, tables: bool = True, prices: bool = False) -> None:
+    """Add the options that settle how a file is read."""
+    group = parser.add_argument_group("reading files")
+    if prices:
+        group.add_argument(
+            "--since", metavar="DATE", help="use prices from this date on, such as 2020-06"
+        )
+        group.add_argument(
+            "--column", metavar="NAME", help="the price column, by header or by number"
+        )
+        group.add_argument(
+            "--date-order", choices=("dmy", "mdy", "ymd"), help="how to read 01/02/2024"
+        )
+    if tables:
+        group.add_argument(
+            "--where",
+            action="append",
+            default=[],
+            metavar="COLUMN=VALUE",
+            help="keep only these rows of a long table; may be repeated",
+        )
+        group.add_argument(
+            "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
+        )
+        group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    group.add_argument(
+        "--encoding", metavar="NAME", help="the code page of a text file, such as cp1250"
+    )
+
+
+def add_market(parser: argparse.ArgumentParser, forward: bool = True) -> None:
+    """Add the options that say how the price process is fitted."""
+    group = parser.add_argument_group("fitting the market")
+    group.add_argument("--reverting", action="store_true", help="fit a price that reverts")
+    group.add_argument("--month-ends", action="store_true", help="fit only each month's last price")
+    if forward:
+        group.add_argument(
+            "--forward",
+            type=Path,
+            metavar="FILE",
+            help="a forward curve, for the drift or the reversion",
+        )
+        group.add_argument("--forward-column", metavar="NAME", help="its price column")
+        group.add_argument(
+            "--as-of",
+            metavar="DATE",
+            help="the day it was quoted (default: that of the last price, or today)",
+        )
+
+
+def add_current_rule(parser: argparse.ArgumentParser) -> None:
+    """Add the rule that the buyer follows now."""
+    parser.add_argument(
+        "--current-rule", metavar="s,S", help="compare with ordering up to S whenever stock is at s"
+    )
+
+
+def add_seed(parser: argparse.ArgumentParser, of: str) -> None:
+    """Add the seed of what is random."""
+    parser.add_argument(
+        "--seed", type=int, default=0, metavar="N", help=f"seed of {of} (default: 0)"
+    )

@@ -1,0 +1,1 @@
+"""From a policy to what to do today, and how far to trust it."""

@@ -1,0 +1,129 @@
+"""`decide`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sensitivity.decisions.rows import flat_rows, one_by_one
+from sensitivity.items import one_item, time_between_orders
+from spotinv_jax import Params, Solution, Status, fill_rate, price_ceiling
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution
+from spotinv_jax.params import Numeric
+from spotinv_jax.processes.price import Price
+from spotinv_jax.trigger import RowSolver, search_trigger
+
+# The ladder's rungs, in standard deviations of the price after this share of 1/α, which is
+# about a year at usual discount rates, in any unit of time.
+_RUNGS = np.array([-1.5, -1.0, -0.5, 0.5, 1.0, 1.5])
+ABOUT_A_YEAR = 1 / 12
+_LEAST_SPREAD = 0.08
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Decision:
+    """What to do today. A figure that does not exist is NaN: see ``solution.status``.
+
+    Attributes
+    ----------
+    order_now
+        The quantity to order today. 0 means wait.
+    time_to_order
+        The expected time until the stock falls to s, if the price stays. It is 0 if an
+        order is due now.
+    trigger_price
+        The highest price at which today's stock calls for an order.
+    fill_rate
+        The share of demand that today's (s, S) meets from the shelf.
+    ladder
+        For prices around today's: ``price``, ``s``, ``S``, and the ``order`` from today's stock.
+    """
+
+    params: Params
+    solution: Solution
+    order_now: float
+    time_to_order: float
+    trigger_price: float
+    fill_rate: float
+    ladder: pd.DataFrame
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the decision as data."""
+        names = "order_now", "time_to_order", "trigger_price", "fill_rate"
+        return {n: getattr(self, n) for n in names} | {"ladder": self.ladder.to_dict("records")}
+
+    def __str__(self) -> str:
+        from sensitivity.reports.advice import headline, ladder
+        from sensitivity.reports.figures import Labels
+
+        return f"{headline(self, Labels())}\n\n{ladder(self, Labels())}"
+
+
+def order_size(solution: Solution, stock: Numeric) -> Numeric:
+    """Return what the policy orders from `stock`, or NaN if it was not solved."""
+    waiting = np.where(np.isnan(solution.cost), np.nan, 0.0)
+    return np.where(stock <= solution.s, solution.S - stock, waiting)
+
+
+def decide_rows(
+    rows: Params, solution: Solution, ceiling: np.ndarray, solver: RowSolver
+) -> dict[str, np.ndarray]:
+    """Return the figures of a `Decision` for flat `rows` that have been solved."""
+    order = order_size(solution, rows.stock)
+    # Without a lead time, lumps or a reason to buy ahead, s is negative at every price.
+    possible = ~np.isnan(order) & ((rows.stock < 0) | (not rows.is_basic))
+    return {
+        "order_now": order,
+        "time_to_order": np.where(
+            order > 0, 0.0, time_between_orders(rows, rows.stock - solution.s)
+        ),
+        "trigger_price": search_trigger(rows, np.where(possible, ceiling, np.nan), solver),
+        "fill_rate": np.asarray(fill_rate(rows, solution.s, solution.S)),
+    }
+
+
+def price_spread(params: Params, time: float) -> float:
+    """Return the standard deviation of the log price after `time`, kept wide enough to show."""
+    return float(np.clip(np.sqrt(Price.of(params).log_variance(time)), _LEAST_SPREAD, 1.0))
+
+
+def _ladder(params: Params, trigger: float, solver: RowSolver) -> pd.DataFrame:
+    spread = price_spread(params, ABOUT_A_YEAR / params.alpha)
+    prices = params.y_bar * np.exp(_RUNGS * spread)
+    if prices[0] * np.exp(-spread) < trigger < prices[0]:  # reach the first price worth buying at
+        prices[0] = trigger * np.exp(-spread / 4)
+    steps = 10 ** np.floor(np.log10(prices * spread / 3))
+    prices = np.unique(
+        [params.y_bar, *(float(f"{x:.12g}") for x in np.round(prices / steps) * steps)]
+    )
+    found = solver(params.replace(y_bar=prices), True)
+    order = order_size(found, params.stock)
+    return pd.DataFrame({"price": prices, "s": found.s, "S": found.S, "order": order})
+
+
+def decide(
+    params: Params, model: str = "optimal", *, resolution: int = DEFAULT_RESOLUTION
+) -> Decision:
+    """Say what to order today, when to expect the next order, and what service that gives.
+
+    Examples
+    --------
+    >>> from spotinv_jax import PAPER_EXAMPLE
+    >>> decision = decide(PAPER_EXAMPLE.replace(stock=-0.3))
+    >>> print(f"{decision.order_now:.2f} {decision.fill_rate:.2f}")
+    1.16 0.76
+    """
+    params, *_ = one_item(params, model, "decide")
+    rows, solver = flat_rows(params, model), one_by_one(model, check_resolution(resolution))
+    solved = solver(rows, True)
+    found = decide_rows(rows, solved, np.atleast_1d(price_ceiling(params, model)), solver)
+    figures = {name: float(column[0]) for name, column in found.items()}
+    solution = dataclasses.replace(
+        jax.tree.map(lambda x: x[0], solved),
+        status=Status(solved.status[0]),
+        steps=int(solved.steps[0]),
+    )
+    ladder = _ladder(params, figures["trigger_price"], solver)
+    return Decision(params, solution, ladder=ladder, **figures)

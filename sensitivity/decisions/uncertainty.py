@@ -1,0 +1,129 @@
+"""Carrying the standard errors of estimated inputs through to the results.
+
+The intervals are of first order. Whether the decision holds is found by solving at the
+ends of each estimate's interval, since a policy can jump where its gradient is small.
+"""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sensitivity.decisions.decision import order_size
+from sensitivity.decisions.rows import one_by_one
+from sensitivity.derivatives import Gradients
+from spotinv_jax import Status, price_ceiling
+from spotinv_jax.domain import violation
+from spotinv_jax.fields import DESCRIPTIONS
+from spotinv_jax.models import engine_for
+from spotinv_jax.solution import OUTPUTS
+
+_Z_95 = 1.96
+# An order this much larger or smaller is another decision.
+_ANOTHER_ORDER = 0.25
+# A policy that moves less than this share of an order is not worth showing.
+_NO_MOVE = 0.01
+
+
+class End(NamedTuple):
+    """The policy, and today's order, at one end of an estimate's interval."""
+
+    value: float
+    status: Status
+    s: float
+    S: float
+    order: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Uncertainty:
+    """First-order 95% intervals, the input that widens each most, and where they fail."""
+
+    result: Gradients
+    half_width: dict[str, float]
+    matters_most: dict[str, str | None]
+    flags: list[str]
+    errors: Mapping[str, float]
+    ends: dict[str, tuple[End, End]]
+
+    def decisive(self) -> dict[str, tuple[End, End]]:
+        """Return the estimates within whose interval today's decision changes."""
+        order = order_size(self.result.solution, self.result.params.stock)
+        return {
+            name: ends
+            for name, ends in self.ends.items()
+            if not all(abs(end.order - order) <= _ANOTHER_ORDER * order for end in ends)
+        }
+
+    def moves_policy(self, name: str) -> bool:
+        """Whether the policy differs visibly between the ends of one estimate's interval."""
+        low, high = self.ends[name]
+        least = _NO_MOVE * np.nan_to_num(self.result.solution.order_quantity)
+        return not np.allclose((low.s, low.S), (high.s, high.S), 0, least, equal_nan=True)
+
+    def interval(self, output: str) -> tuple[float, float]:
+        """Return the ends of one interval."""
+        value = getattr(self.result.solution, output)
+        return value - self.half_width[output], value + self.half_width[output]
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the intervals as data."""
+        intervals = {output: self.interval(output) for output in OUTPUTS}
+        ends = {
+            name: [end._asdict() | {"status": end.status.name} for end in pair]
+            for name, pair in self.ends.items()
+        }
+        known = {"interval": intervals, "matters_most": self.matters_most, "flags": self.flags}
+        return known | {"ends": ends, "decision_changes_with": list(self.decisive())}
+
+
+def propagate(result: Gradients, errors: Mapping[str, float], resolution: int) -> Uncertainty:
+    """Combine independent standard `errors` of some fields."""
+    half_width, matters_most = {}, {}
+    for output in OUTPUTS:
+        parts = {name: abs(result.jacobian[output][name]) * error for name, error in errors.items()}
+        half_width[output] = _Z_95 * math.hypot(*parts.values())
+        matters_most[output] = max(parts, key=parts.__getitem__) if half_width[output] > 0 else None
+    ends = {name: _ends(result, name, error, resolution) for name, error in errors.items()}
+    return Uncertainty(result, half_width, matters_most, _flags(result, errors), errors, ends)
+
+
+def _ends(result: Gradients, name: str, error: float, resolution: int) -> tuple[End, End]:
+    value, reach = getattr(result.params, name), _Z_95 * error * np.array([-1.0, 1.0])
+    values = {
+        "any": value + reach,
+        "not negative": np.maximum(value + reach, 0),
+        "positive": value * np.exp(np.clip(reach / (value or 1), -30, 30)),
+    }[DESCRIPTIONS[name].sign]
+    found = one_by_one(result.model, resolution)(result.params.replace(**{name: values}), True)
+    columns = (
+        values,
+        map(Status, found.status),
+        found.s,
+        found.S,
+        order_size(found, result.params.stock),
+    )
+    low, high = map(End, *columns)
+    return low, high
+
+
+def _flags(result: Gradients, errors: Mapping[str, float]) -> list[str]:
+    (params, engine), flags = engine_for(result.params, result.model), []
+    mu_reach, sigma_reach = (_Z_95 * errors.get(name, 0.0) for name in ("mu", "sigma"))
+    if violation(params.replace(mu=params.mu + mu_reach), engine.rules):
+        flags.append(
+            f"Warning: the interval of mu reaches {params.mu + mu_reach:.4f}, past alpha = "
+            f"{params.alpha:g}, where the model needs a capacity. Consider stating mu from "
+            "the forward curve."
+        )
+    # The ceiling is lowest where the drift is low and the volatility high.
+    adverse = params.replace(mu=params.mu - mu_reach, sigma=params.sigma + sigma_reach)
+    lowest = price_ceiling(adverse, result.model)
+    if lowest <= params.y_bar < price_ceiling(params, result.model):
+        flags.append(
+            f"Warning: within the intervals, the price ceiling falls to {lowest:.5g}, below "
+            f"today's price of {params.y_bar:g}. It may be best not to order at all."
+        )
+    return flags

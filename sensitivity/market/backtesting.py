@@ -1,0 +1,157 @@
+"""`backtest`."""
+
+import datetime
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from sensitivity.decisions.rules import Rule, textbook_rule
+from sensitivity.estimation import checked_history, estimate, parse_date
+from sensitivity.files.history.slips import YEAR
+from sensitivity.files.prices import PriceHistory
+from sensitivity.items import one_item
+from sensitivity.market import replay
+from sensitivity.market.outcome import Backtest
+from sensitivity.market.reversion import REVERSION
+from sensitivity.progress import progress_bar
+from sensitivity.sweeps.chunks import in_order, worker_count
+from spotinv_jax import Params, Status
+from spotinv_jax.curves import whole_curve
+from spotinv_jax.domain import field_names
+from spotinv_jax.fixed_policy import check_fits_store
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution
+
+FITTED = ("mu", "sigma", *REVERSION)
+_WARM_UP_YEARS = 5.0
+_STEPS_PER_CYCLE = 25
+_MAX_STEPS = 2_000_000
+_SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
+
+
+def first_day(dates: np.ndarray, start: str | datetime.date | None) -> np.datetime64:
+    """Return the first day: `start`, or after five years or a third of the history."""
+    seconds = dates.astype("datetime64[s]")
+    warm_up = min(_WARM_UP_YEARS * YEAR, (seconds[-1] - seconds[0]) / 3)
+    wanted = seconds[0] + warm_up if start is None else parse_date("start", start)
+    if not seconds[0] < wanted < seconds[-1] or np.searchsorted(seconds, wanted) > seconds.size - 2:
+        raise ValueError(
+            f"The test must start after the first price, and before the last two: between "
+            f"{dates[0]} and {dates[-2:][0]}."
+        )
+    return seconds[np.searchsorted(seconds, wanted)]
+
+
+def backtest(
+    params: Params,
+    history: PriceHistory,
+    *,
+    reverting: bool | None = None,
+    keep: str | Iterable[str] = (),
+    start: str | datetime.date | None = None,
+    refit: float = 1.0,
+    window: float | None = None,
+    month_ends: bool = False,
+    current_rule: Rule | None = None,
+    seed: int = 0,
+    resolution: int = DEFAULT_RESOLUTION,
+    progress: bool = True,
+) -> Backtest:
+    """Replay a history, and compare the best policy with the order-quantity formula.
+
+    The price process is fitted to earlier prices only, and the policy then follows its curve
+    until the next fit. All policies meet the same demand. The item's rates must be per year.
+
+    Parameters
+    ----------
+    reverting
+        Whether to fit a reverting price. By default, if the item has one.
+    keep
+        Fields of the price process to take from `params`, and not to fit.
+    start
+        The first day. By default, after five years or a third of the history.
+    refit, window
+        The years between fits, and the years of prices that each uses (by default, all).
+    month_ends
+        Whether each fit uses only the last price of each month.
+    current_rule
+        A fixed (s, S) to compare too, under the name ``"current"``.
+    seed
+        The seed of the demand.
+    """
+    params, *_ = one_item(params, "optimal", "backtest")
+    dates, prices = checked_history(history)
+    reverting = params.reversion_rate is not None if reverting is None else reverting
+    kept, resolution = field_names(keep), check_resolution(resolution)
+    for name, years in (("refit", refit), ("window", window)):
+        if years is not None and not 0 < years < math.inf:
+            raise ValueError(f"{name} is {years}, but must be a number of years above 0.")
+    if current_rule is not None:
+        if not -math.inf < current_rule[0] < current_rule[1] < math.inf:
+            raise ValueError(f"current_rule is {current_rule}, but must be (s, S) with s below S.")
+        check_fits_store(params, current_rule[1])
+    times, timeline = _timeline(params, dates, prices, first_day(dates, start), seed)
+    price, period = timeline.price[:-1], ((times - times[0]) / YEAR / refit).astype(int)
+    formula = np.array(np.broadcast_arrays(*textbook_rule(params.replace(y_bar=price))))
+
+    def plan(number: int) -> tuple[np.ndarray, dict]:
+        """Return the levels for each step of a period, and a record of its fit."""
+        steps = np.flatnonzero(period == np.unique(period)[number])
+        today = times[steps[0]]
+        known = (dates <= today) & (dates >= today - (window or 1e3) * YEAR)
+        record: dict = {"date": today, "problem": ""}
+        try:
+            fitted = estimate(
+                PriceHistory(dates[known], prices[known]),
+                reverting=reverting,
+                month_ends=month_ends,
+            )
+            process = (
+                dict.fromkeys(REVERSION) | fitted.fields() | {n: getattr(params, n) for n in kept}
+            )
+            item = params.replace(**process | {"y_bar": price[steps[0]]})
+            record |= {name: getattr(item, name) for name in FITTED}
+            return _levels(item, price[steps], resolution), record
+        except ValueError as error:
+            return formula[:, steps], record | {"problem": str(error)}
+
+    count, plans = np.unique(period).size, []
+    with progress_bar(count, "fits", progress) as bar:
+        for each in in_order(plan, range(count), worker_count()):
+            plans.append(each)
+            bar.update()
+    levels = {"optimal": np.hstack([each for each, _ in plans]), "eoq": formula}
+    if current_rule is not None:
+        levels["current"] = np.outer(current_rule, np.ones(price.size))
+    orders = {
+        name: replay.place_orders(params.stock, s, S, timeline.demand)
+        for name, (s, S) in levels.items()
+    }
+    fits = pd.DataFrame([record for _, record in plans], columns=["date", *FITTED, "problem"])
+    return Backtest.of(params, times, timeline, orders, fits.astype(dict.fromkeys(FITTED, float)))
+
+
+def _timeline(
+    params: Params, dates: np.ndarray, prices: np.ndarray, first: np.datetime64, seed: int
+) -> tuple[np.ndarray, replay.Timeline]:
+    """Cut the test into days, or finer if orders or prices come more often."""
+    known, last = dates <= first, dates[-1].astype("datetime64[s]")
+    s, S = textbook_rule(params.replace(y_bar=prices[known][-1], capacity=None))
+    gap = np.median(np.diff(dates[known].astype("datetime64[s]")) / _DAY)
+    days = min((S - s) / params.demand_rate * (YEAR / _DAY) / _STEPS_PER_CYCLE, gap, 1.0)
+    step = max(_DAY / _SECOND // math.ceil(1 / days), (last - first) / _SECOND // _MAX_STEPS, 1)
+    times = np.arange(first, last + _SECOND, int(step))
+    price, years = prices[np.searchsorted(dates, times, "right") - 1], float(step * _SECOND / YEAR)
+    demand = replay.draw_demand(params, years, times.size - 1, seed)
+    return times[:-1], replay.Timeline(years, price, demand)
+
+
+def _levels(item: Params, prices: np.ndarray, resolution: int) -> np.ndarray:
+    """Return s and S at `prices`, with NaN above the ceiling."""
+    curve = whole_curve(item, resolution)
+    if np.any(np.asarray(curve.status) == Status.NOT_CONVERGED):
+        raise ValueError(Status.NOT_CONVERGED.message)
+    return np.array(
+        [np.interp(np.log(prices), np.log(curve.prices), x) for x in (curve.s, curve.S)]
+    )

@@ -1,0 +1,223 @@
+"""The decision, and what bears on it, in words."""
+
+import math
+from collections.abc import Sequence
+
+from sensitivity.decisions.decision import Decision
+from sensitivity.decisions.rules import RuleCosts
+from sensitivity.decisions.uncertainty import End, Uncertainty
+from sensitivity.derivatives import Gradients
+from sensitivity.items import time_between_orders
+from sensitivity.reports.figures import Labels, figure, percent
+from sensitivity.reports.section import Section
+from spotinv_jax import Status
+from spotinv_jax.fields import INPUTS
+from spotinv_jax.fixed_policy import highest_level
+
+_DRIVERS = 3
+_MORE = 0.1
+# A saving below this share of the whole cost is called small.
+_SMALL = 0.005
+
+
+def action(decision: Decision, labels: Labels) -> str:
+    """Return the one sentence that matters."""
+    solution = decision.solution
+    if math.isnan(decision.order_now):
+        return f"No decision. {Status(solution.status).message}"
+    if decision.order_now > 0:
+        fills = bool(highest_level(decision.params) * (1 - 1e-6) <= solution.S)
+        return (
+            f"Order {labels.quantity(decision.order_now)} now{', which fills the store' * fills}."
+        )
+    return "Wait: do not order today."
+
+
+def _timing(decision: Decision, labels: Labels) -> str:
+    solution = decision.solution
+    if not solution.ok:
+        return "The price is above the ceiling, where it is cheaper to leave demand waiting."
+    wait = decision.time_to_order or time_between_orders(decision.params, solution.order_quantity)
+    level = labels.quantity(abs(solution.s))
+    reached = (
+        f"stock on hand and on order is down to {level}" if solution.s >= 0 else f"{level} are owed"
+    )
+    return (
+        f"At this price the next order falls due in about {labels.duration(wait)}, when {reached}."
+    )
+
+
+def _trigger(decision: Decision, labels: Labels) -> str:
+    price = labels.money(decision.trigger_price)
+    if math.isnan(decision.trigger_price):
+        return "No lower price would make it worth buying today."
+    if decision.order_now > 0:
+        return (
+            f"An order is due at prices up to {price}; today's is "
+            f"{labels.money(decision.params.y_bar)}."
+        )
+    if decision.trigger_price > decision.params.y_bar:
+        return (
+            "The price is expected to rise, so an order is due at some higher prices, up "
+            f"to {price}."
+        )
+    return (
+        f"Buy today anyway if the price falls below {price}; it is "
+        f"{labels.money(decision.params.y_bar)} now."
+    )
+
+
+def headline(
+    decision: Decision, labels: Labels, title: str = "Decision", cautions: Sequence[str] = ()
+) -> Section:
+    """Return the report's first lines."""
+    lines = [action(decision, labels)]
+    if not math.isnan(decision.order_now):
+        lines += [_timing(decision, labels), _trigger(decision, labels)]
+    if decision.solution.ok:
+        lines.append(f"Expect to meet {percent(decision.fill_rate)} of demand from the shelf.")
+    return Section(title, lines, notes=cautions)
+
+
+def ladder(decision: Decision, labels: Labels) -> Section:
+    """Return the table of what to order at each price."""
+    params, rungs = decision.params, decision.ladder
+    today = int((rungs["price"] == params.y_bar).argmax())
+
+    def level(value: float) -> str:
+        return "-" if math.isnan(value) else figure(value, digits=3)
+
+    rows = [
+        [
+            labels.money(rung.price, digits=6) + " (today)" * (i == today),
+            "wait" if rung.order == 0 else figure(rung.order, digits=3),
+            level(rung.s),
+            level(rung.S),
+        ]
+        for i, rung in enumerate(rungs.itertuples())
+    ]
+    title = f"Price ladder, from a stock of {labels.quantity(params.stock, digits=6)}"
+    header = "at a price of", "order", "s (reorder at)", "S (up to)"
+    return Section(title, header=header, rows=rows, marked=today)
+
+
+def effects(result: Gradients) -> dict[str, dict[str, float]]:
+    """Return how far 10% more of each input moves S and s, largest first, without the noise."""
+    fields, found = result.params.given(), {}
+    for name in result.wrt:
+        moves = {level: _MORE * fields[name] * result.jacobian[level][name] for level in "Ss"}
+        noise = 1e-3 * result.solution.order_quantity
+        if any(abs(move) > noise for move in moves.values()):
+            found[name] = {level: move * (abs(move) > noise) for level, move in moves.items()}
+    return dict(sorted(found.items(), key=lambda entry: -max(map(abs, entry[1].values()))))
+
+
+def drivers(result: Gradients, labels: Labels) -> Section:
+    """Return the inputs that move the decision most."""
+    lines = []
+    for name, moves in list(effects(result).items())[:_DRIVERS]:
+        parts = [
+            f"{'raises' if move > 0 else 'lowers'} {level} by "
+            f"{labels.quantity(abs(move), digits=2)}"
+            for level, move in moves.items()
+            if move
+        ]
+        lines.append(f"10% more {INPUTS[name].label} {' and '.join(parts)}.")
+    return Section("What matters most", lines)
+
+
+def _outcome(end: End, labels: Labels) -> str:
+    if end.status is Status.INVALID:
+        return "buy ahead without limit"
+    if math.isnan(end.order):
+        return "not solved"
+    return f"order {labels.quantity(end.order)}" if end.order else "wait"
+
+
+def cautions(spread: Uncertainty | None, labels: Labels) -> list[str]:
+    """Return a warning for each estimate within whose interval the decision changes."""
+    lines = []
+    for name, (low, high) in (spread.decisive() if spread else {}).items():
+        assert spread is not None
+        value, (at_low, at_high) = (
+            spread.result.params.given()[name],
+            (_outcome(x, labels) for x in (low, high)),
+        )
+        about = (
+            f"The {INPUTS[name].label} is estimated at {labels.field(name, float(f'{value:.3g}'))}"
+        )
+        if name == "mu":
+            about += (
+                f" ± {percent(spread.errors[name], 2)}, against a discount rate of "
+                f"{percent(spread.result.params.alpha)}"
+            )
+        ends = [Labels().field(name, float(f"{end.value:.2g}")) for end in (low, high)]
+        lines.append(
+            f"Caution: this decision rests on noise. {about}. At the ends of its 95% interval, "
+            f"the advice is: {at_low} (at {ends[0]}), or {at_high} (at {ends[1]})."
+            + " State mu, or give a forward curve."
+            * (name == "mu")
+        )
+    return lines
+
+
+def certainty(spread: Uncertainty | None, labels: Labels) -> Section:
+    """Return the policy at the ends of each estimate's interval, where that differs."""
+    if spread is None:
+        return Section("")
+    rows = [
+        [
+            f"{INPUTS[name].label} of {Labels().field(name, float(f'{end.value:.3g}'))}",
+            _outcome(end, labels),
+            *(figure(x, digits=3).replace("n/a", "-") for x in (end.s, end.S)),
+        ]
+        for name, ends in spread.ends.items()
+        if spread.moves_policy(name)
+        for end in ends
+    ]
+    steady = [INPUTS[name].label for name in spread.ends if name not in spread.decisive()]
+    lines = [f"The decision holds across the 95% interval of the {label}." for label in steady]
+    header = ("with a", "today", "s", "S") if rows else ()
+    return Section("How sure it is", lines, header, rows, spread.flags, left=2)
+
+
+def rule_costs(costs: RuleCosts | None, labels: Labels) -> Section:
+    """Return what the present rule and the textbook's cost above the best policy."""
+    if costs is None:
+        return Section("")
+    title, excess = "Your rule against the best policy", costs.excess["current"]
+
+    def amount(value: float) -> str:
+        if value == math.inf:
+            return "no limit"
+        small = value <= costs.error
+        return (
+            f"under {labels.money(costs.error, digits=1)}"
+            if small
+            else labels.money(value, costs.error, 3)
+        )
+
+    rows = [
+        [name, figure(s), figure(S), percent(costs.fill_rate[name]), amount(costs.excess[name])]
+        for name, (s, S) in costs.rules.items()
+    ]
+    header = "rule", "s", "S", "service", f"extra cost {labels.per_time}"
+    notes = ["The textbook rule is the economic order quantity plus a safety stock."]
+    if excess == math.inf:
+        line = (
+            "At a drift above the discount rate, a rule that buys at any price has no finite "
+            "cost. To compare rules, state a lower mu, or use spotinv backtest."
+        )
+        return Section(title, [line], header, rows, notes)
+    lines = [f"Your rule costs {amount(excess)} {labels.per_time} more than the best policy."]
+    rest = excess
+    if costs.waiting > max(excess / 10, costs.error):
+        rest = excess - costs.waiting
+        lines.append(
+            f"{amount(costs.waiting)} of that is for buying even above the price ceiling, which "
+            f"may be years away. The rest is {amount(rest)}."
+        )
+    if rest < _SMALL * costs.spend:
+        share = percent(max(rest, costs.error) / costs.spend, 1)
+        lines.append(f"That saving is small: at most about {share} of the whole cost.")
+    return Section(title, lines, header, rows, notes)

@@ -1,0 +1,110 @@
+"""A report as one HTML page that needs nothing else."""
+
+import datetime
+import io
+import math
+import re
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from markupsafe import Markup
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from sensitivity import plots
+from sensitivity.files.names import LABELS, canonical
+from sensitivity.formatting import counted
+from sensitivity.reports import drawing
+from sensitivity.reports.figures import Labels, percent
+
+if TYPE_CHECKING:
+    from sensitivity.reports.item import ItemReport
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("sensitivity.reports"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+# Small, so that the letters can still be read when a phone shrinks it.
+_INCHES = 5.4, 3.4
+_STYLE: Any = {
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 11,
+    "legend.fontsize": 9,
+}
+
+
+def _svg(draw: Callable[[Axes], object]) -> Markup:
+    """Return a plot as markup. Its letters are drawn as shapes, so no text in it is live."""
+    with matplotlib.rc_context(_STYLE):
+        figure, text = Figure(_INCHES, layout="constrained"), io.StringIO()
+        draw(ax := figure.subplots())
+        ax.set_title("")
+        with matplotlib.rc_context({"svg.fonttype": "path"}):
+            figure.savefig(
+                text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
+            )
+    svg = re.sub(r"(?s)<!--.*?-->|<style.*?</style>", "", text.getvalue())
+    return Markup(re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :]))
+
+
+def _render(name: str, **values: Any) -> str:
+    return _TEMPLATES.get_template(name).render(date=datetime.date.today().isoformat(), **values)
+
+
+def item_page(report: "ItemReport") -> str:
+    """Return the page for one item."""
+    market, solved = report.market, report.everything.solution.ok
+    history, forward = (market.history, market.forward) if market else (None, None)
+    return _render(
+        "item.html",
+        title=report.name or "Buying decision",
+        parts=report.parts(),
+        ordering=report.decision.order_now > 0,
+        policy_plot=_svg(lambda ax: drawing.draw_policy(report, ax)),
+        effects_plot=solved and _svg(lambda ax: drawing.draw_effects(report, ax)),
+        forward_plot=forward and _svg(lambda ax: plots.plot_forward(forward, ax)),
+        history_plot=history and _svg(lambda ax: plots.plot_prices(history, ax)),
+    )
+
+
+def _overview_row(number: int, row: pd.Series, own: list[str], shared: Labels) -> dict[str, Any]:
+    its_own = {canonical(c): str(row[c]) for c in own if canonical(c) in LABELS}
+    labels = Labels(**its_own | {name: text for name, text in vars(shared).items() if text})
+    names = [str(row[c]) for c in own if canonical(c) not in LABELS and str(row[c]).strip()]
+
+    def known(name: str, write: Callable[[float], str]) -> str:
+        return "-" if math.isnan(row[name]) else write(row[name])
+
+    due = known("time_to_order", lambda time: f"in {labels.duration(time)}")
+    return {
+        "name": " · ".join(names[:2]) or f"Row {number}",
+        "order": known("order_now", labels.quantity),
+        "due": "above the price ceiling" if row["status"] == "NO_ORDER" else due,
+        "price": known("y_bar", lambda price: labels.money(price, digits=6)),
+        "trigger": known("trigger_price", labels.money),
+        "service": known("fill_rate", percent),
+        "reason": row["reason"],
+    }
+
+
+def table_page(title: str, frame: pd.DataFrame, labels: Labels, notes: list[str]) -> str:
+    """Return the overview of a table of items, with those to order today first."""
+    own = list(frame.columns[: frame.columns.get_loc("mu")])
+    groups = {
+        "order": frame[frame["order_now"] > 0],
+        "wait": frame[frame["order_now"] == 0].sort_values("time_to_order", kind="stable"),
+        "failed": frame[frame["order_now"].isna()],
+    }
+    rows = {
+        k: [_overview_row(*row, own, labels) for row in part.iterrows()]
+        for k, part in groups.items()
+    }
+    summary = f"Order {len(rows['order']):,} of {counted(len(frame), 'item')} today."
+    return _render("table.html", title=title, summary=summary, notes=notes, **rows)

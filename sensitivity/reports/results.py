@@ -1,0 +1,103 @@
+"""One item's solution, gradients and cost breakdown, as a report holds them."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+
+from sensitivity.derivatives import Gradients, gradients
+from sensitivity.items import given_names, time_between_orders
+from spotinv_jax import Params, Status, price_ceiling
+from spotinv_jax.models import get_model
+from spotinv_jax.solution import OUTPUTS
+
+# Cost is homogeneous of degree 1 in these fields. So where the policy minimises cost, each
+# times its derivative is the part of the cost that it pays for.
+_PARTS = {
+    "purchase": ("y_bar", "long_run_price"),
+    "ordering": ("fixed_cost",),
+    "holding": ("holding_cost",),
+    "shortage": ("shortage_cost",),
+}
+
+
+def device_name() -> str:
+    """Name the device on which the solves run."""
+    device = jax.local_devices()[0]
+    return (
+        "CPU" if device.platform == "cpu" else f"{device.platform.upper()} ({device.device_kind})"
+    )
+
+
+def results_as_json(result: Gradients) -> dict[str, Any]:
+    """Return a solution and its gradients as data."""
+    solution, status = result.solution, Status(result.solution.status)
+    return {
+        "model": result.model,
+        "status": status.name,
+        "message": status.message,
+        **{name: getattr(solution, name) for name in (*OUTPUTS, "residual", "steps")},
+        **{name: getattr(result, name) for name in ("jacobian", "elasticity", "error")},
+    }
+
+
+def _only(result: Gradients, wrt: tuple[str, ...]) -> Gradients:
+    def cut(entries: dict[str, dict[str, float]], *names: str) -> dict[str, dict[str, float]]:
+        return {output: {name: entries[output][name] for name in names} for output in OUTPUTS}
+
+    return dataclasses.replace(
+        result,
+        wrt=wrt,
+        jacobian=cut(result.jacobian, *wrt),
+        elasticity=cut(result.elasticity, *wrt),
+        error=cut(result.error, "value", *wrt),
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Results:
+    """Gradients for every field, those that were asked for, and the price ceiling."""
+
+    everything: Gradients
+    shown: Gradients
+    ceiling: float
+
+    @property
+    def time_between_orders(self) -> float:
+        """How long an order lasts, if the price stays where it is."""
+        return time_between_orders(self.shown.params, self.shown.solution.order_quantity)
+
+    @property
+    def breakdown(self) -> dict[str, tuple[float, float]]:
+        """Each part of the cost with its error, or nothing if the model cannot split it."""
+        result = self.everything
+        if not get_model(result.model).minimises_cost or math.isnan(result.solution.cost):
+            return {}
+        fields = result.params.given()
+
+        def scaled(entries: dict[str, float], names: tuple[str, ...]) -> float:
+            return sum(fields[name] * entries[name] for name in names if name in fields)
+
+        return {
+            part: (scaled(result.jacobian["cost"], names), scaled(result.error["cost"], names))
+            for part, names in _PARTS.items()
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the results as data."""
+        return {
+            "params": self.shown.params.given(),
+            "device": device_name(),
+            **results_as_json(self.shown),
+            "time_between_orders": self.time_between_orders,
+            "price_ceiling": self.ceiling,
+            "breakdown": {part: value for part, (value, _) in self.breakdown.items()} or None,
+        }
+
+
+def solve_item(params: Params, wrt: tuple[str, ...], model: str, resolution: int) -> Results:
+    """Solve one item."""
+    everything = gradients(params, params.given(), model, resolution=resolution)
+    shown = _only(everything, given_names(wrt, params))
+    return Results(everything, shown, float(price_ceiling(params, model)))

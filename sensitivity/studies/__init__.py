@@ -1,0 +1,1 @@
+"""Global sensitivity: which of several uncertain inputs matters, over their whole ranges."""

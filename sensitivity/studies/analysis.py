@@ -1,0 +1,133 @@
+"""Taking more points until each output's indices are known well enough, for any function."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import qmc
+
+from sensitivity.studies import polynomial, sampling
+from sensitivity.studies.inputs import Input
+from sensitivity.studies.polynomial import Fit, Indices
+
+QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+FEWEST_POINTS = 128
+_MOST_FITTED = 1024
+# From here on, a polynomial that is more than twice too rough is given up.
+_PATIENCE = 512
+# Sampling gains accuracy slowly, so it stops at intervals this many times the tolerance.
+SAMPLING_SLACK = 4
+_QUANTILE_POINTS = 4096
+
+
+class Answers(NamedTuple):
+    """Values and their errors by [point, output], and gradients by [point, output, input]."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    gradients: np.ndarray
+
+
+Function = Callable[[np.ndarray, bool], Answers]
+"""Takes inputs by [point, input], and whether gradients are wanted. NaN marks a failure."""
+
+
+@dataclasses.dataclass
+class Finding:
+    """What was found for one output. `method` is polynomial, sampling, constant or none."""
+
+    method: str
+    indices: Indices
+    dgsm: np.ndarray
+    quantiles: np.ndarray
+    misfit: float = np.nan
+
+
+def _without_indices(values: np.ndarray, count: int) -> Finding:
+    failed = np.isnan(values).any()
+    blank = np.full(count, np.nan if failed else 0.0)
+    method = "none" if failed else "constant"
+    return Finding(method, Indices(*[blank] * 4), blank, np.quantile(values, QUANTILES))
+
+
+def _at(function: Function, inputs: Sequence[Input], u: np.ndarray, gradients: bool) -> Answers:
+    found = function(
+        np.column_stack([x.value(q) for x, q in zip(inputs, u.T, strict=True)]), gradients
+    )
+    if not gradients:
+        return found
+    slopes = np.column_stack([x.slope(q) for x, q in zip(inputs, u.T, strict=True)])
+    return found._replace(gradients=found.gradients * slopes[:, None])
+
+
+def analyse(
+    function: Function, inputs: Sequence[Input], seed: int, tolerance: float, max_points: int
+) -> list[Finding]:
+    """Return a finding for each output of `function`."""
+    rng, count = np.random.default_rng(seed), len(inputs)
+    sobol = qmc.Sobol(count, seed=rng)
+    u = sobol.random(FEWEST_POINTS)
+    known = _at(function, inputs, u, True)
+    while True:
+        # An output that varies by less than its own error is constant, as far as can be told.
+        noise = np.median(known.errors, axis=0) / 4 + 1e-12 * np.abs(known.values).max(axis=0)
+        live = np.flatnonzero(known.values.std(axis=0) > noise)
+        fitted = (
+            polynomial.fit(inputs, u, known.values[:, live], known.gradients[:, live])
+            if live.size
+            else []
+        )
+        fits = dict(zip(live, fitted, strict=True))
+        widths = [fit.indices.widest for fit in fitted if fit.indices.widest > tolerance]
+        hopeless = len(u) >= _PATIENCE and min(widths, default=0) > 2 * tolerance
+        if not widths or hopeless or 2 * len(u) > min(_MOST_FITTED, max_points):
+            break
+        more = sobol.random(len(u))
+        u = np.vstack([u, more])
+        known = Answers(
+            *map(np.concatenate, zip(known, _at(function, inputs, more, True), strict=True))
+        )
+
+    findings = [_without_indices(values, count) for values in known.values.T]
+    many, poincare = (
+        qmc.Sobol(count, seed=rng).random(_QUANTILE_POINTS),
+        [x.poincare for x in inputs],
+    )
+    for k, fit in fits.items():
+        dgsm = poincare * np.mean(known.gradients[:, k] ** 2, axis=0) / known.values[:, k].var()
+        quantiles = np.quantile(fit.at(inputs, many), QUANTILES)
+        findings[k] = Finding("polynomial", fit.indices, dgsm, quantiles, fit.misfit)
+    if rough := {k: fit for k, fit in fits.items() if fit.indices.widest > tolerance}:
+        _sample(function, inputs, rough, findings, rng, tolerance, max_points - len(u))
+    return findings
+
+
+def _sample(
+    function: Function,
+    inputs: Sequence[Input],
+    rough: dict[int, Fit],
+    findings: list[Finding],
+    rng: np.random.Generator,
+    tolerance: float,
+    budget: int,
+) -> None:
+    """Replace the findings for the `rough` outputs by sampled ones, if the budget allows."""
+    count, size, done = len(inputs), FEWEST_POINTS, 0
+    sobol, values, controls = qmc.Sobol(2 * count, seed=rng), [], []
+    while rough and (done + size) * (count + 2) <= budget:
+        u = sampling.design(sobol.random(size)).reshape(-1, count)
+        values.append(_at(function, inputs, u, False).values.reshape(count + 2, size, -1))
+        controls.append({k: fit.at(inputs, u).reshape(count + 2, size) for k, fit in rough.items()})
+        size = done = done + size
+        for k, output in enumerate(np.moveaxis(np.concatenate(values, axis=1), 2, 0)):
+            if np.isnan(output).any():  # a failure that the first points missed
+                findings[k] = _without_indices(output, count)
+                rough.pop(k, None)
+            elif fit := rough.get(k):
+                control = np.hstack([each[k] for each in controls])
+                found = sampling.indices(output, control, polynomial.variances(*fit[:2]), rng)
+                quantiles = np.quantile(output[:2], QUANTILES)
+                findings[k] = Finding("sampling", found, findings[k].dgsm, quantiles, fit.misfit)
+        if all(findings[k].indices.widest <= SAMPLING_SLACK * tolerance for k in rough):
+            break

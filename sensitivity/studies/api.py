@@ -1,0 +1,89 @@
+"""`study`."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from sensitivity.progress import progress_bar
+from sensitivity.studies.analysis import FEWEST_POINTS, Answers, analyse
+from sensitivity.studies.inputs import input_for
+from sensitivity.studies.result import Study
+from sensitivity.sweeps.chunks import solve_chunks
+from spotinv_jax import Params
+from spotinv_jax.domain import field_names, violation
+from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
+from spotinv_jax.precision import float64_params, is_traced
+
+
+def study(
+    params: Params,
+    model: str = "optimal",
+    *,
+    seed: int = 0,
+    tolerance: float = 0.005,
+    max_solves: int = 20_000,
+    resolution: int = DEFAULT_RESOLUTION,
+    progress: bool = True,
+    **ranges: Any,
+) -> Study:
+    """Find how much of each output's variance comes from each of several independent inputs.
+
+    A polynomial is fitted to values and gradients, with more points until it predicts the
+    points left out of it. Where a kink defeats it, the indices are sampled instead.
+
+    Parameters
+    ----------
+    **ranges
+        For each field to vary, a pair (low, high) or a frozen SciPy distribution.
+    tolerance
+        The half-width wanted of each 95% interval. Sampling stops at four times this.
+    max_solves
+        The most solves to spend. The intervals say what that achieved.
+
+    Examples
+    --------
+    >>> from spotinv_jax import PAPER_EXAMPLE
+    >>> result = study(PAPER_EXAMPLE, "sulem", y_bar=(2, 4), fixed_cost=(0.1, 0.2))
+    >>> print(f"{result.ST['order_quantity']['fixed_cost']:.2f}")
+    1.00
+    """
+    names = field_names(ranges)
+    if not names:
+        raise ValueError("A study needs at least one range, such as mu=(0.0, 0.02).")
+    if not isinstance(max_solves, numbers.Integral) or max_solves < FEWEST_POINTS:
+        raise ValueError(
+            f"max_solves is {max_solves!r}, but must be a whole number, {FEWEST_POINTS} or more."
+        )
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance is {tolerance}, but must be above 0 and below 1.")
+    inputs, resolution = (
+        [input_for(name, ranges[name]) for name in names],
+        check_resolution(resolution),
+    )
+    middle = {name: each.value(np.array(0.5)) for name, each in zip(names, inputs, strict=True)}
+    params = float64_params(params, **middle)
+    if is_traced(params) or any(map(np.ndim, params.given().values())):
+        raise ValueError("study takes one item, as concrete numbers. Give what varies as a range.")
+    # A rule that no range takes part in would fail at every point.
+    probe, engine = engine_for(params.replace(**{n: [x] for n, x in middle.items()}), model)
+    if problem := violation(
+        params, [rule for rule in engine.rules if np.ndim(rule.holds(probe)) == 0]
+    ):
+        raise ValueError(problem)
+
+    points, statuses = [], []
+    with progress_bar(None, "solves", progress) as bar:
+
+        def solve(x: np.ndarray, gradients: bool) -> Answers:
+            rows, chunks = params.replace(**dict(zip(names, x.T, strict=True))), []
+            bar.total = bar.n + len(x)
+            for place, found in solve_chunks(rows, model, names * gradients, resolution, False):
+                chunks.append((found.value, found.value_error, found.jacobian))
+                statuses.append(found.status)
+                bar.update(place.stop - place.start)
+            points.append(x)
+            return Answers(*map(np.concatenate, zip(*chunks, strict=True)))
+
+        findings = analyse(solve, inputs, seed, tolerance, int(max_solves))
+    return Study.of(model, names, findings, np.vstack(points), np.concatenate(statuses), tolerance)

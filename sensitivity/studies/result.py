@@ -1,0 +1,171 @@
+"""What `study` returns."""
+
+import dataclasses
+import json
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sensitivity.formatting import plain
+from sensitivity.reports.figures import figure
+from sensitivity.reports.section import Section
+from sensitivity.studies.analysis import QUANTILES, SAMPLING_SLACK, Finding
+from sensitivity.studies.failures import failure_notes
+from spotinv_jax import Status
+from spotinv_jax.solution import OUTPUTS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Table = dict[str, dict[str, float]]
+_TABLES = ("S1", "S1_conf", "ST", "ST_conf", "dgsm")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Study:
+    """Sobol indices, each indexed as ``[output][field]`` and named as in SALib.
+
+    Attributes
+    ----------
+    S1, ST
+        The share of the output's variance that a field causes alone, and with its
+        interactions. They are 0 for a constant output, and NaN if any point has no value.
+    S1_conf, ST_conf
+        The half-widths of their 95% intervals, the fit's error included.
+    dgsm
+        An upper bound on `ST`, from the mean squared gradient.
+    quantiles
+        As ``quantiles[output][0.95]``.
+    method, misfit
+        By output: ``"polynomial"``, ``"sampling"``, ``"constant"`` or ``"none"``, and the share
+        of the variance that the polynomial missed on points left out of its fit.
+    solves, counts
+        How many points were solved, and how many had each status.
+    notes
+        What to beware of, as sentences.
+    """
+
+    model: str
+    fields: tuple[str, ...]
+    S1: Table
+    S1_conf: Table
+    ST: Table
+    ST_conf: Table
+    dgsm: Table
+    quantiles: dict[str, dict[float, float]]
+    method: dict[str, str]
+    misfit: dict[str, float]
+    solves: int
+    counts: dict[Status, int]
+    notes: tuple[str, ...]
+
+    @classmethod
+    def of(
+        cls,
+        model: str,
+        fields: tuple[str, ...],
+        findings: Sequence[Finding],
+        points: np.ndarray,
+        status: np.ndarray,
+        tolerance: float,
+    ) -> "Study":
+        """Name the `findings`, and note what went wrong among the `points`."""
+        found = dict(zip(OUTPUTS, findings, strict=True))
+        tables = {
+            table: {
+                output: dict(
+                    zip(
+                        fields,
+                        (x.indices._asdict() | {"dgsm": x.dgsm})[table].tolist(),
+                        strict=True,
+                    )
+                )
+                for output, x in found.items()
+            }
+            for table in _TABLES
+        }
+        notes = failure_notes(fields, points, status)
+        if missing := [output for output, x in found.items() if x.method == "none"]:
+            notes.append(
+                f"So there are no indices for {', '.join(missing)}: those of the other points "
+                "alone would be wrong. Narrow the ranges named above."
+            )
+        for output, x in found.items():
+            if x.method == "constant":
+                notes.append(f"{output} does not change over these ranges, so its indices are 0.")
+            elif x.indices.widest > (SAMPLING_SLACK if x.method == "sampling" else 1) * tolerance:
+                notes.append(
+                    f"The intervals for {output} are wider than was asked. Raise max_solves."
+                )
+        return cls(
+            model,
+            fields,
+            **tables,
+            quantiles={
+                o: dict(zip(QUANTILES, x.quantiles.tolist(), strict=True)) for o, x in found.items()
+            },
+            method={output: x.method for output, x in found.items()},
+            misfit={output: float(x.misfit) for output, x in found.items()},
+            solves=len(points),
+            counts={kind: int(np.sum(status == kind)) for kind in Status},
+            notes=tuple(notes),
+        )
+
+    def ranked(self, output: str) -> list[str]:
+        """Return the fields, from the one that matters most for `output`."""
+        return sorted(self.fields, key=lambda field: -self.ST[output][field])
+
+    def to_pandas(self) -> pd.DataFrame:
+        """Return a row for each output and field, ranked."""
+        return pd.DataFrame(
+            {"output": output, "parameter": field}
+            | {table: getattr(self, table)[output][field] for table in _TABLES}
+            for output in OUTPUTS
+            for field in self.ranked(output)
+        )
+
+    def to_json(self) -> str:
+        """Return the whole result as strict JSON."""
+        counts = {status.name: count for status, count in self.counts.items()}
+        data: dict[str, Any] = dataclasses.asdict(self) | {"counts": counts}
+        return json.dumps(plain(data), indent=2, allow_nan=False)
+
+    def plot(self, of: str = "S", ax: "Axes | None" = None) -> "Axes":
+        """Draw the indices of one output."""
+        from sensitivity.plots import plot_study
+
+        return plot_study(self, of, ax)
+
+    def _section(self, output: str) -> Section:
+        if self.method[output] in ("none", "constant"):
+            return Section("")
+        low, middle, high = (figure(self.quantiles[output][q]) for q in (0.05, 0.5, 0.95))
+        misses = f"misses {self.misfit[output]:.1e} of the variance"
+        how = (
+            f"From a polynomial that {misses}."
+            if self.method[output] == "polynomial"
+            else f"From sampling, since a polynomial {misses}."
+        )
+        rows = [
+            [
+                field,
+                *(
+                    f"{getattr(self, n)[output][field]:.3f} ± "
+                    f"{max(getattr(self, f'{n}_conf')[output][field], 0.001):.3f}"
+                    for n in ("ST", "S1")
+                ),
+                f"{self.dgsm[output][field]:.3f}",
+            ]
+            for field in self.ranked(output)
+        ]
+        header = "", "total (ST)", "alone (S1)", "DGSM bound"
+        return Section(
+            f"{output}: {middle}, and 90% of the time {low} to {high}", [how], header, rows
+        )
+
+    def __str__(self) -> str:
+        title = f"Shares of the variance in the {self.model!r} model, from {self.solves:,} solves"
+        sections = [Section("Notes", self.notes), *map(self._section, OUTPUTS)]
+        return "\n\n".join([title, *(str(section) for section in sections if section)])
