@@ -12,10 +12,13 @@ matplotlib.use("Agg")
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_cache(tmp_path_factory):
-    """Let the workers and the commands that they start share compiled programs."""
+    """Let the workers and the commands that they start share compiled programs.
+
+    Name a folder in SPOTINV_TEST_CACHE to keep them for the next run too.
+    """
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    os.environ["SPOTINV_CACHE_DIR"] = str(folder)
+    os.environ["SPOTINV_CACHE_DIR"] = os.environ.get("SPOTINV_TEST_CACHE", str(folder))
     enable_cache()
 
 

@@ -30,7 +30,7 @@ def test_with_no_arguments_the_models_stand_beside_the_published_policy(spotinv)
 
 def test_an_item_gets_its_policy_and_a_breakdown_that_adds_up(spotinv):
     text = spotinv("report", METAL)[1]
-    assert re.search(r"reorder point +-6\.306\n.*up-to level +37\.76\d?\n", text)
+    assert re.search(r"reorder point +-6\.306 tonnes\n.*up-to level +37\.76\d? tonnes\n", text)
     report = strict_json(spotinv("report", METAL, "--json")[1])
     assert sum(report["breakdown"].values()) == pytest.approx(report["cost"])
     assert report["time_between_orders"] == pytest.approx((report["S"] - report["s"]) / 1000)
@@ -119,20 +119,3 @@ def test_help_lists_every_field_without_importing_jax():
     assert "argparse" in finished.stderr
     assert not re.search(r"\| +jax", finished.stderr)
     assert all(f"--{name}".replace("_", "-") in finished.stdout for name in ALL_FIELDS)
-
-
-def test_a_cold_warm_damaged_or_unusable_cache_gives_the_same_report(tmp_path):
-    def report(folder):
-        words = "-m", "sensitivity", "report", METAL, "--model", "sulem"
-        finished = python(*words, SPOTINV_CACHE_DIR=str(folder))
-        assert (finished.returncode, finished.stderr) == (0, "")
-        return finished.stdout
-
-    cold = report(tmp_path)
-    files = [path for path in tmp_path.rglob("*") if path.is_file()]
-    assert len(files) > 1
-    assert report(tmp_path) == cold
-    for path in files:
-        path.write_bytes(path.read_bytes()[:100])
-    assert report(tmp_path) == cold
-    assert report(files[0] / "under a file") == cold

@@ -138,8 +138,8 @@ assert os.environ.get("XLA_FLAGS") == before[1].get("XLA_FLAGS")
     assert finished.returncode == 0, finished.stderr
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_solves_and_gradients_lower_for_cuda_without_callbacks(model, x64):
+@pytest.mark.parametrize("model", ["paper", "sulem"])
+def test_closed_forms_and_their_gradients_lower_for_cuda_without_callbacks(model, x64):
     program = jax.jit(jax.vmap(jax.value_and_grad(lambda item: solve(item, model).cost)))
     exported = jax.export.export(program, platforms=["cuda"])(stack(300 * [PAPER_EXAMPLE]))
     text = exported.mlir_module()

@@ -1,0 +1,67 @@
+"""The HTML pages. Those marked `browser` need Playwright and a Chromium on the path."""
+
+import os
+import re
+import shutil
+
+import pytest
+from common import EXAMPLES
+
+from sensitivity.cli import main
+
+NAME = "<script>alert(1)</script>" + "x" * 80
+UNIT = r"$\bad$</svg><img src=x>"
+
+
+@pytest.fixture(scope="module")
+def pages(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pages")
+    item = (EXAMPLES / "buyer.toml").read_text().replace("Metal", NAME)
+    (folder / "item.toml").write_text(item)
+    table = (EXAMPLES / "items.csv").read_text().replace("Resin", NAME).replace(",12\n", ",-50\n")
+    (folder / "table.csv").write_text(table + "00104,Unknown,,,,,,,,5,\n")
+    market = "--prices", EXAMPLES / "simulated_prices.csv", "--unit", UNIT
+    for name, more in (("item.toml", (*market, "--current-rule", "0,60")), ("table.csv", ())):
+        page = (folder / name).with_suffix(".html")
+        words = "report", folder / name, "-o", page, *more, *["--model", "sulem"] * (not more)
+        assert main([str(word) for word in words]) == 0
+    return folder
+
+
+@pytest.mark.parametrize("name", ["item.html", "table.html"])
+def test_a_page_escapes_the_users_text_and_links_to_nothing(pages, name):
+    html = (pages / name).read_text("utf-8")
+    assert "&lt;script&gt;alert(1)" in html
+    assert not re.search(r"<script|<img|https?:", html)
+
+
+def test_the_decision_comes_first_and_so_do_the_items_to_order(pages):
+    item, table = ((pages / name).read_text("utf-8") for name in ("item.html", "table.html"))
+    order = "Wait: do not order", "<svg", "What matters most", "The market", "Inputs", "Assumptions"
+    assert sorted(order, key=item.index) == list(order)
+    order = "Order 1 of 4 items today", "00103", "00101", "Not solved", "Missing mu"
+    assert sorted(order, key=table.index) == list(order)
+
+
+@pytest.mark.browser
+@pytest.mark.parametrize("name", ["item.html", "table.html"])
+def test_a_page_in_a_browser(pages, name):
+    from playwright.sync_api import sync_playwright
+
+    chromium = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=quiet)
+        page, events, url = (
+            browser.new_page(viewport={"width": 375, "height": 700}),
+            [],
+            (pages / name).as_uri(),
+        )
+        for kind in ("console", "pageerror", "dialog"):
+            page.on(kind, events.append)
+        page.on("request", lambda request: events.append(request.url))
+        page.goto(url, wait_until="networkidle")
+        assert events == [url]
+        assert NAME in page.inner_text("body")
+        assert page.evaluate("document.documentElement.scrollWidth") == 375
+        browser.close()
