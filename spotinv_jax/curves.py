@@ -18,6 +18,8 @@ from spotinv_jax.solution import Status
 from spotinv_jax.solver import solve
 from spotinv_jax.units import natural_units
 
+_CEILINGS_PER_BLOCK = 1024
+
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -81,9 +83,8 @@ def _cost_curve(params: Params, stocks: Array, model: Model, resolution: int) ->
 def price_ceiling(params: Params, model: str = "optimal") -> Numeric:
     """Return the price y* at or above which the model never orders.
 
-    In ``"optimal"`` it is the exercise price of a perpetual put with strike p/α,
-    discounted over any lead time. It is
-    p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
+    In ``"optimal"`` it is the exercise price of a perpetual put with strike p/α, discounted
+    over any lead time. It is p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
 
     Examples
     --------
@@ -97,11 +98,12 @@ def price_ceiling(params: Params, model: str = "optimal") -> Numeric:
 
 @compiled(static_argnums=(1,))
 def _price_ceiling(params: Params, model: Model) -> Array:
-    params, valid = make_safe(params, model.rules)
-    if model.ceiling is None:
-        return jnp.where(valid, np.inf, np.nan)
-    ceiling = model.ceiling(model.natural(params)) * natural_units(params).price
-    return jnp.where(valid, ceiling, np.nan)
+    def ceiling(row: Params) -> Array:
+        row, valid = make_safe(row, model.rules)
+        price = np.inf if model.ceiling is None else model.ceiling(model.natural(row))
+        return jnp.where(valid, price * natural_units(row).price, np.nan)
+
+    return over_rows(ceiling, params, _CEILINGS_PER_BLOCK)
 
 
 @in_float64

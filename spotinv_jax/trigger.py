@@ -21,10 +21,11 @@ from spotinv_jax.solver import solve, stack_fields
 RowSolver = Callable[[Params, Numeric], Solution]
 """Solves the rows of a flat `Params`, of which only those in a mask matter."""
 
-# s falls as the price rises, unless μ > α: it then rises first. In that case, the search
-# starts at these shares of the way from today's log price up to the ceiling.
+# s falls as the price rises, unless the price is expected to grow faster than α: it may then
+# rise first. In that case, the search starts at these shares of the way from today's log price
+# up to the ceiling. It goes on at these distances below today's.
 _ABOVE = np.array([0.85, 0.6, 0.4, 0.2])
-_BELOW = np.array([0.0, 0.15, 0.4, 1.0, 2.5, 7.0])
+_BELOW = np.array([0.0, 0.15, 0.4, 0.7, 1.1, 1.7, 3.0, 7.0])
 # Stands in for the ceiling of a model without one, as a multiple of today's price.
 _HIGHEST = 20.0
 
@@ -57,6 +58,8 @@ def search_trigger(rows: Params, ceiling: Numeric, solver: RowSolver) -> Numeric
     candidates = xp.concatenate([today + _ABOVE * (top[:, None] - today), today - _BELOW], axis=1)
     with np.errstate(all="ignore"):  # an invalid row is NaN throughout
         order = typical_sizes(rows.replace(stock=0.0)).stock
+        p = rows.filled()
+        falls = p.mu + p.reversion_rate * xp.log(p.long_run_price / p.y_bar) <= p.alpha
 
     def surplus(log_price: Numeric, active: Numeric) -> Numeric:
         found = solver(rows.replace(y_bar=xp.exp(log_price)), active)
@@ -64,7 +67,7 @@ def search_trigger(rows: Params, ceiling: Numeric, solver: RowSolver) -> Numeric
         never = (status == Status.NO_ORDER) | (status == Status.NO_SOLUTION)
         return xp.where(never, -np.inf, xp.arcsinh((xp.asarray(found.s) - rows.stock) / order))
 
-    return xp.exp(first_root(surplus, top, candidates, (rows.mu <= rows.alpha) * _ABOVE.size))
+    return xp.exp(first_root(surplus, top, candidates, falls * _ABOVE.size))
 
 
 def _solve_rows(rows: Params, model: str, resolution: int) -> Solution:
