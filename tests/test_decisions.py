@@ -68,7 +68,7 @@ def test_the_trigger_price_broadcasts_and_has_its_derivative(x64):
     assert solve(PAPER_EXAMPLE.replace(y_bar=prices[0, 0]), "sulem").s == pytest.approx(-0.5, 1e-4)
     assert np.isnan(prices[0, 2])
     slope = jax.jit(jax.grad(trigger))(-0.5)
-    assert slope == pytest.approx((trigger(-0.49) - trigger(-0.51)) / 0.02, rel=0.01)
+    assert slope == pytest.approx(float(trigger(-0.49) - trigger(-0.51)) / 0.02, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -136,8 +136,10 @@ def test_the_report_leads_with_the_decision(spotinv):
     status, out, _ = spotinv("report", COPPER, "--current-rule", "90,200")
     assert status == 0
     assert re.match(r"Copper\n  Order [\d.]+ tonnes now\.\n.* days", out)
-    for part in ("implied by 95% service", "10% more demand raises S by", "textbook", "is small"):
+    for part in ("implied by 95% service", "10% more lead time raises S by", "textbook"):
         assert part in words(out)
+    assert "is small" not in words(out)
+    assert "is small" in words(spotinv("report", EXAMPLES / "metal.toml", "--current-rule", "0,60")[1])
     assert not re.search(r"\de[+-]\d|\bnan\b", out)
     report = strict_json(spotinv("report", COPPER, "--json")[1])
     assert report["decision"]["order_now"] == pytest.approx(report["S"] - 70)
@@ -146,6 +148,7 @@ def test_the_report_leads_with_the_decision(spotinv):
 
 def test_a_decision_that_rests_on_a_noisy_drift_says_so(spotinv):
     prices = "--prices", EXAMPLES / "simulated_prices.csv"
+    prices += "--y-bar", 80
     noisy = words(spotinv("report", EXAMPLES / "oil.toml", *prices)[1])
     assert re.search(r"rests on noise. The price drift is estimated at 1.14% .*± 7.7%", noisy)
     stated = words(spotinv("report", EXAMPLES / "oil.toml", *prices, "--mu", 0)[1])

@@ -39,6 +39,19 @@ def test_intervals_cover_the_truth_and_the_bias_is_removed():
     assert estimate(reverting_history(0)).reversion_rate is None
 
 
+@pytest.mark.parametrize("moves_at_weekends", [True, False])
+def test_weekends_count_only_if_the_price_moves_over_them(moves_at_weekends):
+    daily = reverting_history(5, years=28, gaps=(1,))
+    open_ = np.is_busday(daily.dates)
+    if moves_at_weekends:
+        prices, sigma = daily.prices[open_], SIGMA
+    else:  # the same steps, but only five a week
+        prices, sigma = daily.prices[: open_.sum()], SIGMA * np.sqrt(5 / 7)
+    fit = estimate(PriceHistory(daily.dates[open_], prices), reverting=True)
+    assert fit.sigma == pytest.approx(sigma, abs=3 * fit.sigma_error)
+    assert fit.sigma_error < 0.01 * sigma
+
+
 def test_a_random_walk_and_spikes_are_called_what_they_are():
     dates = np.arange("2000", "2020", dtype="datetime64[D]")
     walks = np.exp(np.cumsum(np.random.default_rng(0).normal(0, 0.02, (40, dates.size)), axis=1))

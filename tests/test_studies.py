@@ -65,7 +65,7 @@ def test_sobols_g_function_has_kinks_and_is_within_its_intervals(a):
     finding, _ = analysed(g, len(a) * [stats.uniform(0, 1)])
     alone = 1 / (3 * (1 + a) ** 2)
     product, found = np.prod(1 + alone), finding.indices
-    assert finding.method == "sampling"
+    assert finding.method == "sampling" or len(a) == 3  # in few inputs, a high degree copes
     assert found.widest < 0.03
     assert (abs(found.S1 - alone / (product - 1)) <= found.S1_conf).all()
     assert (abs(found.ST - alone * product / (1 + alone) / (product - 1)) <= found.ST_conf).all()

@@ -21,6 +21,8 @@ _UNIT_ROOT_LIMIT = -2.86
 # Spikes are blamed if κ and σ are these multiples of their values on month ends.
 _SPIKY_RATE, _SPIKY_SIGMA = 1.5, 1.2
 _FEWEST_MONTHS = 24
+# In daily prices, a gap of up to this many days is a weekend or a holiday.
+_LONGEST_CLOSURE = 5
 
 
 class _Fit(NamedTuple):
@@ -55,9 +57,30 @@ def _profile(kappa: float, log_prices: np.ndarray, gaps: np.ndarray) -> tuple[fl
     return (gaps.size * math.log(squared) + np.sum(np.log(variance))) / 2, math.sqrt(squared)
 
 
+def _gaps(dates: np.ndarray, log_prices: np.ndarray) -> np.ndarray:
+    """Return the gaps in years, with days when the market was closed at their likeliest weight.
+
+    A price moves less while its market is closed. At full weight, the weekdays' moves would
+    overstate σ by up to a tenth, and κ by twice that.
+    """
+    calendar = np.diff(dates.astype("datetime64[s]")) / YEAR
+    days, span = calendar * 365.25, calendar.sum()
+    if round(np.median(days), 1) != 1:
+        return calendar
+
+    def clock(weight: float) -> np.ndarray:
+        closure = np.minimum(days, 1 + weight * (days - 1))
+        gaps = np.where(days <= _LONGEST_CLOSURE, closure, days * (5 + 2 * weight) / 7)
+        return gaps * span / gaps.sum()
+
+    clocks = map(clock, np.linspace(1, 0, 11))
+    return min(clocks, key=lambda gaps: _profile(1 / span, log_prices, gaps)[0])
+
+
 def _likeliest(dates: np.ndarray, prices: np.ndarray) -> _Fit | None:
     """Return the best fit, or None if it has a time constant longer than the history."""
-    logs, gaps = np.log(prices), np.diff(dates.astype("datetime64[s]")) / YEAR
+    logs = np.log(prices)
+    gaps = _gaps(dates, logs)
     grid = np.geomspace(0.5 / gaps.sum(), 3 / np.median(gaps), 40)
     best = int(np.argmin([_profile(kappa, logs, gaps)[0] for kappa in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)]
@@ -89,7 +112,10 @@ def fit_reversion(dates: np.ndarray, prices: np.ndarray) -> tuple[dict[str, floa
     kappa = fit.kappa / (1 + _BIAS / (fit.kappa * span))
     lift = fit.sigma**2 / (2 * kappa)
     level = math.exp(min(np.average((logs[1:] + logs[:-1]) / 2, weights=gaps) + lift, 300))
-    level_error = math.hypot(fit.sigma / kappa / math.sqrt(span), lift * fit.kappa_error / kappa)
+    # The mean's variance is σ²/κ²T, and doubt about κ raises the expected 1/κ².
+    doubt = fit.kappa_error / fit.kappa
+    of_mean = fit.sigma / kappa * math.sqrt((1 + 3 * doubt**2) / span)
+    level_error = math.hypot(of_mean, lift * fit.kappa_error / kappa)
     found = {
         "mu": 0.0,
         "mu_error": 0.0,

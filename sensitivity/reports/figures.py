@@ -20,7 +20,7 @@ def figure(value: float, error: float = 0.0, digits: int = 4) -> str:
     magnitude = math.floor(math.log10(abs(value)))
     place = magnitude - digits + 1
     if error > 0:
-        place = min(max(place, round(math.log10(error) + 0.3)), magnitude)
+        place = min(max(place, round(math.log10(error))), magnitude)
     value = round(value, -place)
     name, size = next((pair for pair in _LARGE if abs(value) >= pair[1]), ("", 1))
     text = f"{value / size:,.{max(round(math.log10(size)) - place, 0)}f}"
@@ -31,6 +31,7 @@ def percent(share: float, digits: int = 3) -> str:
     """Write a share as a percentage. One that is short of the whole never reads 100%."""
     if 0.9995 <= share < 1:
         return "over 99.9%"
+    digits = max(digits, 3) if 0.99 < share < 1 else digits
     return f"{figure(100 * share, digits=digits)}%" if math.isfinite(share) else "n/a"
 
 
@@ -84,8 +85,10 @@ class Labels:
             return self.duration(value)
         if self == Labels():
             return text
+        if field.unit.startswith("{money}"):
+            text = self.money(value, digits=6)
         words = {
-            "money": self.currency,
+            "money": "",
             "quantity": self.unit or "units",
             "time": singular(self.time_unit) or "unit of time",
         }

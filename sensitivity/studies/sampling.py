@@ -38,4 +38,6 @@ def indices(
     )
     sums = weights @ terms.T
     shares = sums[:, :-1] / sums[:, -1:]
-    return Indices(*np.split(shares[0], 2), *np.split(1.96 * shares[1:].std(axis=0, ddof=1), 2))
+    # Resampling cannot show what lies in a corner too small for any point to have fallen in.
+    reach = 1.96 * shares[1:].std(axis=0, ddof=1) + 1 / count
+    return Indices(*np.split(shares[0], 2), *np.split(reach, 2))
