@@ -139,7 +139,9 @@ def test_the_report_leads_with_the_decision(spotinv):
     for part in ("implied by 95% service", "10% more lead time raises S by", "textbook"):
         assert part in words(out)
     assert "is small" not in words(out)
-    assert "is small" in words(spotinv("report", EXAMPLES / "metal.toml", "--current-rule", "0,60")[1])
+    assert "is small" in words(
+        spotinv("report", EXAMPLES / "metal.toml", "--current-rule", "0,60")[1]
+    )
     assert not re.search(r"\de[+-]\d|\bnan\b", out)
     report = strict_json(spotinv("report", COPPER, "--json")[1])
     assert report["decision"]["order_now"] == pytest.approx(report["S"] - 70)
