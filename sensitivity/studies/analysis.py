@@ -90,10 +90,8 @@ def analyse(
         )
 
     findings = [_without_indices(values, count) for values in known.values.T]
-    many, poincare = (
-        qmc.Sobol(count, seed=rng).random(_QUANTILE_POINTS),
-        [x.poincare for x in inputs],
-    )
+    many = qmc.Sobol(count, seed=rng).random(_QUANTILE_POINTS)
+    poincare = [x.poincare for x in inputs]
     for k, fit in fits.items():
         dgsm = poincare * np.mean(known.gradients[:, k] ** 2, axis=0) / known.values[:, k].var()
         quantiles = np.quantile(fit.at(inputs, many), QUANTILES)
@@ -114,9 +112,9 @@ def _sample(
 ) -> None:
     """Replace the findings for the `rough` outputs by sampled ones, if the budget allows."""
     count, size, done = len(inputs), FEWEST_POINTS, 0
-    sobol, values, controls = qmc.Sobol(2 * count, seed=rng), [], []
+    design, values, controls = sampling.Design(count, rng), [], []
     while rough and (done + size) * (count + 2) <= budget:
-        u = sampling.design(sobol.random(size)).reshape(-1, count)
+        u = design.more(size).reshape(-1, count)
         values.append(_at(function, inputs, u, False).values.reshape(count + 2, size, -1))
         controls.append({k: fit.at(inputs, u).reshape(count + 2, size) for k, fit in rough.items()})
         size = done = done + size

@@ -57,10 +57,8 @@ def study(
         )
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance is {tolerance}, but must be above 0 and below 1.")
-    inputs, resolution = (
-        [input_for(name, ranges[name]) for name in names],
-        check_resolution(resolution),
-    )
+    inputs = [input_for(name, ranges[name]) for name in names]
+    resolution = check_resolution(resolution)
     middle = {name: each.value(np.array(0.5)) for name, each in zip(names, inputs, strict=True)}
     params = float64_params(params, **middle)
     if is_traced(params) or any(map(np.ndim, params.given().values())):

@@ -53,7 +53,7 @@ class Input:
         if self.uniform:
             at, derive, norm = family.legendre.legvander, family.legendre.legder, np.sqrt(2 * n + 1)
         else:
-            at, derive = family.hermite_e.hermevander, family.hermite_e.hermeder  # type: ignore[assignment]
+            at, derive = family.hermite_e.hermevander, family.hermite_e.hermeder
             norm = 1 / np.sqrt([float(math.factorial(k)) for k in n])
         values = at(self.standard(u), degree)
         return values * norm, values[:, :-1] @ derive(np.diag(norm))

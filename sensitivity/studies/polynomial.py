@@ -126,7 +126,7 @@ def fit(
         predicted = np.concatenate([t[:, :size] @ c for t, c in zip(terms, without, strict=True)])
         misfit = np.mean((predicted + centre - values) ** 2, axis=0) / values.var(axis=0)
         whole[0] += centre
-        by_output = zip(whole.T, np.moveaxis(without, 2, 0), misfit, strict=True)
+        by_output = zip(whole.T, np.moveaxis(np.array(without), 2, 0), misfit, strict=True)
         kept = powers[:size]
         fits.append(
             [Fit(kept, c, miss, _indices(kept, c, rest, miss)) for c, rest, miss in by_output]
@@ -134,10 +134,15 @@ def fit(
     return [min(each, key=lambda fit: fit.misfit) for each in zip(*fits, strict=True)]
 
 
+def jackknife(without_each: np.ndarray) -> np.ndarray:
+    """Return the half-width of a 95% interval, from estimates that each left one group out."""
+    freedom = len(without_each) - 1
+    return stats.t.ppf(0.975, freedom) * math.sqrt(freedom) * without_each.std(axis=0)
+
+
 def _indices(powers: np.ndarray, whole: np.ndarray, without: np.ndarray, misfit: float) -> Indices:
     """An interval is the jackknife's, plus the variance that the polynomial misses."""
     parts = variances(powers, np.vstack([whole, without]))
     shares = parts[:, :-1] / np.maximum(parts[:, -1:], 1e-300)
-    scatter = math.sqrt(_FOLDS - 1) * shares[1:].std(axis=0)
-    reach = stats.t.ppf(0.975, _FOLDS - 1) * scatter + misfit
+    reach = jackknife(shares[1:]) + misfit
     return Indices(*np.split(shares[0], 2), *np.split(reach, 2))
