@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -131,7 +132,7 @@ def estimate(
     surprises = np.diff(log_prices) - nu * gaps
     sigma = math.sqrt(np.sum(surprises**2) / span)
     sigma_error = sigma * math.sqrt(np.sum(gaps**2) / 2) / span
-    jumps = find_slips(dates, prices) or [_jumps(surprises, gaps, sigma)]
+    jumps: Sequence[str | None] = find_slips(dates, prices) or [_jumps(surprises, gaps, sigma)]
     checks = _too_short(gaps), *jumps, None if reverting else _mean_reversion(log_prices, gaps)
     walk = Estimate(
         mu=float(nu + sigma**2 / 2),

@@ -54,14 +54,10 @@ def first_root(
         hit = value >= 0
         # Halving the end that stays keeps false position from creeping up on one side.
         stays = xp.where(hit == s.was_inside, 0.5, 1.0)
-        outside, at_outside = (
-            xp.where(hit, s.outside, s.trial),
-            xp.where(hit, stays * s.at_outside, value),
-        )
-        inside, at_inside = (
-            xp.where(hit, s.trial, s.inside),
-            xp.where(hit, value, stays * s.at_inside),
-        )
+        outside = xp.where(hit, s.outside, s.trial)
+        at_outside = xp.where(hit, stays * s.at_outside, value)
+        inside = xp.where(hit, s.trial, s.inside)
+        at_inside = xp.where(hit, value, stays * s.at_inside)
         known = at_outside > -np.inf
         share = xp.where(known, at_inside / (at_inside - xp.where(known, at_outside, -1.0)), 0.5)
         scanning, index = xp.isnan(inside), s.candidate + 1

@@ -55,7 +55,7 @@ def typical_sizes(params: Params) -> Params:
 
 
 def solve_with_derivatives(
-    item: Array, directions: Array, model: Model, resolution: int
+    item: Array, directions: Numeric, model: Model, resolution: int
 ) -> Derivatives:
     """Solve the `item` vector once, and push each direction through the solution.
 

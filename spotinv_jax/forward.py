@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax.compiling import compiled
+from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
 
 Function = Callable[[Array], Array]
@@ -47,7 +48,7 @@ def by_jacobian(value: Function, with_jacobian: Callable[[Array], tuple[Array, A
 
 def _forward_jacobian(function: Function) -> Callable[[Array], tuple[Array, Array]]:
     def with_jacobian(x: Array) -> tuple[Array, Array]:
-        def along(direction: Array) -> tuple[Array, Array]:
+        def along(direction: Numeric) -> tuple[Array, Array]:
             return jax.jvp(function, (x,), (jnp.broadcast_to(direction, x.shape),))
 
         return jax.vmap(along, out_axes=(None, -1))(np.eye(x.shape[-1]))

@@ -13,7 +13,7 @@ from spotinv_jax.derivatives import Derivatives, solve_with_derivatives
 from spotinv_jax.forward import by_jacobian
 from spotinv_jax.model import Model
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, checked_engine
-from spotinv_jax.params import Params
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import in_float64, is_traced
 from spotinv_jax.solution import Solution
 
@@ -66,7 +66,7 @@ def stack_fields(params: Params) -> Array:
     return xp.stack(xp.broadcast_arrays(*jax.tree.leaves(params)), axis=-1)
 
 
-def solve_items(items: Array, model: Model, resolution: int, differentiate: bool) -> Derivatives:
+def solve_items(items: Numeric, model: Model, resolution: int, differentiate: bool) -> Derivatives:
     """Solve `items`, whose fields are on the last axis, with derivatives in all or in none.
 
     These two programs are behind every single solve and every first derivative.

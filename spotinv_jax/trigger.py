@@ -102,5 +102,5 @@ def _trigger_jvp(model: str, resolution: int, primals: tuple, tangents: tuple) -
 
     at = jnp.where(exists, price, 1.0)
     _, by_fields = jax.jvp(lambda fields: surplus(fields, at), primals, tangents)
-    _, by_price = jax.jvp(lambda y: surplus(*primals, y), (at,), (jnp.ones_like(at),))
+    _, by_price = jax.jvp(lambda y: surplus(primals[0], y), (at,), (jnp.ones_like(at),))
     return price, by_fields * jnp.where(exists, -1 / jnp.where(exists, by_price, 1.0), 0.0)

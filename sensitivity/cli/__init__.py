@@ -35,8 +35,8 @@ def _run(args: argparse.Namespace, owns_process: bool) -> int:
     makes_files = args.plot or getattr(args, "output", None)
     try:
         with (
-            contextlib.redirect_stdout(process.Tolerant(sys.stdout) if makes_files else sys.stdout),  # type: ignore[type-var]
-            contextlib.redirect_stderr(process.Tolerant(sys.stderr)),  # type: ignore[type-var]
+            contextlib.redirect_stdout(process.Tolerant(sys.stdout) if makes_files else sys.stdout),
+            contextlib.redirect_stderr(process.Tolerant(sys.stderr)),
         ):
             if owns_process and args.command != "estimate":
                 _use_cache()

@@ -15,11 +15,9 @@ from spotinv_jax.fields import per_time
 def run(args: argparse.Namespace) -> None:
     """Replay a price history under the best policy and under the formula."""
     check_picture(args.plot)
-    given, rule, history = (
-        gather(args, args.file),
-        current_rule(args.current_rule),
-        read_history(args),
-    )
+    given = gather(args, args.file)
+    rule = current_rule(args.current_rule)
+    history = read_history(args)
     note(*find_slips(history.dates, history.prices))
     stated = [name for name in FITTED if name in given.values]
     if args.reverting and given.values.get("mu"):

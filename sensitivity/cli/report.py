@@ -70,10 +70,8 @@ def _solve(
     options, rule, params = model_options(args), current_rule(args.current_rule), given.params(args)
     if rule and options["model"] != "optimal":
         raise ValueError("--current-rule compares with the best policy. Use the 'optimal' model.")
-    results, resolution = (
-        solve_item(params, field_list(args.wrt, given.values), **options),
-        options["resolution"],
-    )
+    results = solve_item(params, field_list(args.wrt, given.values), **options)
+    resolution = options["resolution"]
     best = results.everything
     return ItemReport(
         **vars(results),

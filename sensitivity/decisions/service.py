@@ -103,10 +103,8 @@ def with_service_level(
     for problem in filter(None, map(level_problem, level.flat)):
         raise ValueError(problem)
     checked_engine(item, "optimal")
-    shape, resolution = (
-        np.broadcast_shapes(grid_shape(item), level.shape),
-        check_resolution(resolution),
-    )
+    shape = np.broadcast_shapes(grid_shape(item), level.shape)
+    resolution = check_resolution(resolution)
     solver = in_batches("optimal", (), resolution) if shape else one_by_one("optimal", resolution)
     rows = flat_rows(item.replace(shortage_cost=np.ones(shape)))
     found = implied_costs(rows, np.broadcast_to(level, shape).ravel(), solver)

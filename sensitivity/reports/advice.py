@@ -139,10 +139,8 @@ def cautions(spread: Uncertainty | None, labels: Labels) -> list[str]:
     lines = []
     for name, (low, high) in (spread.decisive() if spread else {}).items():
         assert spread is not None
-        value, (at_low, at_high) = (
-            spread.result.params.given()[name],
-            (_outcome(x, labels) for x in (low, high)),
-        )
+        value = spread.result.params.given()[name]
+        at_low, at_high = (_outcome(x, labels) for x in (low, high))
         about = (
             f"The {INPUTS[name].label} is estimated at {labels.field(name, float(f'{value:.3g}'))}"
         )

@@ -29,10 +29,8 @@ def likely_curve(report: "ItemReport") -> PolicyCurve:
     params, years = report.everything.params, report.labels.years
     year = 1 / years if years else ABOUT_A_YEAR / params.alpha
     today = np.log(params.y_bar)
-    centre, reach = (
-        float(Price.of(params).log_mean(today, year)),
-        _DEVIATIONS * price_spread(params, year),
-    )
+    centre = float(Price.of(params).log_mean(today, year))
+    reach = _DEVIATIONS * price_spread(params, year)
     low, high = min(centre - reach, today - reach / 2), max(centre + reach, today + reach / 2)
     prices = np.sort([params.y_bar, *np.exp(np.linspace(low, high, _PRICES))])
     found = one_by_one(report.everything.model, report.resolution)(

@@ -103,7 +103,7 @@ def table_page(title: str, frame: pd.DataFrame, labels: Labels, notes: list[str]
         "failed": frame[frame["order_now"].isna()],
     }
     rows = {
-        k: [_overview_row(*row, own, labels) for row in part.iterrows()]
+        k: [_overview_row(number, row, own, labels) for number, row in part.iterrows()]
         for k, part in groups.items()
     }
     summary = f"Order {len(rows['order']):,} of {counted(len(frame), 'item')} today."

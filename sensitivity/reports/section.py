@@ -31,6 +31,5 @@ class Section:
         lines, notes = (
             [paragraph(text, "  ") for text in part] for part in (self.lines, self.notes)
         )
-        return "\n".join(
-            filter(None, [self.title, *lines, cells and table(cells, self.left), *notes])
-        )  # type: ignore[list-item]
+        body = table(cells, self.left) if cells else ""
+        return "\n".join(filter(None, [self.title, *lines, body, *notes]))

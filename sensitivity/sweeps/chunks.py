@@ -23,7 +23,7 @@ from spotinv_jax.compiling import compiled, rows_per_block
 from spotinv_jax.derivatives import Derivatives, solve_with_derivatives
 from spotinv_jax.model import Model
 from spotinv_jax.models import engine_for
-from spotinv_jax.params import Params
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import with_own_settings
 from spotinv_jax.solver import solve_items
 
@@ -126,7 +126,7 @@ def _solve_chunk(
 
 
 def _solve_one(
-    items: Array, directions: Array, model: Model, resolution: int, mesh: Mesh
+    items: Numeric, directions: Numeric, model: Model, resolution: int, mesh: Mesh
 ) -> Derivatives:
     """Solve a chunk of one point with the programs of `solve` and `gradients`."""
     found = solve_items(items[:, 0], model, resolution, differentiate=len(directions) > 0)

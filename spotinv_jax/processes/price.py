@@ -24,19 +24,19 @@ class Price(NamedTuple):
         p = params.filled()
         return cls(p.y_bar, p.mu, p.sigma**2, p.reversion_rate, p.long_run_price)
 
-    def growth(self, log_price: Array) -> Array:
+    def growth(self, log_price: Numeric) -> Array:
         """Return the rate at which the price is expected to grow, from `log_price`."""
         return self.mu + self.kappa * (jnp.log(self.y_hat) - log_price)
 
-    def log_mean(self, log_price: Array, time: Array) -> Array:
+    def log_mean(self, log_price: Numeric, time: Numeric) -> Array:
         """Return the mean of ln Y, `time` after it was `log_price`."""
         slope = self.growth(log_price) - self.variance / 2
         return log_price + slope * time * exprel(-self.kappa * time)
 
-    def log_variance(self, time: Array) -> Array:
+    def log_variance(self, time: Numeric) -> Array:
         """Return the variance of ln Y after `time`. Its distribution is normal."""
         return self.variance * time * exprel(-2 * self.kappa * time)
 
-    def log_expected(self, time: Array) -> Array:
+    def log_expected(self, time: Numeric) -> Array:
         """Return ln E[Y] at `time` from today: the forward curve."""
         return self.log_mean(jnp.log(self.y), time) + self.log_variance(time) / 2

@@ -42,7 +42,7 @@ def read_json(text: str) -> dict[str, Table]:
 
 
 def _flattened(record: dict[str, Any]) -> dict[str, Any]:
-    cells = {}
+    cells: dict[str, Any] = {}
     for name, value in record.items():
         inner = _flattened(value) if isinstance(value, dict) else None
         cells |= {name: value} if inner is None else {f"{name} {k}": x for k, x in inner.items()}

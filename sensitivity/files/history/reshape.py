@@ -61,8 +61,8 @@ def _unrolled(
     if months.duplicated().any():
         raise ValueError("A month heads several columns. Keep one series.")
     if (years == "").any():
-        rows = ", ".join(map(str, years.index[years == ""]))
-        table.notes.append(f"Left out these rows, which name no year: {rows}.")
+        listed = ", ".join(map(str, years.index[years == ""]))
+        table.notes.append(f"Left out these rows, which name no year: {listed}.")
     # Labels beside the months may tell series apart. Numbers there are averages or totals.
     others = below.drop(columns=[*months.index, years.name])
     others = others.loc[:, ~others.map(is_number).any()]

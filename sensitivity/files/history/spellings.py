@@ -115,10 +115,10 @@ def readings(cell: str) -> Readings:
     stands for its start.
     """
     if iso := _ISO.fullmatch(cell):
-        year, month, day, *clock = (int(part or 0) for part in iso.groups())
-        if not (start := moment(year, month, day)):
+        *date, hours, minutes, seconds = (int(part or 0) for part in iso.groups())
+        if not (start := moment(*date)):
             return {}
-        seconds = 3600 * clock[0] + 60 * clock[1] + clock[2]
+        seconds += 3600 * hours + 60 * minutes
         return dict.fromkeys(ORDERS, start + datetime.timedelta(seconds=seconds))
     if len(cell) > _LONGEST and len(cell := clean(cell)) > _LONGEST:
         return {}

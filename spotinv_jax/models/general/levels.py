@@ -54,7 +54,7 @@ class Focus(NamedTuple):
     s: Array
     S: Array
     step: Array
-    highest: Array
+    highest: Array | float
 
 
 def step_counts(resolution: int) -> tuple[int, int]:

@@ -47,9 +47,8 @@ def _search(item: GeneralItem, resolution: int) -> Search:
     out_of_levels = (fine.policy.best[today] == len(fine.policy.sweep.w) - 1) & ~room(item)[1]
     converged = limit.converged & coarse.root.converged & fine.root.converged & ~out_of_levels
     status = jnp.where(orders, Status.OK, Status.NO_ORDER)
-    return Search(
-        (coarse, fine, limit._replace(steps=0)), jnp.where(converged, status, Status.NOT_CONVERGED)
-    )
+    roots = coarse, fine, limit._replace(steps=jnp.int32(0))
+    return Search(roots, jnp.where(converged, status, Status.NOT_CONVERGED))
 
 
 @jax.jit  # so that it is traced once, however often it is differentiated

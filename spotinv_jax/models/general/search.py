@@ -19,6 +19,7 @@ from spotinv_jax.models.general.levels import Focus, Layout, positions, step_cou
 from spotinv_jax.models.general.nodes import cell_count, price_offsets
 from spotinv_jax.models.general.reading import lowest, reorder_points
 from spotinv_jax.models.general.sweep import Sweep, run_sweep, source_jacobian
+from spotinv_jax.params import Numeric
 from spotinv_jax.units import GeneralItem
 
 _TOLERANCE = 1e-8
@@ -154,7 +155,7 @@ def solve_grids(item: GeneralItem, log_ceiling: Array, resolution: int) -> tuple
         Curves(jnp.where(jnp.log(y) < log_ceiling, s, -jnp.inf), S),
     )
 
-    def coarse_pass(carry: tuple[Focus, Curves], tolerance: Array) -> tuple[tuple, tuple]:
+    def coarse_pass(carry: tuple, tolerance: Numeric) -> tuple[tuple, tuple]:
         focus, start = carry
         layout = Layout(offsets, *stock_levels(item, focus, *step_counts(resolution)))
         guessed = tolerance == _COARSE_TOLERANCES[0]

@@ -40,4 +40,5 @@ def where_count_is(count: Counter, wanted: Array, low: Array | float, high: Arra
         return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
 
     ends = tuple(jnp.full(wanted.shape, x) for x in (low, high))
-    return sum(lax.fori_loop(0, _BISECTIONS, bisect, ends)) / 2
+    below, above = lax.fori_loop(0, _BISECTIONS, bisect, ends)
+    return (below + above) / 2

@@ -9,6 +9,7 @@ Demand only lowers the stock, so stock plays the part of time. BDF2 steps v upwa
 each level is then a tridiagonal obstacle problem in the price. Arrays are [level, node].
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from spotinv_jax.compiling import as_one_kernel
+from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
 from spotinv_jax.tridiagonal import Tridiagonal, following, previous, solve_tridiagonal
 
@@ -48,11 +50,11 @@ class Level(NamedTuple):
     order could end there.
     """
 
-    lead: Array
-    step: Array
+    lead: Numeric
+    step: Numeric
     source: Array
-    may_order: Array
-    holds_S: Array
+    may_order: Numeric
+    holds_S: Numeric
 
 
 class Sweep(NamedTuple):
@@ -113,12 +115,12 @@ def _sweep(problem: tuple[Chain, Level]) -> Array:
         v_ahead, waiting = _ahead(level.lead, before, last), waiting & level.may_order
 
         # Newton's method on the obstacle, which frees at least a node a step.
-        def unsettled(state: tuple[Array, _Equation, Array]) -> Array:
+        def unsettled(state: tuple[Array, _Equation, int]) -> Array:
             w, equation, steps = state
             size = chain.K + jnp.abs(w) + jnp.abs(previous(w)) + jnp.abs(following(w))
             return jnp.any(jnp.abs(equation.residual) > _TOLERANCE * size) & (steps < 2 * w.size)
 
-        def improve(state: tuple[Array, _Equation, Array]) -> tuple[Array, _Equation, Array]:
+        def improve(state: tuple[Array, _Equation, int]) -> tuple[Array, _Equation, int]:
             w, equation, steps = state
             w += solve_tridiagonal(equation.matrix, equation.residual)
             return w, _equation(chain, level, v_ahead, w, waiting), steps + 1
@@ -171,9 +173,9 @@ def _linear(chain: Chain, levels: Level, equations: _Equation) -> _Linear:
 @as_one_kernel
 def _march(problem: tuple[_Linear, Array]) -> Array:
     def advance(carry: tuple, inputs: tuple[_Linear, Array]) -> tuple[tuple, Array]:
-        linear, (w_force, v_force) = inputs
-        w, v = linear.step(*carry, w_force)
-        return (carry[1], v + v_force), jnp.stack([w, v + v_force])
+        (before, last), (linear, (w_force, v_force)) = carry, inputs
+        w, v = linear.step(before, last, w_force)
+        return (last, v + v_force), jnp.stack([w, v + v_force])
 
     zero = jnp.zeros_like(problem[1][0, 0])
     return lax.scan(advance, (zero, zero), problem)[1]
@@ -187,13 +189,13 @@ def _follow(chain: Chain, levels: Level, state: Array, waiting: Array) -> Array:
 @_follow.defjvp
 @with_own_settings
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    state, waiting = _follow(*primals), primals[-1]
+    state, (chain, levels, _, waiting) = _follow(*primals), primals
     sweep = Sweep(state[:, 0], state[:, 1], waiting)
     (equations, _), (d_equations, d_v) = jax.jvp(
-        lambda *problem: _all_equations(*problem, sweep), primals[:2], tangents[:2]
+        partial(_all_equations, sweep=sweep), (chain, levels), tangents[:2]
     )
     force = jnp.stack([d_equations.residual, d_v], axis=1)[..., None]
-    return state, _march((_linear(*primals[:2], equations), force), len(force))[..., 0]
+    return state, _march((_linear(chain, levels, equations), force), len(force))[..., 0]
 
 
 def follow(chain: Chain, levels: Level, sweep: Sweep) -> Sweep:

@@ -18,7 +18,7 @@ def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
     steps = jnp.concatenate(
         [jnp.sum(parts[:split], axis=0)[None], parts[split::2] + parts[split + 1 :: 2]]
     )
-    area = np.tri(last) @ steps
+    area = jnp.matmul(np.tri(last), steps)
     return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
 
 

@@ -34,7 +34,7 @@ def area_and_jacobian(grid: Grid, sweep: Sweep) -> tuple[Array, Array]:
     matrices, by = jax.tree.map(
         lambda x: x[..., None], linearise(sweep.inputs, sweep.started, sweep.h)
     )
-    terms = (by.length, d_length[:, None]), (by.x, d_x[:, None])
-    terms += (by.s, d_s), (by.s_dearer, d_dearer), (by.s_cheaper, d_cheaper)
+    by_stage = (by.length, d_length[:, None]), (by.x, d_x[:, None])
+    terms = *by_stage, (by.s, d_s), (by.s_dearer, d_dearer), (by.s_cheaper, d_cheaper)
     through_h = weighted_sum(matrices, terms, area_weight[:, -n:, None])
     return area, through_h + sweep.h[:, -n:].T @ d_weight

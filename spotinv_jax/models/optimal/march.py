@@ -15,13 +15,14 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from spotinv_jax.compiling import as_one_kernel
+from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
 from spotinv_jax.tridiagonal import Tridiagonal, following, previous, solve_tridiagonal
 
 # A stage starts from the last stage plus this multiple of the last change.
 STAGE_LEAD = np.array([0.0, math.sqrt(2)])
 
-Term = tuple[Array, Array]
+Term = tuple[Numeric, Numeric]
 """A part of the force, as a product. Arrays are [stage, node], or of length 1 along either."""
 
 
@@ -45,7 +46,7 @@ def _shape(stages: _Stages) -> tuple[int, ...]:
 
 @as_one_kernel
 def _keep_stages(stages: _Stages) -> Array:
-    def advance(recent: tuple[Array, Array], k: Array) -> tuple[tuple, Array]:
+    def advance(recent: tuple, k: Numeric) -> tuple[tuple, Array]:
         new = _solve_stage(stages, k, *recent)
         return (recent[1], new), new
 
@@ -94,7 +95,7 @@ def _sum_stages(problem: tuple[_Stages, Array]) -> Array:
     stages, weight = problem
     (count, *shape), kept = _shape(stages), weight.shape[1]
 
-    def advance(carry: tuple, now: tuple[Array, Array]) -> tuple[tuple, None]:
+    def advance(carry: tuple, now: tuple) -> tuple[tuple, None]:
         (before, last, total), (k, weight) = carry, now
         new = _solve_stage(stages, k, before, last)
         return (last, new, total + weight * new[-kept:]), None

@@ -131,7 +131,7 @@ def run_sweep(grid: Grid, q: Array, s: Array) -> Sweep:
     above = grid.position.size - s.size
     s = jnp.concatenate([jnp.full(above, 2 * levels[0]), s])
     by_node = s, previous(s), following(s), grid.up, grid.down, grid.source
-    inputs = Inputs(length, x, storage, *(row[None] for row in by_node))
+    inputs = Inputs(length, x, jnp.asarray(storage), *(row[None] for row in by_node))
     started = jnp.pad(rank, (above, 0)) <= step
     return Sweep(order, levels, inputs, started, _solve(inputs, started))
 
