@@ -30,7 +30,7 @@ def test_with_no_arguments_the_models_stand_beside_the_published_policy(spotinv)
 
 def test_an_item_gets_its_policy_and_a_breakdown_that_adds_up(spotinv):
     text = spotinv("report", METAL)[1]
-    assert re.search(r"reorder point +-6\.306 tonnes\n.*up-to level +37\.76\d? tonnes\n", text)
+    assert re.search(r"reorder point +-6\.306\d? tonnes\n.*up-to level +37\.76\d? tonnes\n", text)
     report = strict_json(spotinv("report", METAL, "--json")[1])
     assert sum(report["breakdown"].values()) == pytest.approx(report["cost"])
     assert report["time_between_orders"] == pytest.approx((report["S"] - report["s"]) / 1000)

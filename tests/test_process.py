@@ -111,11 +111,13 @@ def test_a_cache_that_cannot_be_made_only_costs_time(tmp_path):
         enable_cache()
 
 
-@pytest.mark.parametrize(("name", "seconds"), [("SIGINT", 7), ("SIGTERM", 2), ("SIGHUP", 0.5)])
+@pytest.mark.parametrize(("name", "seconds"), [("SIGINT", 4), ("SIGTERM", 2), ("SIGHUP", 0.5)])
 def test_a_signal_while_compiling_leaves_nothing_behind(name, seconds, tmp_path):
     words = "sweep", "--y-bar", "2,3", "--resolution", "40", "-o", tmp_path / "a.csv"
-    default = {"preexec_fn": lambda: signal.signal(getattr(signal, name), signal.SIG_DFL)}
-    with subprocess.Popen([*COMMAND, *words], stderr=subprocess.PIPE, text=True, **default) as run:
+    # A shell's background job ignores some signals, and would pass that on.
+    reset = f"import os, signal, sys; signal.signal(signal.{name}, signal.SIG_DFL)"
+    command = sys.executable, "-c", f"{reset}; os.execv(sys.argv[1], sys.argv[1:])", *COMMAND
+    with subprocess.Popen([*command, *words], stderr=subprocess.PIPE, text=True) as run:
         while not any(tmp_path.iterdir()) and run.poll() is None:
             time.sleep(0.05)
         time.sleep(seconds)

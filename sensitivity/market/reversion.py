@@ -108,8 +108,7 @@ def fit_reversion(dates: np.ndarray, prices: np.ndarray) -> tuple[dict[str, floa
         warning = "The history shows no reversion at all, so it is fitted as a random walk."
         return none | {"reversion_rate_error": _BIAS / span}, [warning]
 
-    # This is κ - 4/T where κT is large, and stays positive where it is not.
-    kappa = fit.kappa / (1 + _BIAS / (fit.kappa * span))
+    kappa = max(fit.kappa - _BIAS / span, fit.kappa / 2)  # so that it stays positive
     lift = fit.sigma**2 / (2 * kappa)
     level = math.exp(min(np.average((logs[1:] + logs[:-1]) / 2, weights=gaps) + lift, 300))
     # The mean's variance is σ²/κ²T, and doubt about κ raises the expected 1/κ².
