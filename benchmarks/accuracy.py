@@ -1,13 +1,13 @@
-"""Measure the figures in docs/accuracy.md, in about ten minutes."""
+"""Measure the figures for basic items in docs/accuracy.md, in about ten minutes."""
 
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
 from problems import random_items
 from scipy.stats import sem
+from timing import ROOT, run_parts
 
 from sensitivity import batch, gradients, sweep
 from sensitivity.items import MARKET_FIELDS
@@ -74,9 +74,8 @@ def smoothness() -> None:
     for output, row in zip(OUTPUTS, figure.subplots(3, 4, sharex=True), strict=True):
         for field, ax in zip(MARKET_FIELDS, row, strict=True):
             plot_sweep(result, output, field, ax).set_title("")
-    figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "gradients.png", dpi=80)
+    figure.savefig(ROOT / "docs" / "images" / "gradients.png", dpi=80)
 
 
 if __name__ == "__main__":
-    for part in (convergence, errors, smoothness, time_step_bias):
-        part()
+    run_parts(convergence, errors, smoothness, time_step_bias)

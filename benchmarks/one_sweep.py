@@ -1,7 +1,7 @@
 """Time a warm sweep in a process of its own: ``one_sweep.py MODEL POINTS CORES`` (Linux).
 
-It prints the median time of ten seconds' worth of runs, then the peak memory before and
-after them, in MiB.
+The MODEL "general" is `optimal` on an item with a lead time and lumps. It prints the median
+time of ten seconds' worth of runs, then the peak memory before and after them, in MiB.
 """
 
 import os
@@ -24,12 +24,15 @@ def main(model: str, points: int, cores: int) -> None:
     from sensitivity import sweep
     from spotinv_jax import PAPER_EXAMPLE
 
-    sweep(PAPER_EXAMPLE, model, mu=[0.01])
+    item = PAPER_EXAMPLE
+    if model == "general":
+        item, model = item.replace(lead_time=1.0, demand_sd=0.05), "optimal"
+    sweep(item, model, mu=[0.01])
     before, times = peak_memory(), []
     axes = {"mu": np.linspace(0.005, 0.02, points // 100), "y_bar": np.linspace(2, 4, 100)}
     while sum(times) < 10:
         start = time.perf_counter()
-        if not sweep(PAPER_EXAMPLE, model, **axes).ok.all():
+        if not sweep(item, model, **axes).ok.all():
             sys.exit("Some points were not solved.")
         times.append(time.perf_counter() - start)
     print(np.median(times), before, peak_memory())

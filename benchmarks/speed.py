@@ -1,13 +1,9 @@
-"""Measure everything in docs/performance.md, side by side, in about 15 minutes.
+"""Time the solvers side by side, in about 15 minutes.
 
-Name some of the parts (see `PARTS`) to run only those.
+Name some of the parts (see the end) to run only those.
 """
 
 import itertools
-import os
-import platform
-import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -15,24 +11,15 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 from peers import optimistix_newton, scipy_loop
-from problems import near_the_example, random_items
-from timing import Timing, python, seconds, side_by_side
+from problems import near_the_example, random_general_items, random_items
+from timing import ROOT, Timing, python, run_parts, show, side_by_side
 
-from sensitivity import Sweep, batch, calibrate, gradients, sweep
+from sensitivity import Sweep, batch, calibrate, sweep
 from sensitivity.items import MARKET_FIELDS
 from sensitivity.sweeps.chunks import rows_of
 from spotinv_jax import PAPER_EXAMPLE, Params
 
-ROOT = Path(__file__).parent.parent
 COMPARED = ("s", "S", "cost")
-
-
-def show(label: str, timing: Timing, points: int = 1, remark: str = "") -> None:
-    """Print one line of results."""
-    each = timing.run / points
-    scale, unit = (1, "s") if each >= 0.1 else (1e-3, "ms") if each >= 1e-4 else (1e-6, "us")
-    compiling = f"compile {timing.compile:4.1f} s" if timing.compile > 0.5 else ""
-    print(f"  {label:42}{each / scale:9.3g} {unit:4}{compiling:16}{remark}", flush=True)
 
 
 def central_differences(items: Params, model: str) -> list[Sweep]:
@@ -85,7 +72,14 @@ def paper() -> None:
 def optimal() -> None:
     """`optimal`, a point."""
     show_gradient_cost(random_items(400), "optimal")
-    show("one gradients call", *side_by_side(partial(gradients, PAPER_EXAMPLE), rounds=101))
+    basic, general = random_items(400), random_general_items(40)
+    solve = partial(batch, progress=False)
+    timings = side_by_side(
+        partial(solve, basic), partial(solve, general), partial(solve, general, wrt=())
+    )
+    show("batch again, beside general items", Timing(timings[0].run, 0), 400)
+    for label, timing in zip(("with gradients", "values only"), timings[1:], strict=True):
+        show(f"general, {label}", timing, 40, f"{timing.run / 40 / (timings[0].run / 400):.0f}x")
 
 
 def calibration() -> None:
@@ -100,22 +94,10 @@ def calibration() -> None:
     show("median fit", Timing(np.median(runs), timings[0].compile), 1, f"slowest {max(runs):.2f} s")
 
 
-def command() -> None:
-    """`spotinv report examples/metal.toml`, from start to exit."""
-    runs = []
-    for _ in range(3):
-        with tempfile.TemporaryDirectory() as cache:
-            words = "-m", "sensitivity", "report", ROOT / "examples" / "metal.toml"
-            report = partial(python, *words, SPOTINV_CACHE_DIR=cache)
-            runs.append([seconds(report), seconds(report)])
-    for label, time in zip(("first time", "afterwards"), np.median(runs, axis=0), strict=True):
-        show(label, Timing(time, 0))
-
-
 def scaling() -> None:
     """Sweeps with gradients, each in a new process."""
-    for model, usual in (("paper", 200_000), ("optimal", 1000)):
-        for points, cores in ((usual, 2), (10 * usual, 2), (10 * usual, 1)):
+    for model, usual in (("paper", 200_000), ("optimal", 1000), ("general", 100)):
+        for points, cores in ((usual, 2), (10 * usual, 2), (usual, 1)):
             printed = python(Path(__file__).with_name("one_sweep.py"), model, points, cores)
             time, before, peak = map(float, printed.split())
             memory = f"peak {peak:.0f} MiB, {peak - before:+.0f} for the sweep"
@@ -148,12 +130,5 @@ def accuracy() -> None:
     ax.figure.savefig(ROOT / "docs" / "images" / "accuracy_time.png")
 
 
-PARTS = {part.__name__: part for part in (paper, optimal, calibration, command, scaling, accuracy)}
-
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(PARTS)}.")
-    print(f"{platform.platform()}, {os.cpu_count()} cores, JAX {jax.__version__}", jax.devices())
-    for name in sys.argv[1:] or PARTS:
-        print(PARTS[name].__doc__)
-        PARTS[name]()
+    run_parts(paper, optimal, calibration, scaling, accuracy)

@@ -1,14 +1,18 @@
 """Timing on a machine whose speed drifts."""
 
 import os
+import platform
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
+
+ROOT = Path(__file__).parent.parent
 
 
 class Timing(NamedTuple):
@@ -36,3 +40,22 @@ def python(*arguments: object, **environment: str) -> str:
     """Run a new interpreter, and return what it prints."""
     command = [sys.executable, *map(str, arguments)]
     return subprocess.check_output(command, env=os.environ | environment, text=True)
+
+
+def show(label: str, timing: Timing, points: int = 1, remark: str = "") -> None:
+    """Print one line of results."""
+    each = timing.run / points
+    scale, unit = (1, "s") if each >= 0.1 else (1e-3, "ms") if each >= 1e-4 else (1e-6, "us")
+    compiling = f"compile {timing.compile:4.1f} s" if timing.compile > 0.5 else ""
+    print(f"  {label:42}{each / scale:9.3g} {unit:4}{compiling:16}{remark}", flush=True)
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Run the parts that the command line names, or else all."""
+    known = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(known)}.")
+    print(f"{platform.platform()}, {os.cpu_count()} cores, JAX {jax.__version__}", jax.devices())
+    for name in sys.argv[1:] or known:
+        print(known[name].__doc__, flush=True)
+        known[name]()

@@ -1,0 +1,94 @@
+"""Measure the figures for general items in docs/accuracy.md, in about 20 minutes.
+
+Name some of the parts (see the end) to run only those.
+"""
+
+from collections import Counter
+from functools import partial
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from problems import random_general_items
+from timing import ROOT, run_parts
+
+from sensitivity import batch, gradients, sweep
+from sensitivity.plots import plot_sweep
+from sensitivity.sweeps.chunks import in_order, worker_count
+from spotinv_jax import Params, Status
+
+OUTPUTS = ("s", "S", "cost")
+FINE = 64
+REVERTING_METAL = Params(
+    mu=0,
+    sigma=0.25,
+    y_bar=8000,
+    alpha=0.08,
+    demand_rate=1000,
+    holding_cost=200,
+    shortage_cost=4000,
+    fixed_cost=500,
+    lead_time=0.05,
+    demand_sd=100,
+    capacity=500,
+    reversion_rate=0.5,
+    long_run_price=8000,
+)
+
+
+def _show(label: str, errors: np.ndarray, estimates: np.ndarray) -> None:
+    median, high, largest = np.quantile(errors, [0.5, 0.95, 1])
+    print(
+        f"  {label:20}median {median:.1e}   95th {high:.1e}   largest {largest:.1e}   "
+        f"within its estimate {np.mean(errors <= estimates):.1%}   "
+        f"at worst {np.max(errors / estimates):.1f} times it"
+    )
+
+
+def values(count: int = 1000) -> None:
+    """Random items, against twice the resolution. Errors are shares of the order, or the cost."""
+    items = random_general_items(count, seed=2026)
+    usual, fine = (batch(items, wrt=(), resolution=n) for n in (32, FINE))
+    pairs = Counter(zip(map(Status, usual.status), map(Status, fine.status), strict=True))
+    print("  ", *(f"{n} {a.name}, and {b.name} when finer." for (a, b), n in pairs.items()))
+    ok = usual.ok & fine.ok
+    order = fine.order_quantity + items.demand_sd**2 / (2 * items.demand_rate)
+    for output in OUTPUTS:
+        size = fine.cost if output == "cost" else order
+        miss = abs(getattr(usual, output) - getattr(fine, output))
+        _show(output, (miss / size)[ok], (usual.error[output] / size)[ok])
+
+
+def gradient_errors(count: int = 100) -> None:
+    """Their gradients in the market's fields, each times its field (α, for μ)."""
+    items, found = random_general_items(count, seed=2027), []
+    for resolution in (32, FINE):
+        solve = partial(gradients, resolution=resolution)
+        rows = [jax.tree.map(lambda x, i=i: x[i], items) for i in range(count)]
+        found.append([*in_order(lambda i: solve(rows[i]), range(count), worker_count())])  # noqa: B023
+    for output in OUTPUTS:
+        misses = []
+        for usual, fine in zip(*found, strict=True):
+            p, best = fine.params, fine.solution
+            order = best.order_quantity + p.demand_sd**2 / (2 * p.demand_rate)
+            for field in fine.wrt * bool(usual.solution.ok and best.ok):
+                scale = getattr(p, "alpha" if field == "mu" else field)
+                scale /= best.cost if output == "cost" else order
+                miss = abs(usual.jacobian[output][field] - fine.jacobian[output][field])
+                misses.append((miss * scale, usual.error[output][field] * scale))
+        _show(f"gradients of {output}", *np.transpose(misses))
+
+
+def smoothness() -> None:
+    """Draws docs/images/general_gradients.png."""
+    axes = {"y_bar": np.linspace(6000, 11000, 151), "sigma": np.linspace(0.1, 0.5, 151)}
+    figure = Figure(figsize=(12, 5.5), layout="constrained")
+    for (field, axis), row in zip(axes.items(), figure.subplots(2, 4), strict=True):
+        result = sweep(REVERTING_METAL, **{field: axis})
+        for (output, wrt), ax in zip([(a, b) for b in axes for a in "sS"], row, strict=True):
+            plot_sweep(result, output, wrt, ax).set_title("")
+    figure.savefig(ROOT / "docs" / "images" / "general_gradients.png", dpi=80)
+
+
+if __name__ == "__main__":
+    run_parts(smoothness, values, gradient_errors)
