@@ -168,9 +168,9 @@ def _misfit(t: np.ndarray, residuals: np.ndarray) -> list[str]:
         )
         if size > _WAVE_SIZE and after < (1 - _WAVE_SHARE) * before and turns > 1:
             return [
-                f"The curve has a seasonal shape, of about ±{size:.1%} over a year, which "
-                "the model "
-                "cannot follow. Its advice ignores the gain from buying before the dear season."
+                f"The curve has a seasonal shape, of about ±{size:.1%} over a year, which the "
+                "model cannot follow. Its advice ignores the gain from buying before the dear "
+                "season."
             ]
     if (worst := np.abs(residuals).max()) > _POOR_FIT:
         return [
