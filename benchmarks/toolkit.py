@@ -44,7 +44,7 @@ def readers() -> None:
     rng = np.random.default_rng(0)
     for suffix, (write, most) in writers.items():
         for rows in (most // 16, most // 4, most):
-            dates = pd.date_range("1800-01-01", periods=rows, freq="h")
+            dates = pd.date_range("1950-01-01", periods=rows, freq="h")
             prices = np.round(50 * np.exp(np.cumsum(rng.normal(0, 3e-4, rows))), 2)
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder) / f"prices.{suffix}"

@@ -128,13 +128,17 @@ def _solve_chunk(
 def _solve_one(
     items: Numeric, directions: Numeric, model: Model, resolution: int, mesh: Mesh
 ) -> Derivatives:
-    """Solve a chunk of one point with the programs of `solve` and `gradients`."""
-    found = solve_items(items[:, 0], model, resolution, differentiate=len(directions) > 0)
+    """Solve a chunk of one point, without a batch axis. Values alone use `solve`'s program."""
+    if len(directions):
+        found = _along(items[:, 0], directions, model, resolution)
+    else:
+        found = solve_items(items[:, 0], model, resolution, differentiate=False)
     found = jax.tree.map(np.asarray, found._replace(jacobian_error=None))
-    found = found._replace(jacobian=found.jacobian[:, np.nonzero(directions)[1]])
     return jax.tree.map(lambda x: x[..., None], found)
 
 
+# The program of `gradients` would serve, but all its fields take twice the time of four.
+_along = compiled(static_argnums=(2, 3))(solve_with_derivatives)
 _optimised = compiled(static_argnums=(2, 3, 4), level=None)(_solve_chunk)
 _quickly_compiled = compiled(static_argnums=(2, 3, 4))(_solve_chunk)
 
