@@ -10,6 +10,7 @@ import pandas as pd
 from sensitivity.decisions.rows import flat_rows, one_by_one
 from sensitivity.items import one_item, time_between_orders
 from spotinv_jax import Params, Solution, Status, fill_rate, price_ceiling
+from spotinv_jax.compiling import compiled
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution
 from spotinv_jax.params import Numeric
 from spotinv_jax.processes.price import Price
@@ -20,6 +21,8 @@ from spotinv_jax.trigger import RowSolver, search_trigger
 _RUNGS = np.array([-1.5, -1.0, -0.5, 0.5, 1.0, 1.5])
 ABOUT_A_YEAR = 1 / 12
 _LEAST_SPREAD = 0.08
+
+_log_variance = compiled()(Price.log_variance)  # so that the cache keeps it
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,7 +89,8 @@ def decide_rows(
 
 def price_spread(params: Params, time: float) -> float:
     """Return the standard deviation of the log price after `time`, kept wide enough to show."""
-    return float(np.clip(np.sqrt(Price.of(params).log_variance(time)), _LEAST_SPREAD, 1.0))
+    variance = _log_variance(Price.of(params), time)
+    return float(np.clip(np.sqrt(variance), _LEAST_SPREAD, 1.0))
 
 
 def _ladder(params: Params, trigger: float, solver: RowSolver) -> pd.DataFrame:

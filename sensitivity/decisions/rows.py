@@ -1,5 +1,6 @@
 """Solving the many variations of an item that a decision needs, without compiling more."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from sensitivity.sweeps.api import batch
 from sensitivity.sweeps.chunks import in_order, worker_count
+from spotinv_jax.model import Model
 from spotinv_jax.models import engine_for
 from spotinv_jax.params import Numeric, Params, from_vector
 from spotinv_jax.precision import in_float64
@@ -33,16 +35,17 @@ def _in_place(found: Solution | None, active: np.ndarray) -> Solution:
 def one_by_one(model: str, resolution: int) -> RowSolver:
     """Solve rows with the program of `gradients`, which a report has compiled already."""
 
+    @functools.cache  # a decision needs today's policy several times
+    def solve(item: tuple[float, ...], engine: Model) -> Solution:
+        found = in_float64(solve_items)(np.array(item), engine, resolution, True)
+        return jax.tree.map(np.asarray, found).solution
+
     def solver(rows: Params, active: Numeric = True) -> Solution:
         rows, engine = engine_for(rows, model)
         items = stack_fields(rows)
         active = np.broadcast_to(active, len(items))
-
-        def solve(i: int) -> Solution:
-            found = in_float64(solve_items)(items[active][i], engine, resolution, True)
-            return jax.tree.map(np.asarray, found).solution
-
-        found = list(in_order(solve, range(active.sum()), worker_count()))
+        chosen = [tuple(item) for item in items[active]]
+        found = [*in_order(lambda i: solve(chosen[i], engine), range(len(chosen)), worker_count())]
         return _in_place(jax.tree.map(lambda *x: np.array(x), *found) if found else None, active)
 
     return solver

@@ -5,7 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy  # its optimisers take half a second to load, so they do that on first use
 from scipy.special import exprel
 
 from sensitivity.formatting import counted, paragraph, table
@@ -129,7 +129,7 @@ def fit_forward_curve(
         rates = np.log(_RATES / t.max())
         start = min(rates[1:-1], key=lambda x: np.sum(at_rate(math.exp(x))[0] ** 2))
         tight: dict[str, Any] = {"xtol": 1e-15, "ftol": 1e-15, "gtol": None, "jac": "3-point"}
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             lambda x: at_rate(math.exp(x[0]))[0], start, bounds=rates[[0, -1]], **tight
         )
         if found.x[0] > rates[1] and abs(at_rate(math.exp(found.x[0]))[1]) < 100 * math.exp(

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
+import scipy  # its optimisers take half a second to load, so they do that on first use
 
 from sensitivity.files.history.slips import YEAR
 
@@ -84,7 +84,7 @@ def _likeliest(dates: np.ndarray, prices: np.ndarray) -> _Fit | None:
     grid = np.geomspace(0.5 / gaps.sum(), 3 / np.median(gaps), 40)
     best = int(np.argmin([_profile(kappa, logs, gaps)[0] for kappa in grid]))
     bounds = grid[max(best - 1, 0)], grid[min(best + 1, grid.size - 1)]
-    kappa = minimize_scalar(lambda k: _profile(k, logs, gaps)[0], bounds=bounds).x
+    kappa = scipy.optimize.minimize_scalar(lambda k: _profile(k, logs, gaps)[0], bounds=bounds).x
     if kappa * gaps.sum() < 1 or not np.ptp(logs):
         return None
     step = kappa / 10
