@@ -1,6 +1,7 @@
 """The settings that a program may change, and a library may not: signals and streams."""
 
 import _thread
+import atexit
 import contextlib
 import gc
 import os
@@ -24,6 +25,7 @@ def prepare() -> None:
             signal.signal(number, _interrupt)
     sys.unraisablehook = _retry_interrupt
     gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
+    atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
