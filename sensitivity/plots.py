@@ -170,6 +170,7 @@ def plot_prices(history: "PriceHistory", ax: Axes | None = None) -> Axes:
 
     ax = _axes(ax)
     ax.semilogy(history.dates, history.prices, linewidth=0.9)
+    ax.xaxis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=8))
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
     ax.yaxis.set_major_formatter(ticker.LogFormatter())
     ax.yaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
@@ -207,6 +208,7 @@ def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
     ax.bar(saving.index, saving, color=["C0" if x >= 0 else "C3" for x in saving])
     ax.axhline(0, **_GUIDE)
     ax.locator_params(axis="x", integer=True)
+    ax.yaxis.set_major_formatter("{x:,.12g}")
     ax.set(ylabel="saving", title="Saving against the formula, by year")
     return ax
 

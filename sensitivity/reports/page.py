@@ -107,4 +107,6 @@ def table_page(title: str, frame: pd.DataFrame, labels: Labels, notes: list[str]
         for k, part in groups.items()
     }
     summary = f"Order {len(rows['order']):,} of {counted(len(frame), 'item')} today."
+    if len(rows["wait"]) == len(frame):
+        summary = "Wait: no item needs an order today."
     return _render("table.html", title=title, summary=summary, notes=notes, **rows)
