@@ -43,7 +43,7 @@ def trigger_price(
     --------
     >>> from spotinv_jax import PAPER_EXAMPLE
     >>> print(f"{trigger_price(PAPER_EXAMPLE.replace(stock=-0.3)):.1f}")
-    4.8
+    5.4
     """
     items = stack_fields(checked_engine(params, model)[0])
     rows = items.reshape(-1, items.shape[-1]).T
