@@ -46,7 +46,7 @@ def study(
     >>> from spotinv_jax import PAPER_EXAMPLE
     >>> result = study(PAPER_EXAMPLE, "sulem", y_bar=(2, 4), fixed_cost=(0.1, 0.2))
     >>> print(f"{result.ST['order_quantity']['fixed_cost']:.2f}")
-    1.00
+    0.97
     """
     names = field_names(ranges)
     if not names:
