@@ -214,3 +214,17 @@ def test_a_fit_that_cannot_be_solved_is_reported(spotinv, tmp_path):
     assert (status, result["saving"], len(result["fits"])) == (0, 0, 6)
     assert err.count("could not be solved") == 6
     assert "Give a capacity" in result["fits"][0]["problem"]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("maturity,price\nPrompt,70\n3M,71\n6M,72\n1Y,73\n", "row 2, 'Prompt' is not a maturity"),
+        ("Prompt,70\n3M,71\n6M,72\n1Y,73\n", "row 1, 'Prompt' is not a maturity"),
+        ("contract,price\nA,70\nB,71\n", "Or give maturities"),
+    ],
+)
+def test_no_priced_row_of_a_curve_is_passed_over(tmp_path, text, cause):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        read_forward_curve(tmp_path / "a.csv", np.datetime64("2060-01-01"))

@@ -1,6 +1,7 @@
 """Reading a forward curve: a table of delivery dates or maturities, and prices."""
 
 import re
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from sensitivity.files.history.columns import find_price_column
 from sensitivity.files.history.layout import Layout
 from sensitivity.files.history.slips import YEAR
 from sensitivity.files.names import YEARS, time_unit_in
-from sensitivity.files.numbers import clean
+from sensitivity.files.numbers import clean, is_number
 from sensitivity.files.prices import dated_prices, holds_dates
 from sensitivity.files.selection import Where, key, select
 from sensitivity.files.text import naming
@@ -59,7 +60,13 @@ def read_forward_curve(
             frame = values.distinct(values.usable(frame, table.notes), table.notes)
             return ForwardCurve(frame["date"].to_numpy(), frame["price"].to_numpy(), table.notes)
 
-        frame = dated_prices(table, column, date_order, decimal, ahead=True)
+        try:
+            frame = dated_prices(table, column, date_order, decimal, ahead=True)
+        except ValueError as error:
+            if holds_dates(table):
+                raise
+            hint = 'Or give maturities such as 0.5 or 6M, under the header "maturity".'
+            raise ValueError(f"{error} {hint}") from None
         years = (frame["date"].to_numpy("datetime64[s]") - as_of) / YEAR
         # A contract for this month may be written as its first day.
         if np.any(years < -YEARS["month"] * 1.05):
@@ -92,15 +99,20 @@ def _layout(table: Table) -> Layout | None:
                 and not _is_maturity(label)
                 and (_HEADER.fullmatch(key(label)) or with_units)
             ):
-                end = place + 2 + np.flatnonzero(known)[-1]
-                parts = (
-                    cells.iloc[:place],
-                    cells.iloc[place : place + 1],
-                    cells.iloc[place + 1 : end],
-                    cells.iloc[end:],
-                )
-                return Layout(column, lambda cell: {}, *parts)
+                return _split(cells, column, place + 1, place + 2 + np.flatnonzero(known)[-1])
     return None
+
+
+def _split(cells: pd.DataFrame, column: int, first: int, end: int) -> Layout:
+    """Cut the table around its maturities. A priced row above them is data, and no header."""
+    while (
+        first
+        and any(map(is_number, cells.iloc[first - 1]))
+        and not _HEADER.fullmatch(key(cells[column].iloc[first - 1]))
+    ):
+        first -= 1
+    cuts = 0, max(first - 1, 0), first, end, None
+    return Layout(column, lambda cell: {}, *(cells.iloc[a:b] for a, b in pairwise(cuts)))
 
 
 def _years(table: Table, layout: Layout) -> list[float]:
