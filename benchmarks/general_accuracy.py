@@ -1,4 +1,4 @@
-"""Measure the figures for general items in docs/accuracy.md, in about 20 minutes.
+"""Measure the figures for general items in docs/accuracy.md, in about five minutes.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -47,7 +47,7 @@ def _show(label: str, errors: np.ndarray, estimates: np.ndarray) -> None:
 
 def values(count: int = 1000) -> None:
     """Random items, against twice the resolution. Errors are shares of the order, or the cost."""
-    items = random_general_items(count, seed=2026)
+    items = random_general_items(count, seed=1)
     usual, fine = (batch(items, wrt=(), resolution=n) for n in (32, FINE))
     pairs = Counter(zip(map(Status, usual.status), map(Status, fine.status), strict=True))
     print("  ", *(f"{n} {a.name}, and {b.name} when finer." for (a, b), n in pairs.items()))

@@ -192,7 +192,7 @@ def test_error_estimates_cover_a_finer_solve():
         abs(getattr(found, output) - getattr(fine, output)) <= found.error[output]
         for output in ("s", "S", "cost")
     ]
-    assert np.mean(covered) >= 0.95
+    assert (np.mean(covered, axis=1) >= 0.95).all()
 
 
 def test_the_cost_curve_meets_the_policy_and_runs_on_past_the_capacity():

@@ -34,6 +34,7 @@ class _Today(NamedTuple):
 
     s: Array
     S: Array
+    blur: Array
     w: Array
     v_top: Array
 
@@ -51,6 +52,18 @@ def _search(item: GeneralItem, resolution: int) -> Search:
     return Search(roots, jnp.where(converged, status, Status.NOT_CONVERGED))
 
 
+def _blur(grid: Grid, s: Array, orders: Array) -> Array:
+    """Return two errors in today's s that both grids may share, so that their difference hides.
+
+    One is its mean distance from the nearest level. The other is how far it lies off the
+    line between its neighbours.
+    """
+    near = slice(grid.today - 1, grid.today + 2)
+    cheaper, here, dearer = s[near]
+    step = jnp.sum(jnp.where((grid.x[:-1] < here) & (here <= grid.x[1:]), jnp.diff(grid.x), 0.0))
+    return jnp.stack([step / 4, jnp.where(orders[near].all(), here - (cheaper + dearer) / 2, 0.0)])
+
+
 @jax.jit  # so that it is traced once, however often it is differentiated
 def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
     """Return the residuals that `solve_grids` brought to zero, and the results there."""
@@ -58,24 +71,25 @@ def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
     levels = grid.at(solved.scale * x)
     sweep = follow(grid.chain, levels, solved.policy.sweep)
     least, S = least_w(grid, solved.layout, sweep.w, solved.policy)
-    s, _ = reorder_points(grid, levels, sweep)
-    today = _Today(s[grid.today], S[grid.today], sweep.w[:, grid.today], sweep.v[-1])
+    s, orders = reorder_points(grid, levels, sweep)
+    blur = _blur(grid, s, orders)
+    today = _Today(s[grid.today], S[grid.today], blur, sweep.w[:, grid.today], sweep.v[-1])
     return 1 + least / grid.chain.K, today
 
 
-def _read_grid(item: GeneralItem, solved: Solved, stock: Array) -> tuple[Array, Array]:
+def _read_grid(item: GeneralItem, solved: Solved, stock: Array) -> tuple[Array, Array, Array]:
     grid, option = build_grid(item, solved.layout, solved.option)
     x, residuals, today = newton.implicit(_equations, solved.root, (grid, solved))
     rate = solved.scale * x
     w = at_stock(item, grid, rate, today.w, today.v_top, stock, solved.layout.below.size)
     # Most of the grid's error is in the cost with free orders, so take that out.
     rest = total_cost(item, grid, rate - option.w[0], w, stock)
-    return jnp.stack([today.s, today.S, rest]), jnp.abs(residuals[grid.today])
+    return jnp.stack([today.s, today.S, rest]), today.blur, jnp.abs(residuals[grid.today])
 
 
 def _read(item: GeneralItem, roots: tuple[Solved, Solved, newton.Root], stock: Array) -> Reading:
     *grids, limit = roots
-    (coarse, _), (fine, residual) = (_read_grid(item, solved, stock) for solved in grids)
+    (coarse, *_), (fine, blur, residual) = (_read_grid(item, solved, stock) for solved in grids)
     ds, dS, d_cost = (fine - coarse) / 3
     s, S, rest = fine
     cost = rest + demand_cost(item, log_ceiling(item, limit)) + committed_cost(item, stock)
@@ -90,7 +104,7 @@ def _read(item: GeneralItem, roots: tuple[Solved, Solved, newton.Root], stock: A
     values = Values(s, S, cost * frozen(1 + d_cost / cost))
     # A correction can pass through zero where the error does not, so each level also
     # counts a part of the other's.
-    signs = Values(jnp.stack([2 * ds, dS]), jnp.stack([2 * dS, ds]), 2 * d_cost[None])
+    signs = Values(jnp.array([2 * ds, dS, *blur]), jnp.array([2 * dS, ds, 0, 0]), 2 * d_cost[None])
     return Reading(values, signs, residual)
 
 
