@@ -119,8 +119,8 @@ def find_layout(table: Table) -> Layout:
     # A title fills one cell. A header row names the columns beside the dates.
     above = cells.iloc[:first]
     filled = above.map(str.strip).ne("")
-    is_header = filled.drop(columns=column).any(axis=1) & (filled.sum(axis=1) > 1)
-    is_header.iloc[-1:] |= filled.drop(columns=column).any(axis=1).iloc[-1:]
+    beside_dates = filled.drop(columns=column).any(axis=1)
+    is_header = beside_dates & ((filled.sum(axis=1) > 1) | above.index.isin(above.index[-1:]))
     body, footer = cells.iloc[first : last + 1], cells.iloc[last + 1 :]
     if read is spellings.crop_year_readings:
         table.notes.append(f"Read seasons such as {body[column].iloc[0]!r} as whole years.")
