@@ -58,7 +58,7 @@ def test_a_page_in_a_browser(pages, name):
             (pages / name).as_uri(),
         )
         for kind in ("console", "pageerror", "dialog"):
-            page.on(kind, events.append)
+            page.on(kind, lambda event: events.append(str(event)))
         page.on("request", lambda request: events.append(request.url))
         page.goto(url, wait_until="networkidle")
         assert events == [url]

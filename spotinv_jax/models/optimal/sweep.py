@@ -70,7 +70,7 @@ def per_stage(levels: Array) -> tuple[Array, Array, Array]:
     start, length = (jnp.repeat(x, 2, axis=0) for x in (levels[:-1], jnp.diff(levels, axis=0)))
     shape = (2 * steps,) + (1,) * (levels.ndim - 1)
     time, weight = (np.tile(x, steps).reshape(shape) for x in (STAGE_TIME, STAGE_WEIGHT))
-    return start + time * length, length, weight * length
+    return start + time * length, length, length * weight
 
 
 def implicit_matrices(up: Array, down: Array, step: Array, decay: Array | float) -> Tridiagonal:
