@@ -1,16 +1,20 @@
 """What one (s, S) costs and how well it serves, if it is followed at every price."""
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from spotinv_jax.compiling import compiled, over_rows
 from spotinv_jax.domain import COMMON_RULES, check, make_safe
+from spotinv_jax.forward import Function, by_jacobian
 from spotinv_jax.model import Model
 from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
 from spotinv_jax.models.general.ceiling import demand_cost, find_ceiling
 from spotinv_jax.models.general.rule import cost_as_needed
-from spotinv_jax.params import Numeric, Params
+from spotinv_jax.params import Numeric, Params, from_vector
 from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
 from spotinv_jax.processes.demand import Demand
 from spotinv_jax.units import natural_general_item, natural_units
@@ -66,7 +70,22 @@ def fixed_policy_cost(
     """
     params, s, S, model = _checked(params, s, S)
     check_fits_store(params, S)
-    return _rule_cost(params, s, S, model, check_resolution(resolution))
+    resolution = check_resolution(resolution)
+    if params.is_basic or not is_traced((params, s, S)):
+        return _rule_cost(params, s, S, model, resolution)
+    inputs = jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(params), s, S), axis=-1)
+    return _differentiable(model, resolution)(inputs)[..., 0]
+
+
+@functools.cache
+def _differentiable(model: Model, resolution: int) -> Function:
+    """Map the fields, s and S to the cost. The grid's sweeps have no reverse mode of their own."""
+
+    def cost(inputs: Array) -> Array:
+        *fields, s, S = jnp.unstack(inputs, axis=-1)
+        return _rule_cost(from_vector(jnp.stack(fields)), s, S, model, resolution)[..., None]
+
+    return by_jacobian(cost)
 
 
 @compiled(static_argnums=(3, 4))

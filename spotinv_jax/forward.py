@@ -17,21 +17,23 @@ from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
 
 Function = Callable[[Array], Array]
+WithJacobian = Callable[[Array], tuple[Array, Array]]
 
 
-def by_jacobian(value: Function, with_jacobian: Callable[[Array], tuple[Array, Array]]) -> Function:
-    """Return `value`, with its derivative taken from `with_jacobian`.
+def by_jacobian(value: Function, with_jacobian: WithJacobian | None = None) -> Function:
+    """Return `value`, with its derivative taken from `with_jacobian`, or else in forward mode.
 
     Both map vectors on a last axis, and treat any axes before it as independent rows.
     """
+    value_and_jacobian = with_jacobian or _forward_jacobian(value)
 
     def joined(x: Array) -> Array:
-        y, jacobian = with_jacobian(x)
+        y, jacobian = value_and_jacobian(x)
         return jnp.concatenate([y, jax.lax.collapse(jacobian, x.ndim - 1)], axis=-1)
 
     @functools.cache  # built on demand, since there is always a next order
     def one_order_up() -> Function:
-        return by_jacobian(joined, _forward_jacobian(joined))
+        return by_jacobian(joined)
 
     function = jax.custom_jvp(with_own_settings(value))
 
@@ -46,7 +48,7 @@ def by_jacobian(value: Function, with_jacobian: Callable[[Array], tuple[Array, A
     return function
 
 
-def _forward_jacobian(function: Function) -> Callable[[Array], tuple[Array, Array]]:
+def _forward_jacobian(function: Function) -> WithJacobian:
     def with_jacobian(x: Array) -> tuple[Array, Array]:
         def along(direction: Numeric) -> tuple[Array, Array]:
             return jax.jvp(function, (x,), (jnp.broadcast_to(direction, x.shape),))

@@ -237,4 +237,5 @@ def test_the_ceiling_and_a_fixed_policy_have_their_derivatives(x64):
         for field in ("lead_time", "demand_sd", "reversion_rate", "sigma"):
             value = getattr(HEAVY, field)
             up, down = (function(HEAVY.replace(**{field: value + h})) for h in (1e-4, -1e-4))
-            assert getattr(exact, field) == pytest.approx((up - down) / 2e-4, rel=0.01, abs=1e-9)
+            slope = float(up - down) / 2e-4
+            assert float(getattr(exact, field)) == pytest.approx(slope, rel=0.01, abs=1e-9)
