@@ -185,6 +185,13 @@ def test_gradients_have_no_sawtooth_and_add_up_to_the_change(item, axis, values)
             assert np.trapezoid(slopes, values) == pytest.approx(last - first, rel=0.02)
 
 
+def test_gradients_of_the_upper_level_have_no_steps():
+    # Read from a cubic for w itself, S gives 4e-3 here: a step at each level that it passes.
+    found = [everything(HEAVY.replace(sigma=HEAVY.sigma * x)) for x in np.linspace(0.5, 1.1, 31)]
+    slopes = np.array([g.jacobian["S"]["y_bar"] for g in found])
+    assert np.abs(np.diff(slopes, 2) / slopes.mean()).max() < 1e-3
+
+
 def test_error_estimates_cover_a_finer_solve():
     found, fine = batch(RANDOM, wrt=()), batch(RANDOM, wrt=(), resolution=64)
     assert found.ok.all()

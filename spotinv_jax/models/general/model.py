@@ -21,6 +21,7 @@ from spotinv_jax.models.general.reading import (
     committed_cost,
     reorder_points,
     total_cost,
+    where_flat,
 )
 from spotinv_jax.models.general.rule import rule_cost
 from spotinv_jax.models.general.search import Solved, least_w, solve_grids
@@ -72,8 +73,9 @@ def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
     sweep = follow(grid.chain, levels, solved.policy.sweep)
     least, S = least_w(grid, solved.layout, sweep.w, solved.policy)
     s, orders = reorder_points(grid, levels, sweep)
-    blur = _blur(grid, s, orders)
-    today = _Today(s[grid.today], S[grid.today], blur, sweep.w[:, grid.today], sweep.v[-1])
+    w, first = sweep.w[:, grid.today], solved.layout.below.size
+    S = where_flat(grid.x[first:], w[first:], S[grid.today])
+    today = _Today(s[grid.today], S, _blur(grid, s, orders), w, sweep.v[-1])
     return 1 + least / grid.chain.K, today
 
 

@@ -51,6 +51,29 @@ def lowest(x: Array, w: Array, best: Array, trust: Array) -> tuple[Array, Array]
     return least, x[k] + t * (x[k + 1] - x[k])
 
 
+def _falls_to_zero(cubic: tuple[Array, ...], t: Array, least_fall: Array) -> Array:
+    """Take two of Newton's steps from `t` towards the root of a falling cubic."""
+    _, b, c, d = cubic
+    for _ in range(2):
+        t += _evaluate(cubic, t) / jnp.maximum(-b - t * (2 * c + 3 * t * d), least_fall)
+    return t
+
+
+def where_flat(x: Array, w: Array, S: Array) -> Array:
+    """Move one node's S, unless it is at an end, to where the interpolated slope of w is zero.
+
+    The cubic for w bends differently on either side of a level, which would put steps into
+    the gradients of S. A cubic for its slope does not.
+    """
+    middle, descent = (x[:-1] + x[1:]) / 2, -jnp.diff(w) / jnp.diff(x)
+    k = jnp.clip(jnp.sum(middle <= S) - 1, 0, middle.size - 2)
+    cubic = tuple(each[0] for each in _cubic(middle, descent[:, None], k[None]))
+    step, fall = middle[k + 1] - middle[k], descent[k] - descent[k + 1]
+    inside = (x[0] < S) & (x[-1] - 1e-12 > S) & (fall > 0)
+    t = _falls_to_zero(cubic, (S - middle[k]) / step, jnp.where(inside, fall / 2, 1.0))
+    return jnp.where(inside, jnp.clip(middle[k] + t * step, x[k], x[k + 2]), S)
+
+
 def reorder_points(grid: Grid, levels: Level, sweep: Sweep) -> tuple[Array, Array]:
     """Return s at each node, and whether it has one.
 
@@ -65,9 +88,7 @@ def reorder_points(grid: Grid, levels: Level, sweep: Sweep) -> tuple[Array, Arra
     crosses = (k > 0) & (fall > here)
     fall = jnp.where(crosses, fall, 1.0)
     # A straight line between the levels would put steps into the gradients of s.
-    t = here / fall
-    for _ in range(2):
-        t += _evaluate(cubic, t) / jnp.maximum(-b - t * (2 * c + 3 * t * d), fall / 2)
+    t = _falls_to_zero(cubic, here / fall, fall / 2)
     t = jnp.where(crosses, jnp.clip(t, 0, 1), 1.0)
     return grid.x[k] + t * (grid.x[k + 1] - grid.x[k]), k > 0
 
