@@ -1,4 +1,4 @@
-"""Measure the figures for general items in docs/accuracy.md, in about five minutes.
+"""Measure the figures for general items in docs/accuracy.md, in about seven minutes.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -90,5 +90,19 @@ def smoothness() -> None:
     figure.savefig(ROOT / "docs" / "images" / "general_gradients.png", dpi=80)
 
 
+def notch() -> None:
+    """The dip in s at the price where S jumps to the capacity, and what waiting saves there."""
+    prices, stock = np.arange(5775, 5925, 12.5), 100
+    usual, fine = (sweep(REVERTING_METAL, wrt=(), y_bar=prices, resolution=n) for n in (32, 96))
+    for row in zip(prices, usual.s, usual.error["s"], fine.s, fine.S, strict=True):
+        print("  price {:.0f}   s {:.0f} ± {:.0f}   finer: s {:.0f}, S {:.0f}".format(*row))
+    deepest = np.argmin(fine.s)
+    item, S = REVERTING_METAL.replace(y_bar=prices[deepest]), fine.S[deepest]
+    waiting, ordered = sweep(item, wrt=(), stock=[stock, S], resolution=96).cost
+    bill = item.fixed_cost + item.y_bar * (S - stock)
+    saving = (bill + ordered - waiting) / bill
+    print(f"  with {stock} in stock, waiting saves {saving:.2%} of the bill")
+
+
 if __name__ == "__main__":
-    run_parts(smoothness, values, gradient_errors)
+    run_parts(smoothness, notch, values, gradient_errors)
