@@ -160,6 +160,21 @@ def test_edges_are_solved_with_finite_gradients(change):
     assert np.isfinite(jax.tree.leaves(g.jacobian)).all()
 
 
+def test_a_volatile_price_that_outgrows_the_discount_rate_has_the_right_cost():
+    # Henry Hub's drift and volatility. The values are from a separate finite-difference solver.
+    gas = Params(
+        mu=0.5067, sigma=1.0168, y_bar=2.82, alpha=0.09, demand_rate=120000.0, holding_cost=4.0,
+        shortage_cost=400.0, fixed_cost=5000.0, stock=5000.0, lead_time=0.04, demand_sd=9000.0,
+        capacity=40000.0,
+    )  # fmt: skip
+    g = everything(gas)
+    assert g.solution.cost == pytest.approx(175.07e6, rel=2e-3)
+    assert [g.solution.s, g.solution.S] == pytest.approx([6825, 28221], rel=2e-3)
+    assert min(g.jacobian["cost"][f] for f in ("fixed_cost", "holding_cost", "shortage_cost")) > 0
+    near_ceiling = gas.replace(y_bar=0.9 * price_ceiling(gas))
+    assert everything(near_ceiling).solution.ok
+
+
 def test_the_ceiling_of_a_reverting_price_is_where_the_policy_runs_off():
     ceiling = price_ceiling(REVERTING)
     result = sweep(REVERTING, wrt=(), y_bar=ceiling * np.array([0.9, 0.98, 0.995, 1.0001]))

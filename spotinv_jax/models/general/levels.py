@@ -37,15 +37,27 @@ class Layout(NamedTuple):
     below, above
         The levels on either side of the anchor (see `anchor`), measured from it. `above`
         starts at 0.
+    ceiling
+        The offset of the price ceiling.
     """
 
     offsets: Array
     below: Array
     above: Array
+    ceiling: Array
+
+    @property
+    def may_order(self) -> Array:
+        """Which nodes have an obstacle: all up to the first that is past the ceiling.
+
+        No order pays further up. There the cells are so wide that the obstacle's rounded
+        corner would invent a saving, if the price outgrows the discount rate.
+        """
+        return jnp.pad(self.offsets[:-1] < self.ceiling, (1, 0), constant_values=True)
 
     def coarser(self) -> "Layout":
         """Return the grid of every second node and level."""
-        return Layout(*(x[::2] for x in self))
+        return Layout(self.offsets[::2], self.below[::2], self.above[::2], self.ceiling)
 
 
 class Focus(NamedTuple):

@@ -92,7 +92,7 @@ def _solve_grid(
 
     def linearise(unknowns: Array, last: Policy) -> tuple[Array, Array, Policy]:
         levels, given = grid.at(scale * unknowns), last.steps == 0
-        may_order = (index < last.best) & ((x <= last.s) | ~given)
+        may_order = levels.may_order & (index < last.best) & ((x <= last.s) | ~given)
         levels = levels._replace(
             source=jnp.where(may_order & given, _PROHIBITIVE, levels.source), may_order=may_order
         )
@@ -157,7 +157,8 @@ def solve_grids(item: GeneralItem, log_ceiling: Array, resolution: int) -> tuple
 
     def coarse_pass(carry: tuple, tolerance: Numeric) -> tuple[tuple, tuple]:
         focus, start = carry
-        layout = Layout(offsets, *stock_levels(item, focus, *step_counts(resolution)))
+        levels = stock_levels(item, focus, *step_counts(resolution))
+        layout = Layout(offsets, *levels, log_ceiling - jnp.log(item.price.y))
         guessed = tolerance == _COARSE_TOLERANCES[0]
         trust = ~guessed * _trust(item, layout.coarser(), start)
         solved = _solve_grid(item, layout.coarser(), start, trust, tolerance)
