@@ -175,6 +175,15 @@ def test_a_volatile_price_that_outgrows_the_discount_rate_has_the_right_cost():
     assert everything(near_ceiling).solution.ok
 
 
+def test_large_lumps_at_such_a_price_have_the_right_cost():
+    # Discounting does not remove an error far down in stock that grows with the price.
+    item = Params(
+        mu=0.3, sigma=1.0, y_bar=100.0, alpha=0.08, demand_rate=100.0, holding_cost=20.0,
+        shortage_cost=60.0, fixed_cost=50.0, demand_sd=80.0, capacity=25.0,
+    )  # fmt: skip
+    assert everything(item).solution.cost == pytest.approx(113170, rel=2e-3)  # the same solver's
+
+
 def test_the_ceiling_of_a_reverting_price_is_where_the_policy_runs_off():
     ceiling = price_ceiling(REVERTING)
     result = sweep(REVERTING, wrt=(), y_bar=ceiling * np.array([0.9, 0.98, 0.995, 1.0001]))

@@ -104,9 +104,11 @@ def build_grid(item: GeneralItem, layout: Layout, option: Sweep | None) -> tuple
     grid, index = on_levels(item, layout.offsets, x, _ENDLESS), np.arange(x.size)
     problem = _one_unit(item, grid, layout.may_order)
     option = run_sweep(*problem) if option is None else follow(*problem, option)
+    # Far down, each unit more of backlog changes w by just that. The endless step makes the
+    # lowest w equal its v, so that level is solved a lump lower.
+    far_down = option.w + item.demand.lump * problem[1].source
     levels = grid.levels._replace(
-        # Far down, each unit more of backlog changes w by just that.
-        source=grid.levels.source + (index == 0)[:, None] * option.w,
+        source=grid.levels.source + (index == 0)[:, None] * far_down,
         may_order=(index < x.size - 1)[:, None] & layout.may_order,
         holds_S=index >= layout.below.size,
     )

@@ -83,7 +83,8 @@ def _read_grid(item: GeneralItem, solved: Solved, stock: Array) -> tuple[Array, 
     grid, option = build_grid(item, solved.layout, solved.option)
     x, residuals, today = newton.implicit(_equations, solved.root, (grid, solved))
     rate = solved.scale * x
-    w = at_stock(item, grid, rate, today.w, today.v_top, stock, solved.layout.below.size)
+    w = today.w.at[0].add(-item.demand.lump * option.w[0, grid.today])  # it was a lump lower
+    w = at_stock(item, grid, rate, w, today.v_top, stock, solved.layout.below.size)
     # Most of the grid's error is in the cost with free orders, so take that out.
     rest = total_cost(item, grid, rate - option.w[0], w, stock)
     return jnp.stack([today.s, today.S, rest]), today.blur, jnp.abs(residuals[grid.today])
