@@ -1,4 +1,4 @@
-"""Measure the figures for general items in docs/accuracy.md, in about seven minutes.
+"""Measure the figures for general items in docs/accuracy.md, in about ten minutes.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from problems import random_general_items
+from problems import random_general_items, wild_general_items
 from timing import ROOT, run_parts
 
 from sensitivity import batch, gradients, sweep
@@ -45,9 +45,7 @@ def _show(label: str, errors: np.ndarray, estimates: np.ndarray) -> None:
     )
 
 
-def values(count: int = 1000) -> None:
-    """Random items, against twice the resolution. Errors are shares of the order, or the cost."""
-    items = random_general_items(count, seed=1)
+def _compare(items: Params) -> None:
     usual, fine = (batch(items, wrt=(), resolution=n) for n in (32, FINE))
     pairs = Counter(zip(map(Status, usual.status), map(Status, fine.status), strict=True))
     print("  ", *(f"{n} {a.name}, and {b.name} when finer." for (a, b), n in pairs.items()))
@@ -57,6 +55,16 @@ def values(count: int = 1000) -> None:
         size = fine.cost if output == "cost" else order
         miss = abs(getattr(usual, output) - getattr(fine, output))
         _show(output, (miss / size)[ok], (usual.error[output] / size)[ok])
+
+
+def values(count: int = 1000) -> None:
+    """Random items, against twice the resolution. Errors are shares of the order, or the cost."""
+    _compare(random_general_items(count, seed=1))
+
+
+def wild_markets(count: int = 600) -> None:
+    """The same, with drifts up to 120%, volatilities up to 180% and very fast reversion."""
+    _compare(wild_general_items(count, seed=5))
 
 
 def gradient_errors(count: int = 100) -> None:
@@ -105,4 +113,4 @@ def notch() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(smoothness, notch, values, gradient_errors)
+    run_parts(smoothness, notch, values, wild_markets, gradient_errors)

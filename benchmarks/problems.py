@@ -71,6 +71,24 @@ def random_general_items(count: int, seed: int = 0) -> Params:
     )
 
 
+def wild_general_items(count: int, seed: int = 0) -> Params:
+    """Draw general items with a store, in markets such as a short or spiky history gives."""
+    items, rng = random_general_items(count, seed), np.random.default_rng([seed, 1])
+
+    def log_uniform(low: float, high: float) -> np.ndarray:
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+    reverts = rng.random(count) < 1 / 3
+    return items.replace(
+        mu=np.where(reverts, 0.0, rng.uniform(-0.4, 1.2, count)),
+        sigma=log_uniform(0.05, 1.8),
+        alpha=log_uniform(0.02, 0.2),
+        shortage_cost=items.y_bar * log_uniform(0.5, 500),
+        capacity=items.demand_rate * log_uniform(1 / 52, 1),
+        reversion_rate=np.where(reverts, log_uniform(0.02, 15), 0.0),
+    )
+
+
 def near_the_example(count: int) -> Params:
     """Draw items around the paper's example, all of which its model can solve."""
     rng = np.random.default_rng(0)
