@@ -127,6 +127,37 @@ def test_a_signal_while_compiling_leaves_nothing_behind(name, seconds, tmp_path)
     assert not any(tmp_path.iterdir())
 
 
+SWALLOW = """
+import contextlib, signal, sys, time
+from pathlib import Path
+from sensitivity.cli import estimate, main
+from sensitivity.files.writing import replacing
+
+class Finaliser:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+
+def run(_):
+    with replacing(Path(output)):
+        with contextlib.suppress(KeyboardInterrupt):
+            Finaliser() if where == "finaliser" else signal.raise_signal(signal.SIGTERM)
+        for _ in range(2000):
+            time.sleep(0.01)
+
+signal.signal(signal.SIGINT, signal.SIG_IGN)  # as in a background job
+_, where, output = sys.argv
+estimate.run, sys.argv[1:] = run, ["estimate", "prices.csv"]
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("where", ["library", "finaliser"])
+def test_a_signal_that_is_swallowed_still_stops_the_command(where, tmp_path):
+    run = python("-c", SWALLOW, where, tmp_path / "a.csv")
+    assert (run.returncode, run.stderr) == (130, "spotinv: interrupted.\n")
+    assert not any(tmp_path.iterdir())
+
+
 def test_a_reader_that_leaves_early_does_not_lose_the_plot(tmp_path):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen([*COMMAND, *SWEEP, "--plot", tmp_path / "a.png"], **pipes) as run:

@@ -20,14 +20,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         if owns_process:
             process.prepare()
         status = _run(parse(sys.argv[1:] if argv is None else argv), owns_process)
+        if process.interrupted.is_set():  # the work ended before the signal was repeated
+            raise KeyboardInterrupt
     except BaseException as error:
         if not isinstance(error, KeyboardInterrupt) and not process.interrupted.is_set():
             raise
         with contextlib.suppress(OSError):  # after a hang-up, there is no terminal
             print("spotinv: interrupted.", file=sys.stderr)
         status = process.INTERRUPTED
-    if owns_process and status == process.INTERRUPTED:
-        process.leave_at_once(status)
+        if owns_process:
+            process.leave_at_once(status)
     return status
 
 

@@ -8,6 +8,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from typing import Any, NoReturn, TextIO
 
 INTERRUPTED = 130
@@ -23,7 +24,8 @@ def prepare() -> None:
         number = getattr(signal, name, None)
         if number and signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
             signal.signal(number, _interrupt)
-    sys.unraisablehook = _retry_interrupt
+    sys.unraisablehook = _hide_lost_interrupt
+    threading.Thread(target=_insist, daemon=True).start()
     gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
     atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
     for stream in (sys.stdout, sys.stderr):
@@ -34,18 +36,25 @@ def prepare() -> None:
 
 
 def _interrupt(*_: object) -> None:
-    """Raise, so that files are closed and drafts removed, unless that is under way."""
-    already = interrupted.is_set() and isinstance(sys.exception(), KeyboardInterrupt)
-    interrupted.set()
-    if not already:
+    """Raise, so that files are closed and drafts removed, unless that may be under way."""
+    if not interrupted.is_set():
+        interrupted.set()
+        raise KeyboardInterrupt
+    if sys.exception() is None:
         raise KeyboardInterrupt
 
 
-def _retry_interrupt(lost: Any) -> None:
-    """Python drops an exception that lands in a finaliser or a garbage collector's callback."""
-    if isinstance(lost.exc_value, KeyboardInterrupt):
-        threading.Timer(_RETRY_SECONDS, _thread.interrupt_main).start()
-    else:
+def _insist() -> None:
+    """Repeat a signal until the process ends: finalisers and C code can drop its exception."""
+    interrupted.wait()
+    ours = next(n for n in signal.Signals if signal.getsignal(n) is _interrupt)
+    while True:
+        time.sleep(_RETRY_SECONDS)
+        _thread.interrupt_main(ours)
+
+
+def _hide_lost_interrupt(lost: Any) -> None:
+    if not isinstance(lost.exc_value, KeyboardInterrupt):
         sys.__unraisablehook__(lost)
 
 
