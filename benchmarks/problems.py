@@ -1,17 +1,21 @@
 """Random items for the benchmarks, over the ranges that docs/accuracy.md states."""
 
+from functools import partial
+
 import numpy as np
 
 from spotinv_jax import PAPER_EXAMPLE, Params, price_ceiling
 from spotinv_jax.fields import NO_LIMIT
 
 
+def _log_uniform(rng: np.random.Generator, count: int, low: float, high: float) -> np.ndarray:
+    return np.exp(rng.uniform(np.log(low), np.log(high), count))
+
+
 def random_items(count: int, seed: int = 0) -> Params:
     """Draw `count` valid items whose price is below 0.95 of their ceiling."""
     rng = np.random.default_rng(seed)
-
-    def log_uniform(low: float, high: float) -> np.ndarray:
-        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+    log_uniform = partial(_log_uniform, rng, count)
 
     alpha = rng.uniform(0.02, 0.2, count)
     mu = alpha * rng.uniform(-2, 1, count)
@@ -39,9 +43,7 @@ def random_items(count: int, seed: int = 0) -> Params:
 def random_general_items(count: int, seed: int = 0) -> Params:
     """Draw `count` items such as buyers have. Each optional part is in about two of three."""
     rng = np.random.default_rng(seed)
-
-    def log_uniform(low: float, high: float) -> np.ndarray:
-        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+    log_uniform = partial(_log_uniform, rng, count)
 
     def often(values: np.ndarray, otherwise: float) -> np.ndarray:
         return np.where(rng.random(count) < 2 / 3, values, otherwise)
@@ -74,9 +76,7 @@ def random_general_items(count: int, seed: int = 0) -> Params:
 def wild_general_items(count: int, seed: int = 0) -> Params:
     """Draw general items with a store, in markets such as a short or spiky history gives."""
     items, rng = random_general_items(count, seed), np.random.default_rng([seed, 1])
-
-    def log_uniform(low: float, high: float) -> np.ndarray:
-        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+    log_uniform = partial(_log_uniform, rng, count)
 
     reverts = rng.random(count) < 1 / 3
     return items.replace(
