@@ -89,10 +89,10 @@ def on_levels(item: GeneralItem, offsets: Array, x: Array, first_step: float) ->
     return Grid(x, y, growth, chain, levels)
 
 
-def _one_unit(item: GeneralItem, grid: Grid, may_order: Array) -> tuple[Chain, Level]:
+def _one_unit(item: GeneralItem, grid: Grid, may_order: Array) -> Level:
     """Return the problem of when to buy one unit that is owed, if orders are free."""
     source, no = jnp.exp(-item.L) + grid.growth, np.zeros(1, bool)
-    return grid.chain, Level(np.zeros(1), np.full(1, _ENDLESS), source[None], may_order[None], no)
+    return Level(np.zeros(1), np.full(1, _ENDLESS), source[None], may_order[None], no)
 
 
 def build_grid(item: GeneralItem, layout: Layout, option: Sweep | None) -> tuple[Grid, Sweep]:
@@ -102,11 +102,11 @@ def build_grid(item: GeneralItem, layout: Layout, option: Sweep | None) -> tuple
     """
     x = positions(item, layout)
     grid, index = on_levels(item, layout.offsets, x, _ENDLESS), np.arange(x.size)
-    problem = _one_unit(item, grid, layout.may_order)
-    option = run_sweep(*problem) if option is None else follow(*problem, option)
+    unit = _one_unit(item, grid, layout.may_order)
+    option = run_sweep(grid.chain, unit) if option is None else follow(grid.chain, unit, option)
     # Far down, each unit more of backlog changes w by just that. The endless step makes the
     # lowest w equal its v, so that level is solved a lump lower.
-    far_down = option.w + item.demand.lump * problem[1].source
+    far_down = option.w + item.demand.lump * unit.source
     levels = grid.levels._replace(
         source=grid.levels.source + (index == 0)[:, None] * far_down,
         may_order=(index < x.size - 1)[:, None] & layout.may_order,
