@@ -7,17 +7,6 @@ import re
 import sensitivity
 import spotinv_jax
 
-COMMANDS = [
-    "report --json",
-    "report examples/buyer.toml --prices examples/simulated_prices.csv --json",
-    "report examples/items.csv --model sulem --json",
-    "report examples/items.csv --model sulem",
-    "sweep --model paper --mu 0.01,0.015 --json",
-    "sweep --model paper --mu 0.01,0.015",
-    "calibrate examples/targets.csv --model paper --fit mu,sigma --json",
-    "estimate examples/simulated_prices.csv --json",
-]
-
 
 def _members(name, thing):
     yield name, thing

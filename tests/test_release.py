@@ -1,5 +1,6 @@
-"""What the first release offered and stored keeps working. Its own code wrote the files."""
+"""What each release offered and stored keeps working. Its own code wrote the files."""
 
+import dataclasses
 import json
 import pickle
 
@@ -7,32 +8,44 @@ import jax
 import pandas as pd
 import pytest
 from common import DATA, ROOT, strict_json
-from interface import COMMANDS, flags, shape_of, signatures
+from interface import flags, shape_of, signatures
 
+import sensitivity
+import spotinv_jax
 from spotinv_jax import PAPER_EXAMPLE, Params, solve
 
 RELEASE = DATA / "release-1"
-PROMISED = json.loads((RELEASE / "interface.json").read_text())
+SECOND = DATA / "release-2"
+PROMISES = {x: json.loads((x / "interface.json").read_text()) for x in (RELEASE, SECOND)}
 
 
-def test_every_name_takes_the_arguments_that_it_took():
+def each(part):
+    return [
+        pytest.param(folder, name, id=f"{folder.name} {name}")
+        for folder, promised in PROMISES.items()
+        for name in promised[part]
+    ]
+
+
+@pytest.mark.parametrize("release", PROMISES, ids=lambda folder: folder.name)
+def test_every_name_takes_the_arguments_that_it_took(release):
     now = signatures()
-    for name, parameters in PROMISED["signatures"].items():
+    for name, parameters in PROMISES[release]["signatures"].items():
         positional = [each for each in parameters if each.startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
         assert set(parameters) <= set(now[name]), name
         assert all("=" in each for each in set(now[name]) - set(parameters)), name
 
 
-@pytest.mark.parametrize("command", PROMISED["flags"])
-def test_every_flag_is_still_there(spotinv, command):
-    assert set(PROMISED["flags"][command]) <= set(flags(spotinv(command, "--help")[1]))
+@pytest.mark.parametrize(("release", "command"), each("flags"))
+def test_every_flag_is_still_there(spotinv, release, command):
+    assert set(PROMISES[release]["flags"][command]) <= set(flags(spotinv(command, "--help")[1]))
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_json_keeps_its_keys_and_tables_their_columns(spotinv, command, monkeypatch):
-    monkeypatch.chdir(ROOT)
-    promised, now = PROMISED["outputs"][command], shape_of(spotinv(*command.split())[1])
+@pytest.mark.parametrize(("release", "command"), each("outputs"))
+def test_json_keeps_its_keys_and_tables_their_columns(spotinv, release, command, monkeypatch):
+    monkeypatch.chdir(ROOT if release == RELEASE else release)
+    promised, now = PROMISES[release]["outputs"][command], shape_of(spotinv(*command.split())[1])
     assert set(promised) <= set(now)
     assert "--json" in command or now[: len(promised)] == promised
 
@@ -60,3 +73,41 @@ def test_stored_items_and_results_give_the_same_numbers(spotinv, tmp_path):
         spotinv("report", RELEASE / name, "--model", "sulem", "-o", tmp_path / "now.parquet")
         now = pd.read_parquet(tmp_path / "now.parquet")
         pd.testing.assert_frame_equal(now[list(stored)], stored, check_dtype=False, atol=1e-9)
+
+
+@pytest.fixture(scope="module")
+def results():
+    return pickle.loads((SECOND / "results.pickle").read_bytes())
+
+
+def test_a_sample_of_every_released_class_opens_whole_and_prints(results):
+    promised = {name.split(".")[-1] for name in PROMISES[SECOND]["signatures"]}
+    for module in (spotinv_jax, spotinv_jax.paper, sensitivity):
+        for name in promised & set(module.__all__):
+            if isinstance(kind := getattr(module, name), type):
+                assert type(results[name]) is kind
+    for result in results.values():
+        assert str(result) and repr(result)
+        if dataclasses.is_dataclass(result):
+            dataclasses.asdict(result)  # every field of today's class has a value
+
+
+def test_stored_results_keep_their_figures_and_their_methods(results):
+    assert results["Params"].capacity == 300
+    assert solve(results["Params"]).cost == pytest.approx(results["Solution"].cost, rel=1e-9)
+    assert results["Gradients"].jacobian["S"]["mu"] == pytest.approx(-9.57, abs=0.005)
+    assert "typing error" in results["PriceHistory"].notes[0]
+    assert f"Order {results['Decision'].order_now:.3g} units" in str(results["Decision"])
+    assert results["Backtest"].as_json()["saving"] == results["Backtest"].saving
+    assert results["Calibration"].params.mu == pytest.approx(0.015)
+    for name, rows in {"Gradients": 16, "Sweep": 4, "Calibration": 8, "Study": 8}.items():
+        assert len(results[name].to_pandas()) == rows
+    for name in ("Calibration", "Study", "Backtest"):
+        assert results[name].plot().has_data()
+
+
+def test_a_stored_table_of_general_items_gives_the_same_numbers(spotinv, tmp_path):
+    spotinv("report", SECOND / "items.csv", "-o", tmp_path / "now.xlsx")
+    stored, now = map(pd.read_excel, (SECOND / "results.xlsx", tmp_path / "now.xlsx"))
+    same = [name for name in stored if name[0] != "d" and not name.endswith("_error")]
+    pd.testing.assert_frame_equal(now[same], stored[same], rtol=1e-4)
