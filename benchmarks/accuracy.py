@@ -10,7 +10,7 @@ from scipy.stats import sem
 from timing import ROOT, run_parts
 
 from sensitivity import batch, gradients, sweep
-from sensitivity.items import MARKET_FIELDS
+from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity.plots import plot_sweep
 from spotinv_jax import PAPER_EXAMPLE, policy_curve, price_ceiling, simulate, solve
 

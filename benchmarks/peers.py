@@ -13,9 +13,10 @@ import numpy as np
 import optimistix
 from scipy.optimize import root
 
+from spotinv_jax import Params
+from spotinv_jax.fields import BASIC_FIELDS
 from spotinv_jax.models import paper_equations
-from spotinv_jax.params import from_vector
-from spotinv_jax.units import natural_item, natural_units
+from spotinv_jax.models.units import natural_params, natural_units
 
 _START = (-0.3, 0.4)  # in units of the stock
 _MARKET = 4  # mu, sigma, y_bar and alpha come first in an item's vector
@@ -62,8 +63,8 @@ def optimistix_newton() -> Callable[[np.ndarray], tuple[jax.Array, jax.Array]]:
         return rates / item.stock**2
 
     def outputs(market: jax.Array, rest: jax.Array) -> tuple[jax.Array, jax.Array]:
-        params = from_vector(jnp.concatenate([market, rest]))
-        item, units = natural_item(params), natural_units(params)
+        params = Params(**dict(zip(BASIC_FIELDS, jnp.concatenate([market, rest]), strict=True)))
+        item, units = natural_params(params), natural_units(params)
         found = optimistix.root_find(slope, solver, jnp.array(_START), item, throw=False)
         s, S = found.value * item.stock
         cost = paper_equations.cost(item, s, S, item.stock, item.y)

@@ -58,6 +58,15 @@ def first_calls() -> None:
             print(f"  {label:24}", *(f"{x:8.2f}" for x in times), flush=True)
 
 
+def own_model() -> None:
+    """Seconds for a first `gradients`, in new processes: the paper's model, and two of a user's own."""
+    times = {"paper": [], "order quantity": [], "diffusion": []}
+    for call in [*times] * 5:
+        with process(ROOT, random_items(1)) as time:
+            times[call].append(time(call))
+    print(*(f"  {call} {np.median(each):.2f}" for call, each in times.items()))
+
+
 def cache() -> None:
     """Seconds for `gradients` in a new process, with an empty cache and then a warm one."""
     for label, items in (("basic", random_items(1)), ("general", random_general_items(1))):
@@ -106,4 +115,4 @@ if __name__ == "__main__":
         OLD.mkdir()
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", OLD], input=archive, check=True)
-        run_parts(first_calls, cache, point, report)
+        run_parts(first_calls, own_model, cache, point, report)

@@ -15,7 +15,7 @@ from problems import near_the_example, random_general_items, random_items
 from timing import ROOT, Timing, python, run_parts, show, side_by_side
 
 from sensitivity import Sweep, batch, calibrate, sweep
-from sensitivity.items import MARKET_FIELDS
+from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity.sweeps.chunks import rows_of
 from spotinv_jax import PAPER_EXAMPLE, Params
 

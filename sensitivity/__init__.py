@@ -5,7 +5,7 @@ Names are imported on first use, so that ``spotinv --help`` need not wait for JA
 
 from typing import TYPE_CHECKING
 
-from spotinv_jax.lazy import exports
+from spotinv_jax._core.lazy import exports
 
 if TYPE_CHECKING:
     from sensitivity import plots
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from sensitivity.decisions.decision import Decision, decide
     from sensitivity.decisions.service import with_service_level
     from sensitivity.derivatives import Gradients, gradients, hessian
-    from sensitivity.estimation import Estimate, estimate
+    from sensitivity.estimation.prices import Estimate, estimate
     from sensitivity.files.prices import PriceHistory, read_prices
     from sensitivity.market.backtesting import backtest
     from sensitivity.market.forward import ForwardFit, fit_forward_curve
@@ -56,7 +56,7 @@ _HOMES = {
     "calibration.api": ("calibrate",),
     "calibration.result": ("Calibration",),
     "derivatives": ("Gradients", "gradients", "hessian"),
-    "estimation": ("Estimate", "estimate"),
+    "estimation.prices": ("Estimate", "estimate"),
     "files.prices": ("PriceHistory", "read_prices"),
     "decisions.decision": ("Decision", "decide"),
     "decisions.service": ("with_service_level",),

@@ -28,7 +28,7 @@ from jax.experimental import serialize_executable
 
 import spotinv_jax
 from sensitivity.files.writing import replacing
-from spotinv_jax.compiling import keep_programs_in
+from spotinv_jax.extend import keep_programs_in
 
 _PREFIX = "program-v2-"
 _CHECKSUM_BYTES = 32

@@ -4,19 +4,15 @@ import dataclasses
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from sensitivity import formatting
-from sensitivity.items import MARKET_FIELDS, by_name, elasticity, given_names, one_item
-from spotinv_jax.derivatives import Derivatives, typical_sizes
-from spotinv_jax.domain import suggest, violation
-from spotinv_jax.fields import ALL_FIELDS
-from spotinv_jax.model import Model
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.params import Params, from_vector, to_vector
-from spotinv_jax.precision import in_float64
-from spotinv_jax.solution import OUTPUTS, Solution, Status
-from spotinv_jax.solver import solve_items
+from sensitivity._common import formatting
+from sensitivity._common.constants import MARKET_FIELDS
+from sensitivity._common.items import by_name, elasticity, given_names, one_item
+from spotinv_jax import Params, Solution, Status
+from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, Results, solve_vectors
+from spotinv_jax.fields import OUTPUTS, check_output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +36,8 @@ class Gradients:
     error
         Estimated absolute error of each derivative. ``error[output]["value"]`` is that
         of the output itself.
+    notes
+        Why some gradients are zero, as sentences.
     """
 
     params: Params
@@ -49,6 +47,7 @@ class Gradients:
     jacobian: Table
     elasticity: Table
     error: Table
+    notes: tuple[str, ...] = ()
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row for each output and field."""
@@ -70,12 +69,7 @@ class Gradients:
             [f"elasticity to {name}", *(self._elasticity(output, name) for output in OUTPUTS)]
             for name in self.wrt
         ]
-        notes = [] if status is Status.OK else [status.message]
-        notes += [
-            f"The {name} gradients are 0: {reason}."
-            for name, reason in get_model(self.model).ignores.items()
-            if name in self.wrt
-        ]
+        notes = [*[status.message] * (status is not Status.OK), *self.notes]
         if any(cell.startswith("~") for row in rows for cell in row):
             notes.append("~ marks a figure that is about as small as its estimated error.")
         title = f"Gradients of the {self.model!r} model"
@@ -96,7 +90,7 @@ class Gradients:
 def gradients(
     params: Params,
     wrt: str | Iterable[str] = MARKET_FIELDS,
-    model: str = "optimal",
+    model: str | Model = "optimal",
     *,
     resolution: int = DEFAULT_RESOLUTION,
 ) -> Gradients:
@@ -109,32 +103,32 @@ def gradients(
     >>> print(f"{g.jacobian['S']['mu']:.2f}")
     -9.57
     """
-    params, filled, engine = one_item(params, model, "gradients")
-    names, item = given_names(wrt, params), to_vector(filled)
-    found, columns = _differentiate(item, engine, resolution), [*map(ALL_FIELDS.index, names)]
-    jacobian = found.jacobian[:, columns] + 0.0
+    params, problem = one_item(params, model, resolution, "gradients")
+    names, found = given_names(wrt, params), _differentiate(problem)
+    columns, ignored = problem.columns(names), problem.engine.ignores
+    jacobian, values = found.jacobian[:, columns] + 0.0, problem.vectors()[columns]
     errors = np.column_stack([found.value_error, found.jacobian_error[:, columns]])
     return Gradients(
         params=params,
-        model=model,
+        model=problem.model.name,
         wrt=names,
         solution=found.solution,
         jacobian=by_name(jacobian, names),
-        elasticity=by_name(elasticity(jacobian, item[columns], found.value[:, None]), names),
+        elasticity=by_name(elasticity(jacobian, values, found.value[:, None]), names),
         error=by_name(errors, ("value", *names)),
+        notes=tuple(f"The {n} gradients are 0: {ignored[n]}." for n in names if n in ignored),
     )
 
 
-def _differentiate(item: np.ndarray, engine: Model, resolution: int) -> Derivatives:
-    found = in_float64(solve_items)(item, engine, check_resolution(resolution), True)
-    return Derivatives(*(np.asarray(array)[()] for array in found))
+def _differentiate(problem: Problem) -> Results:
+    return jax.tree.map(lambda array: np.asarray(array)[()], problem.solve(differentiate=True))
 
 
 def hessian(
     params: Params,
     of: str = "cost",
     wrt: str | Iterable[str] = MARKET_FIELDS,
-    model: str = "optimal",
+    model: str | Model = "optimal",
     *,
     resolution: int = DEFAULT_RESOLUTION,
 ) -> "pd.DataFrame":
@@ -148,27 +142,25 @@ def hessian(
     """
     import pandas as pd
 
-    if of not in OUTPUTS:
-        raise ValueError(f"Unknown output {of!r}. {suggest(of, OUTPUTS)}")
-    params, filled, engine = one_item(params, model, "hessian")
-    names, item = given_names(wrt, params), to_vector(filled)
-    columns, sizes = [*map(ALL_FIELDS.index, names)], to_vector(typical_sizes(filled))
+    row = OUTPUTS.index(check_output(of))
+    params, problem = one_item(params, model, resolution, "hessian")
+    names, sizes = given_names(wrt, params), problem.typical()
+    here = _differentiate(problem).jacobian[row, problem.columns(names)]
 
-    def gradient_at(point: np.ndarray) -> np.ndarray:
-        if violation(from_vector(point), engine.rules):
-            return np.full(len(columns), np.nan)
-        return _differentiate(point, engine, resolution).jacobian[OUTPUTS.index(of), columns]
+    def change(name: str) -> np.ndarray:
+        length = problem.engine.difference_step * getattr(sizes, name)
 
-    def change(column: int) -> np.ndarray:
-        length = engine.difference_step * sizes[column]
-        step = length * np.eye(item.size)[column]
-        up, down = gradient_at(item + step), gradient_at(item - step)
+        def gradient_after(steps: int) -> np.ndarray:
+            moved = problem.replace(**{name: getattr(params, name) + steps * length})
+            found = solve_vectors(moved.vectors(), moved.engine, moved.resolution, True)
+            return np.asarray(found.jacobian)[row, problem.columns(names)]
+
+        up, down = gradient_after(1), gradient_after(-1)
         if np.isnan(up).any() == np.isnan(down).any():
             return (up - down) / (2 * length)
         # At the edge of the domain, or of the ceiling, use two steps to one side.
         sign, near = (-1, down) if np.isnan(up).any() else (1, up)
-        far = gradient_at(item + 2 * sign * step)
-        return sign * (4 * near - 3 * gradient_at(item) - far) / (2 * length)
+        return sign * (4 * near - 3 * here - gradient_after(2 * sign)) / (2 * length)
 
-    matrix = np.reshape([change(column) for column in columns], (len(names), len(names)))
+    matrix = np.reshape([change(name) for name in names], (len(names), len(names)))
     return pd.DataFrame((matrix + matrix.T) / 2, index=names, columns=names)

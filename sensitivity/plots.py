@@ -1,16 +1,19 @@
 """Plots. Each function draws on the axes that it is given, or on new ones, and returns them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from sensitivity._common.axes import COLOURS, GUIDE, axes
+from sensitivity.calibration.plots import plot_fit
+from sensitivity.market.plots import plot_backtest, plot_forward, plot_prices, plot_savings
+from sensitivity.studies.plots import plot_study
 from spotinv_jax import PolicyCurve, Simulation
-from spotinv_jax.domain import suggest
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax.fields import check_output
 
 if TYPE_CHECKING:
-    from sensitivity import Backtest, Calibration, ForwardFit, Gradients, PriceHistory, Study, Sweep
+    from sensitivity import Gradients, Sweep
 
 __all__ = [
     "plot_backtest",
@@ -25,25 +28,9 @@ __all__ = [
     "plot_tornado",
 ]
 
-_COLOURS = {"s": "C1", "S": "C0", "order_quantity": "C2", "cost": "C4"}
 _LABELS = {"s": "s, reorder point", "S": "S, order-up-to level"}
-_GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8}
 # An outlier is this many interquartile ranges beyond the nearer quartile.
 _OUTLIER = 3
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
-
-    return plt.subplots(layout="constrained")[1]
-
-
-def _check_output(of: str) -> str:
-    if of not in OUTPUTS:
-        raise ValueError(f"Unknown output {of!r}. {suggest(of, OUTPUTS)}")
-    return of
 
 
 def plot_sweep(
@@ -63,8 +50,8 @@ def plot_sweep(
     if wrt is not None and wrt not in result.wrt:
         raise ValueError(f"The sweep has no gradients for {wrt!r}, only for {result.wrt}.")
     default = ("S", "s") if len(result.axes) == 1 else ("order_quantity",)
-    outputs = (_check_output(of),) if of else default
-    ax, names = _axes(ax), list(result.axes)
+    outputs = (check_output(of),) if of else default
+    ax, names = axes(ax), list(result.axes)
     orders = [np.argsort(axis) for axis in result.axes.values()]
     ticks = [axis[order] for axis, order in zip(result.axes.values(), orders, strict=True)]
     for output in outputs:
@@ -72,7 +59,7 @@ def plot_sweep(
         label = f"d {output} / d {wrt}" if wrt else _LABELS.get(output, output)
         if len(names) == 1:
             marker = "o" if values.size < 15 else ""
-            ax.plot(ticks[0], values, color=_COLOURS[output], label=label, marker=marker)
+            ax.plot(ticks[0], values, color=COLOURS[output], label=label, marker=marker)
             ax.legend()
         else:
             _heat_map(ax, ticks, values, label)
@@ -96,13 +83,13 @@ def _heat_map(ax: Axes, ticks: list[np.ndarray], values: np.ndarray, label: str)
 
 def plot_tornado(result: "Gradients", of: str = "cost", ax: Axes | None = None) -> Axes:
     """Draw the elasticities of one output as bars, the largest on top."""
-    elasticities = result.elasticity[_check_output(of)]
+    elasticities = result.elasticity[check_output(of)]
     names = sorted(elasticities, key=lambda name: np.nan_to_num(abs(elasticities[name])))
     values = np.array([elasticities[name] for name in names])
-    ax = _axes(ax)
+    ax = axes(ax)
     bars = ax.barh(names, np.nan_to_num(values), color=["C3" if x > 0 else "C0" for x in values])
     ax.bar_label(bars, ["n/a" if np.isnan(x) else f"{x:.2g}" for x in values], padding=3)
-    ax.axvline(0, **_GUIDE)
+    ax.axvline(0, **GUIDE)
     ax.use_sticky_edges = False
     ax.margins(x=0.22)
     ax.set(xlabel=f"% change in {of} for 1% more", title=f"Elasticities of {of}")
@@ -111,22 +98,22 @@ def plot_tornado(result: "Gradients", of: str = "cost", ax: Axes | None = None) 
 
 def plot_policy(curve: PolicyCurve, ceiling: float | None = None, ax: Axes | None = None) -> Axes:
     """Draw s and S against the price, with the region in which to order and the ceiling."""
-    ax = _axes(ax)
+    ax = axes(ax)
     order = np.argsort(curve.prices)
     prices, s, S = (np.asarray(x)[order] for x in (curve.prices, curve.s, curve.S))
     for name, levels in (("S", S), ("s", s)):
-        ax.plot(prices, levels, color=_COLOURS[name], label=_LABELS[name])
+        ax.plot(prices, levels, color=COLOURS[name], label=_LABELS[name])
     if np.isfinite(s).any():
         # s runs off to minus infinity at the ceiling, which would flatten all the rest.
         top, typical = np.nanmax(S), np.nanmedian(S - s)
         bottom = max(np.nanmin(s), np.nanmedian(s) - typical) - 0.2 * typical
         ax.fill_between(
-            prices, s, bottom, color=_COLOURS["s"], alpha=0.15, linewidth=0, label="order now"
+            prices, s, bottom, color=COLOURS["s"], alpha=0.15, linewidth=0, label="order now"
         )
         ax.set_ylim(bottom, top + 0.1 * typical)
     if ceiling is not None and np.isfinite(ceiling):
         ax.axvline(ceiling, color="C3", linestyle="--", label="price ceiling")
-    ax.axhline(0, **_GUIDE)
+    ax.axhline(0, **GUIDE)
     ax.set(xlabel="price", ylabel="stock", title="Policy at each price")
     ax.legend(loc="best")
     return ax
@@ -136,101 +123,12 @@ def plot_path(simulation: Simulation, ax: Axes | None = None) -> Axes:
     """Draw a simulated stock path, with its price on a second scale."""
     if simulation.path is None:
         raise ValueError("The simulation has no path. Call simulate with sample_path=True.")
-    ax, path = _axes(ax), simulation.path
+    ax, path = axes(ax), simulation.path
     ax.plot(path.time, path.stock, color="C0")
-    ax.axhline(0, **_GUIDE)
+    ax.axhline(0, **GUIDE)
     ax.set(xlabel="time", title="A simulated path")
     ax.set_ylabel("stock", color="C0")
     prices = ax.twinx()
     prices.plot(path.time, path.price, color="0.5", linewidth=0.8)
     prices.set_ylabel("price", color="0.4")
-    return ax
-
-
-def plot_fit(result: "Calibration", ax: Axes | None = None) -> Axes:
-    """Draw the fitted against the target policies, or the costs if there are no others."""
-    ax, table = _axes(ax), result.to_pandas()
-    levels = table[table["output"] != "cost"]
-    table = table if levels.empty else levels
-    by_price = table["y_bar"].nunique() > 1
-    table = table.assign(x=table["y_bar"] if by_price else table["row"] + 1).sort_values("x")
-    for output, rows in table.groupby("output"):
-        x, colour = rows["x"], _COLOURS[output]
-        ax.plot(x, rows["target"], "o", color=colour, fillstyle="none", label=f"{output}, target")
-        ax.plot(x, rows["fitted"], ".-", color=colour, label=f"{output}, fitted")
-    ax.set(xlabel="price" if by_price else "row", ylabel="cost" if levels.empty else "stock")
-    ax.set_title(f"Fit of {', '.join(result.fit)}")
-    ax.legend()
-    return ax
-
-
-def plot_prices(history: "PriceHistory", ax: Axes | None = None) -> Axes:
-    """Draw a price history on a log scale, where the model's price is a random walk."""
-    from matplotlib import dates, ticker
-
-    ax = _axes(ax)
-    ax.semilogy(history.dates, history.prices, linewidth=0.9)
-    ax.xaxis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=8))
-    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.yaxis.set_major_formatter(ticker.LogFormatter())
-    ax.yaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
-    ax.set(ylabel="price", title="Price history")
-    return ax
-
-
-def plot_forward(fit: "ForwardFit", ax: Axes | None = None) -> Axes:
-    """Draw a forward curve's prices, and the model's expected price through them."""
-    ax, order = _axes(ax), np.argsort(fit.maturities)
-    ax.plot(fit.maturities, fit.prices, "o", color="C0", fillstyle="none", label="quoted")
-    ax.plot(
-        [0, *fit.maturities[order]], [fit.y_bar, *fit.fitted[order]], color="C1", label="fitted"
-    )
-    ax.set(xlabel="years to delivery", ylabel="price", title="Forward curve")
-    ax.legend()
-    return ax
-
-
-def plot_backtest(result: "Backtest", policy: str = "optimal", ax: Axes | None = None) -> Axes:
-    """Draw the prices of a back-test, with a dot for each of one policy's orders."""
-    if policy not in result.cost:
-        raise ValueError(f"Unknown policy {policy!r}. {suggest(policy, list(result.cost))}")
-    ax, orders = plot_prices(result.history, ax), result.orders[result.orders["policy"] == policy]
-    ax.lines[-1].set(color="0.6", zorder=1)
-    size = 60 * orders["quantity"] / orders["quantity"].max()
-    ax.scatter(orders["date"], orders["price"], size, "C0", alpha=0.6, linewidths=0)
-    ax.set_title(f"Orders of the {policy} policy (area is quantity)")
-    return ax
-
-
-def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
-    """Draw what the optimal policy saved against the formula, year by year."""
-    ax, saving = _axes(ax), result.by_year["saving"]
-    ax.bar(saving.index, saving, color=["C0" if x >= 0 else "C3" for x in saving])
-    ax.axhline(0, **_GUIDE)
-    ax.locator_params(axis="x", integer=True)
-    ax.yaxis.set_major_formatter("{x:,.12g}")
-    ax.set(ylabel="saving", title="Saving against the formula, by year")
-    return ax
-
-
-def plot_study(result: "Study", of: str = "S", ax: Axes | None = None) -> Axes:
-    """Draw the Sobol indices of one output with their intervals, the largest on top."""
-    names, ax = result.ranked(_check_output(of))[::-1], _axes(ax)
-    places = np.arange(len(names))
-    for table, shift, colour, label in (
-        ("ST", 0.2, "C0", "total (ST)"),
-        ("S1", -0.2, "C9", "alone (S1)"),
-    ):
-        index, reach = (
-            [getattr(result, t)[of][name] for name in names] for t in (table, f"{table}_conf")
-        )
-        ax.barh(places + shift, index, 0.4, xerr=reach, color=colour, label=label)
-    remark = {"none": ": some points have no value", "constant": ": it is constant"}
-    ax.set_yticks(places, names)
-    ax.set(
-        xlabel="share of the variance",
-        xlim=(0, None),
-        title=f"What moves {of}{remark.get(result.method[of], '')}",
-    )
-    ax.legend(loc="lower right")
     return ax

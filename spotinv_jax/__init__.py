@@ -5,12 +5,14 @@ Names are imported on first use, so that `spotinv_jax.fields` can be read withou
 
 from typing import TYPE_CHECKING
 
-from spotinv_jax.lazy import exports
+from spotinv_jax._core.lazy import exports
 
 if TYPE_CHECKING:
     from spotinv_jax import paper
     from spotinv_jax.curves import PolicyCurve, cost_curve, policy_curve, price_ceiling
+    from spotinv_jax.fields import field
     from spotinv_jax.fixed_policy import fill_rate, fixed_policy_cost
+    from spotinv_jax.models.custom import custom_model
     from spotinv_jax.params import PAPER_EXAMPLE, Params
     from spotinv_jax.simulation import Simulation, simulate
     from spotinv_jax.solution import Solution, Status
@@ -25,6 +27,8 @@ __all__ = [
     "Solution",
     "Status",
     "cost_curve",
+    "custom_model",
+    "field",
     "fill_rate",
     "fixed_policy_cost",
     "paper",
@@ -41,6 +45,8 @@ __getattr__, __dir__ = exports(
     {
         "curves": ("PolicyCurve", "cost_curve", "policy_curve", "price_ceiling"),
         "fixed_policy": ("fill_rate", "fixed_policy_cost"),
+        "fields": ("field",),
+        "models.custom": ("custom_model",),
         "params": ("PAPER_EXAMPLE", "Params"),
         "simulation": ("Simulation", "simulate"),
         "solution": ("Solution", "Status"),

@@ -1,7 +1,17 @@
 """Each field of an item, described once. Nothing here imports JAX, so help texts are instant."""
 
-from collections.abc import Mapping
-from typing import Literal, NamedTuple
+import dataclasses
+import difflib
+import functools
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, NamedTuple, get_args
+
+Sign = Literal["any", "not negative", "positive"]
+
+OUTPUTS = ("s", "S", "order_quantity", "cost")
+"""What every model gives, and what is differentiated in the fields."""
 
 NO_LIMIT = 1e100
 """The capacity that stands for a store without a limit, wherever a number is needed."""
@@ -24,21 +34,39 @@ class Field(NamedTuple):
         The power of "per unit of time" in its unit.
     neutral
         For an optional field, the value that is the same as leaving it out.
+    bounds
+        The least and the greatest value allowed.
+    typical
+        What counts as a large change in it, where the model cannot tell.
     """
 
     label: str
     meaning: str
     unit: str
-    sign: Literal["any", "not negative", "positive"]
+    sign: Sign
     why: str = ""
     percent: bool = False
     rate: float = 0.0
     neutral: float | None = None
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    typical: float | None = None
+
+    def conditions(self) -> list[tuple[Callable[[Any], Any], str]]:
+        """Return each test that a value must pass, and what it asks for in words."""
+        (low, high), why = self.bounds, f" ({self.why})" * bool(self.why)
+        every = (
+            (True, lambda x: abs(x) < math.inf, "a finite number"),
+            (self.sign == "positive", lambda x: x > 0, f"greater than 0{why}"),
+            (self.sign == "not negative", lambda x: x >= 0, f"0 or greater{why}"),
+            (low > -math.inf, lambda x: x >= low, f"at least {low:g}"),
+            (high < math.inf, lambda x: x <= high, f"at most {high:g}"),
+        )
+        return [(test, words) for applies, test, words in every if applies]
 
 
 _RATE, _PRICE, _CHARGE = "per {time}", "{money} per {quantity}", "{money} per {quantity} per {time}"
 
-DESCRIPTIONS: dict[str, Field] = {
+FIELDS: dict[str, Field] = {
     "mu": Field(
         "price drift", "drift of the price, per unit of time", _RATE, "any", percent=True, rate=1
     ),
@@ -128,14 +156,104 @@ SERVICE_LEVEL = Field(
 
 BOTH_GIVEN = "Give shortage_cost or service_level, but not both: each implies the other."
 
-INPUTS = DESCRIPTIONS | {"service_level": SERVICE_LEVEL}
-NEUTRAL = {name: f.neutral for name, f in DESCRIPTIONS.items() if f.neutral is not None}
-ALL_FIELDS = tuple(DESCRIPTIONS)
+INPUTS = FIELDS | {"service_level": SERVICE_LEVEL}
+NEUTRAL = {name: f.neutral for name, f in FIELDS.items() if f.neutral is not None}
 OPTIONAL_FIELDS = tuple(NEUTRAL)
-FIELDS = tuple(name for name in ALL_FIELDS if name not in NEUTRAL)
+BASIC_FIELDS = {name: field for name, field in FIELDS.items() if name not in NEUTRAL}
 """The fields that every item has."""
 
 
 def per_time(fields: Mapping[str, float], length: float) -> dict[str, float]:
     """Return `fields` for a unit of time that is `length` times as long as theirs."""
     return {name: value * length ** INPUTS[name].rate for name, value in fields.items()}
+
+
+def field(
+    default: Any = dataclasses.MISSING,
+    *,
+    sign: Sign = "any",
+    bounds: tuple[float | None, float | None] = (None, None),
+    typical: float | None = None,
+    meaning: str = "",
+    unit: str = "",
+) -> Any:
+    """Declare a field of your own in a subclass of `Params`, with the values that it allows.
+
+    A plain ``decay: float = 0.0`` declares one too, which may be any finite number. Declaring
+    one of the built-in fields again replaces its sign.
+
+    Parameters
+    ----------
+    default
+        Its value if it is not given. Without one, it must be given.
+    sign
+        ``"any"``, ``"not negative"`` or ``"positive"``.
+    bounds
+        The least and the greatest value, both allowed. None is no bound.
+    typical
+        A large change in it, which sizes the steps of `hessian` and `calibrate`. By default
+        that is its own value, or 1 if that is zero.
+    meaning, unit
+        Words for whoever reads the class.
+
+    Returns
+    -------
+    dataclasses.Field
+        To be assigned in the body of the class.
+
+    Raises
+    ------
+    ValueError
+        If `sign` is unknown, `bounds` allow no value, or `typical` is not positive.
+    """
+    if sign not in get_args(Sign):
+        raise ValueError(f"Unknown sign {sign!r}. {suggest(sign, get_args(Sign))}")
+    low, high = (-math.inf if bounds[0] is None else bounds[0]), bounds[1]
+    high = math.inf if high is None else high
+    if not (low if sign == "any" else max(low, 0)) < high:
+        raise ValueError(f"bounds are {bounds}, which leave no range for a sign of {sign!r}.")
+    if typical is not None and not 0 < typical < math.inf:
+        raise ValueError(f"typical is {typical}, but must be finite and greater than 0.")
+    described = Field("", meaning, unit, sign, bounds=(low, high), typical=typical)
+    return dataclasses.field(default=default, metadata={Field: described})
+
+
+def _describe(kind: type) -> dict[str, Field]:
+    if "__dataclass_fields__" not in vars(kind) and inspect.get_annotations(kind):
+        raise TypeError(
+            f"{kind.__name__} declares fields, but is no dataclass. Put "
+            "@dataclasses.dataclass(frozen=True, kw_only=True) above it."
+        )
+    found = {}
+    for each in dataclasses.fields(kind):
+        described = each.metadata.get(Field) or FIELDS.get(each.name) or Field("", "", "", "any")
+        found[each.name] = described._replace(label=described.label or each.name)
+    return found
+
+
+fields_of: Callable[[type], dict[str, Field]] = functools.cache(_describe)
+"""Describes every field of `Params`, or of a subclass, in order."""
+
+
+def suggest(name: object, choices: Iterable[str]) -> str:
+    """Finish an error about an unknown name with the likeliest known one."""
+    close = difflib.get_close_matches(str(name), choices := list(choices), n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(choices)}."
+
+
+def field_names(names: str | Iterable[str], known: Mapping[str, Field] = FIELDS) -> tuple[str, ...]:
+    """Return `names` as a tuple, checked to be distinct and among the `known` fields."""
+    chosen = (names,) if isinstance(names, str) else tuple(names)
+    for name in chosen:
+        if name not in known:
+            raise ValueError(f"Unknown field {name!r}. {suggest(name, known)}")
+        if chosen.count(name) > 1:
+            raise ValueError(f"The field {name!r} is named twice.")
+    return chosen
+
+
+def check_output(name: str) -> str:
+    """Return `name`, checked to be one of the `OUTPUTS`."""
+    if name not in OUTPUTS:
+        raise ValueError(f"Unknown output {name!r}. {suggest(name, OUTPUTS)}")
+    return name

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax.compiling import compiled, over_rows
-from spotinv_jax.domain import COMMON_RULES, check, make_safe
-from spotinv_jax.forward import Function, by_jacobian
-from spotinv_jax.model import Model
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
+from spotinv_jax._core.compiling import compiled, over_rows
+from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check, make_safe
+from spotinv_jax._core.jacobian_rule import Function, by_jacobian
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION, check_resolution, pose
+from spotinv_jax.model import Engine
 from spotinv_jax.models.general.ceiling import demand_cost, find_ceiling
-from spotinv_jax.models.general.rule import cost_as_needed
-from spotinv_jax.params import Numeric, Params, from_vector
+from spotinv_jax.models.general.fixed_policy import cost_as_needed
+from spotinv_jax.models.units import natural_general_params, natural_units
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
 from spotinv_jax.processes.demand import Demand
-from spotinv_jax.units import natural_general_item, natural_units
 
 # A solved S may pass its limit by rounding error.
 _ROUNDING = 1e-9
@@ -39,16 +39,17 @@ def check_fits_store(params: Params, S: Numeric) -> None:
         )
 
 
-def _checked(params: Params, s: Numeric, S: Numeric) -> tuple[Params, Numeric, Numeric, Model]:
-    (params, model), s, S = engine_for(params, "optimal"), as_float64("s", s), as_float64("S", S)
-    check(params, COMMON_RULES)
+def _checked(params: Params, s: Numeric, S: Numeric) -> tuple[Params, Numeric, Numeric, Engine]:
+    problem, s, S = pose(params, "optimal"), as_float64("s", s), as_float64("S", S)
+    params, engine = problem.params, problem.engine
+    check(params, COMMON_CONSTRAINTS)
     if not is_traced((s, S)) and np.ndim(s) == np.ndim(S) == 0 and not -np.inf < s < S < np.inf:
         raise ValueError(f"s is {s} and S is {S}, but both must be finite, with s below S.")
-    return params, s, S, model
+    return params, s, S, engine
 
 
 def _safe(params: Params, s: Array, S: Array) -> tuple[Params, Array, Array, Array]:
-    params, valid = make_safe(params, COMMON_RULES)
+    params, valid = make_safe(params, COMMON_CONSTRAINTS)
     valid &= (-np.inf < s) & (s < S) & (np.inf > S)
     return params, jnp.where(valid, s, -1.0), jnp.where(valid, S, 0.0), valid
 
@@ -68,39 +69,39 @@ def fixed_policy_cost(
         If a single concrete item is invalid, its `s` is not below its `S`, or its `S` does
         not fit the store. In a batch or under a transform, that row is NaN instead.
     """
-    params, s, S, model = _checked(params, s, S)
+    params, s, S, engine = _checked(params, s, S)
     check_fits_store(params, S)
     resolution = check_resolution(resolution)
     if params.is_basic or not is_traced((params, s, S)):
-        return _rule_cost(params, s, S, model, resolution)
+        return _policy_cost(params, s, S, engine, resolution)
     inputs = jnp.stack(jnp.broadcast_arrays(*jax.tree.leaves(params), s, S), axis=-1)
-    return _differentiable(model, resolution)(inputs)[..., 0]
+    return _differentiable(engine, resolution)(inputs)[..., 0]
 
 
 @functools.cache
-def _differentiable(model: Model, resolution: int) -> Function:
-    """Map the fields, s and S to the cost. The grid's sweeps have no reverse mode of their own."""
+def _differentiable(engine: Engine, resolution: int) -> Function:
+    """Map the fields, s and S to the cost. The grid's marches have no reverse mode of their own."""
 
     def cost(inputs: Array) -> Array:
         *fields, s, S = jnp.unstack(inputs, axis=-1)
-        return _rule_cost(from_vector(jnp.stack(fields)), s, S, model, resolution)[..., None]
+        return _policy_cost(engine.unpack(jnp.stack(fields)), s, S, engine, resolution)[..., None]
 
     return by_jacobian(cost)
 
 
 @compiled(static_argnums=(3, 4))
-def _rule_cost(params: Params, s: Array, S: Array, model: Model, resolution: int) -> Array:
+def _policy_cost(params: Params, s: Array, S: Array, engine: Engine, resolution: int) -> Array:
     def row(inputs: tuple[Params, Array, Array]) -> Array:
         params, s, S, valid = _safe(*inputs)
         valid, units = valid & (highest_level(params) >= S), natural_units(params)
-        assert model.rule_cost is not None
-        cost = model.rule_cost(
-            model.natural(params), s / units.quantity, S / units.quantity, resolution
+        assert engine.policy_cost is not None
+        cost = engine.policy_cost(
+            engine.prepare(params, jnp.zeros(0)), s / units.quantity, S / units.quantity, resolution
         )
         in_money = jnp.where(cost < np.inf, cost, 0.0) * units.money
         return jnp.where(valid, jnp.where(cost < np.inf, in_money, cost), np.nan)
 
-    return over_rows(row, (params, s, S), model.block)
+    return over_rows(row, (params, s, S), engine.block)
 
 
 @in_float64
@@ -139,6 +140,6 @@ def waiting_value(params: Params) -> Numeric:
 
 @compiled()
 def _waiting_value(params: Params) -> Array:
-    item = natural_general_item(params)
-    saving = cost_as_needed(item.price) - demand_cost(item, find_ceiling(item).x[0])
+    theta = natural_general_params(params)
+    saving = cost_as_needed(theta.price) - demand_cost(theta, find_ceiling(theta).x[0])
     return saving * natural_units(params).money

@@ -1,19 +1,24 @@
-"""The interface that a model implements."""
+"""What a model is, and what its engines implement.
+
+A *model* is what a user passes as ``model=``. It hands each kind of item to an *engine*, which
+is a numerical method: two functions, the fields that they take, and some facts.
+"""
 
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from spotinv_jax.domain import Rule
-from spotinv_jax.params import Params
-from spotinv_jax.units import natural_item
+from spotinv_jax._core.domain import HALF_A_REVERSION, Constraint
+from spotinv_jax.fields import NEUTRAL, Field
+from spotinv_jax.params import Numeric, Params, assemble
 
 
 class Values(NamedTuple):
-    """The three results of a model."""
+    """The three results of an engine."""
 
     s: Array
     S: Array
@@ -21,87 +26,191 @@ class Values(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The roots of a model's equations, one per grid, and its verdict on them.
+    """Whatever `Engine.evaluate` needs from the search, its verdict, and its count of steps."""
 
-    A root is a `newton.Root`, or whatever else `read` needs, with a count of its `steps`.
-    """
-
-    roots: tuple[Any, ...]
+    roots: Any
     status: Array
+    steps: Array
 
 
-class Reading(NamedTuple):
-    """Results read from the roots.
-
-    `error_signs` holds, for each value, a vector of signed differences between grids.
-    Their sizes add up to an estimate of its error, and the sizes of their derivatives
-    to an estimate of its derivative's error. They are zero for a closed form.
-    """
-
-    values: Values
-    error_signs: Values
-    residual: Array
-
-    @classmethod
-    def exact(cls, values: Values, residuals: Array) -> "Reading":
-        """Return the reading of a closed form."""
-        return cls(values, Values(*jnp.zeros((3, 1))), jnp.max(jnp.abs(residuals)))
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
-    """A model: two functions of one item in natural units, and some facts.
+class Evaluation(NamedTuple):
+    """The results at the roots.
 
     Attributes
     ----------
-    name
-        What users pass as ``model=``.
-    summary
-        What it solves, in a sentence or two for reports.
-    rules
+    error_terms
+        For each value, a vector of signed differences between grids. Their sizes add up to an
+        estimate of its error, and the sizes of their derivatives to that of its derivative.
+    details
+        Any pytree of further results, in the user's units.
+    """
+
+    values: Values
+    error_terms: Values
+    residual: Array
+    details: Any = None
+
+    @classmethod
+    def exact(cls, values: Values, residuals: Array) -> "Evaluation":
+        """Return the results of a closed form, which has no grid error."""
+        return cls(values, Values(*jnp.zeros((3, 1))), jnp.max(jnp.abs(residuals)))
+
+
+class Units(NamedTuple):
+    """The size of an engine's units, in the user's."""
+
+    quantity: Numeric = 1.0
+    price: Numeric = 1.0
+
+    @property
+    def money(self) -> Numeric:
+        """The cost of one unit of quantity at one unit of price."""
+        return self.quantity * self.price
+
+
+def typical_sizes(params: Params) -> Params:
+    """Return what counts as a large change in each field, even in one that is zero."""
+    carrying = params.holding_cost + params.alpha * params.y_bar
+    order = (2 * params.fixed_cost * params.demand_rate / carrying) ** 0.5
+    p, cycle = params.filled(), order / params.demand_rate
+    sizes = {
+        "mu": p.alpha,
+        "sigma": (p.sigma**2 + p.alpha / 4) ** 0.5,
+        "holding_cost": carrying,
+        "stock": abs(p.stock) + order,
+        "lead_time": p.lead_time + cycle,
+        "demand_sd": p.demand_sd + order / cycle**0.5 / 4,
+        "capacity": p.capacity + order,
+        "reversion_rate": p.reversion_rate + p.alpha,
+    }
+    return params.replace(**{name: sizes[name] for name in params.given() if name in sizes})
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Engine:
+    """A numerical method for one kind of item.
+
+    Its programs take an item as a *vector*: the values of `fields` in order, and then the
+    model's own `Model.constants`.
+
+    Attributes
+    ----------
+    key
+        Tells its compiled programs from all others on disk, or is None if nothing can.
+    fields, kind
+        The fields that it takes, and the class of item that holds them.
+    constraints
         Its domain.
+    typical
+        What counts as a large change in each field.
+    prepare, units
+        ``prepare(params, constants)`` gives θ, which is the item as the functions below take
+        it, and ``units(params)`` says what units θ and the results are in.
     search
-        ``search(item, resolution)`` runs Newton's method. It is never differentiated.
-    read
-        ``read(item, roots, stock)`` gives s, S and the cost at `stock`, differentiably.
+        ``search(θ, resolution)`` solves the equations. It is never differentiated.
+    evaluate
+        ``evaluate(θ, roots, stock)`` gives s, S and the cost at `stock`, differentiably.
+    any_stock
+        Whether the roots serve for any `stock`, and not only for the item's own.
     ceiling
-        The price from which it reports `NO_ORDER`, or None if it never does.
+        ``ceiling(θ)`` is the price from which it reports `NO_ORDER`. It is None if the engine
+        does not follow this package's price and demand, so that nothing built on them applies.
+    policy_cost
+        ``policy_cost(θ, s, S, resolution)`` gives the cost of one (s, S) used at every price.
+    diagnose
+        ``diagnose(params, constants)`` says why `search` called a concrete item `INVALID`.
     ignores
-        For each field that the model leaves out, wholly or in part, a note on why.
+        For each field that it leaves out, wholly or in part, a note on why.
     minimises_cost
         Whether the policy minimises the cost. Only then does scaling each price in
         turn split the cost into ordering, holding, shortage and purchases.
     precision
-        Relative error that remains even where `Reading.error_signs` vanish.
+        Relative error that remains even where `Evaluation.error_terms` vanish.
     block
         Rows per `vmap` that keep the working arrays in a CPU core's cache. A large
         power of two is slow: the arrays then compete for the same cache lines.
     difference_step
         The relative step for differences of its gradients: long enough to span their noise.
-    natural
-        How `Params` become the `item` that its functions take.
-    general
-        The engine that takes over for an item with any optional field, or None if the
-        model does not cover such items.
-    rule_cost
-        ``rule_cost(item, s, S, resolution)`` gives the cost of one (s, S) that is used
-        at every price, or is None if the model is not the true problem.
+    """
+
+    key: str | None
+    fields: Mapping[str, Field]
+    kind: type[Params] = Params
+    constraints: tuple[Constraint, ...]
+    typical: Callable[[Params], Params] = typical_sizes
+    prepare: Callable[[Params, Array], Any]
+    units: Callable[[Params], Units] = lambda params: Units()
+    search: Callable[[Any, int], Search]
+    evaluate: Callable[[Any, Any, Array], Evaluation]
+    any_stock: bool = True
+    ceiling: Callable[[Any], Numeric] | None = None
+    policy_cost: Callable[[Any, Array, Array, int], Array] | None = None
+    diagnose: Callable[[Params, Numeric], str] | None = None
+    ignores: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    minimises_cost: bool = True
+    precision: float
+    block: int
+    difference_step: float = 1e-5
+
+    def unpack(self, vector: Numeric) -> Params:
+        """Return the item in `vector`, whose first axis is that of the fields."""
+        return assemble(self.kind, dict(zip(self.fields, vector[: len(self.fields)], strict=True)))
+
+    def __repr__(self) -> str:
+        return f"Engine({self.key!r})"
+
+
+class Model:
+    """What is passed as ``model=``, in place of a name.
+
+    Attributes
+    ----------
+    name, summary
+        What results call it, and what it solves, in a sentence or two.
+    exact
+        Whether it is the buyer's problem itself, and no simplification or variant of it.
     """
 
     name: str
     summary: str
-    rules: tuple[Rule, ...]
-    search: Callable[[Any, int], Search]
-    read: Callable[[Any, tuple[Any, ...], Array], Reading]
-    ceiling: Callable[[Any], Array] | None
-    ignores: Mapping[str, str]
-    minimises_cost: bool
-    precision: float
-    block: int
-    difference_step: float = 1e-5
-    natural: Callable[[Params], Any] = natural_item
-    general: "Model | None" = None
-    rule_cost: Callable[[Any, Array, Array, int], Array] | None = None
+    exact: bool = False
+
+    def engine_for(self, params: Params) -> Engine:
+        """Return the engine for this kind of item, or raise `ValueError` if there is none."""
+        raise NotImplementedError
+
+    def constants(self) -> Numeric:
+        """Return the model's own numbers as a vector. New values compile nothing."""
+        return np.zeros(0)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class NamedModel(Model):
+    """A model that hands an item to the first of its `engines` that takes all its fields."""
+
+    name: str
+    summary: str
+    engines: tuple[Engine, ...]
+    exact: bool = False
+
+    def engine_for(self, params: Params) -> Engine:
+        """Return that engine, and refuse a field that would be ignored."""
+        if (params.reversion_rate is None) != (params.long_run_price is None):
+            raise ValueError(HALF_A_REVERSION)
+        given = params.given().keys()
+        engine = next((x for x in self.engines if given <= x.fields.keys()), self.engines[-1])
+        refuse_others(params, engine.fields, f"The {self.name!r} model")
+        return engine
 
     def __repr__(self) -> str:
-        return f"Model({self.name!r}, {self.natural.__name__})"
+        return f"Model({self.name!r})"
+
+
+def refuse_others(params: Params, taken: Mapping[str, Field], subject: str) -> None:
+    """Raise `ValueError` if the item has a field besides those `taken`, and say what takes it."""
+    if extra := [name for name in params.given() if name not in taken]:
+        remedy = "the 'optimal' model" if set(extra) <= NEUTRAL.keys() else "a custom_model"
+        raise ValueError(
+            f"{subject} would ignore {', '.join(extra)}. Use {remedy}, or leave "
+            f"{'it' if len(extra) == 1 else 'them'} out."
+        )

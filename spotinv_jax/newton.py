@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from spotinv_jax.linalg import TINY, invert, times
+from spotinv_jax._numerics.linalg import TINY, invert, times
 from spotinv_jax.precision import with_own_settings
 
 T = TypeVar("T")
@@ -22,11 +22,11 @@ Equations = Callable[[Array, Any], tuple[Array, Any]]
 Linearisation = Callable[[Array], tuple[Array, Array]]
 
 MAX_STEPS = 40
-# Models choose unknowns of order 1 (logarithms, or ratios to a first guess), so one
+# The engines choose unknowns of order 1 (logarithms, or ratios to a first guess), so one
 # cap on the change in each suits them all.
 _MAX_CHANGE = 0.5
 # A step cut this far is taken even if it does not help, to get past a kink.
-_MIN_DAMPING = 1 / 4
+_LEAST_SHARE = 1 / 4
 
 
 class Root(NamedTuple):
@@ -42,7 +42,7 @@ class _State(NamedTuple):
     x: Array
     step: Array
     inverse_jacobian: Array
-    damping: Array
+    share: Array
     steps: Array
 
 
@@ -56,6 +56,24 @@ def by_autodiff(equations: Equations, args: Any) -> Linearisation:
     return linearise
 
 
+class Damping(NamedTuple):
+    """How steps are measured and limited. The defaults suit unknowns of order 1.
+
+    Attributes
+    ----------
+    size
+        ``size(x)`` is the length against which a step counts as small.
+    limit
+        ``limit(x, step)`` is the part of Newton's step that is tried first.
+    """
+
+    size: Callable[[Array], Array | float] = lambda x: 1.0
+    limit: Callable[[Array, Array], Array] = lambda x, step: jnp.clip(
+        step, -_MAX_CHANGE, _MAX_CHANGE
+    )
+    max_steps: int = MAX_STEPS
+
+
 def find_root(linearise: Linearisation, start: Array, tolerance: float) -> Root:
     """Solve residual(x) = 0, until the Newton step is smaller than `tolerance`.
 
@@ -64,56 +82,49 @@ def find_root(linearise: Linearisation, start: Array, tolerance: float) -> Root:
     monotonicity test. Like the stopping rule, it ignores how the equations are scaled.
     The last small step is taken too, so the error is about `tolerance` squared.
     """
-    return _iterate(lambda x, _: (*linearise(x), None), start, None, tolerance, damped=True)[0]
+    return iterate(lambda x, _: (*linearise(x), None), start, None, tolerance, Damping())[0]
 
 
-def iterate_policy(
-    linearise: Callable[[Array, T], tuple[Array, Array, T]],
-    start: Array,
-    policy: T,
-    tolerance: Array | float,
-) -> tuple[Root, T]:
-    """Like `find_root`, where each step also passes a policy on to the next.
-
-    Every step is taken whole: it then lands on the cost of a policy, so the costs fall.
-    """
-    return _iterate(linearise, start, policy, tolerance, damped=False)
-
-
-def _iterate(
+def iterate(
     linearise: Callable[[Array, T], tuple[Array, Array, T]],
     start: Array,
     memory: T,
     tolerance: Array | float,
-    damped: bool,
+    damping: Damping | None = None,
 ) -> tuple[Root, T]:
+    """Like `find_root`, where each step also passes a `memory` on to the next.
+
+    Without `damping` every step is taken whole. In policy iteration it then lands on the cost
+    of a policy, so the costs fall.
+    """
+    size, limit, max_steps = damping or Damping()
+
     def unfinished(carry: tuple[_State, T]) -> Array:
         state, _ = carry
-        too_long = jnp.max(jnp.abs(state.step)) > tolerance
-        return (state.steps == 0) | (too_long & (state.steps < MAX_STEPS))
+        too_long = jnp.max(jnp.abs(state.step)) > tolerance * size(state.x)
+        return (state.steps == 0) | (too_long & (state.steps < max_steps))
 
-    def iterate(carry: tuple[_State, T]) -> tuple[_State, T]:
+    def advance(carry: tuple[_State, T]) -> tuple[_State, T]:
         state, memory = carry
-        limited = state.damping * jnp.clip(state.step, -_MAX_CHANGE, _MAX_CHANGE)
-        trial = state.x + (limited if damped else state.step)
+        trial = state.x + (state.share * limit(state.x, state.step) if damping else state.step)
         residual, jacobian, memory = linearise(trial, memory)
         inverse = invert(jacobian)
         step = -times(inverse, residual)
         closer = jnp.sum(times(state.inverse_jacobian, residual) ** 2) < jnp.sum(state.step**2)
-        usable = jnp.isfinite(jnp.sum(step)) & (closer | (state.damping <= _MIN_DAMPING))
-        accept = usable | (state.steps == 0) if damped else True
+        usable = jnp.isfinite(jnp.sum(step)) & (closer | (state.share <= _LEAST_SHARE))
+        accept = usable | (state.steps == 0) if damping else True
         return _State(
             x=jnp.where(accept, trial, state.x),
             step=jnp.where(accept, step, state.step),
             inverse_jacobian=jnp.where(accept, inverse, state.inverse_jacobian),
-            damping=jnp.where(accept, 1.0, state.damping / 2),
+            share=jnp.where(accept, 1.0, state.share / 2),
             steps=state.steps + 1,
         ), memory
 
     # The first pass takes a zero step, so that `linearise` is compiled only once.
     first = _State(start, jnp.zeros_like(start), jnp.eye(start.size), jnp.ones(()), jnp.int32(0))
-    last, memory = lax.while_loop(unfinished, iterate, (first, memory))
-    converged = jnp.all(jnp.abs(last.step) <= tolerance)
+    last, memory = lax.while_loop(unfinished, advance, (first, memory))
+    converged = jnp.all(jnp.abs(last.step) <= tolerance * size(last.x))
     return Root(last.x + last.step, last.inverse_jacobian, last.steps, converged), memory
 
 

@@ -1,12 +1,12 @@
 """The inputs of every model."""
 
 import dataclasses
-from typing import Any, TypeAlias
+from collections.abc import Mapping
+from typing import Any, Self, TypeAlias
 
 import jax
-import numpy as np
 
-from spotinv_jax.fields import ALL_FIELDS, FIELDS, NEUTRAL
+from spotinv_jax.fields import BASIC_FIELDS, NEUTRAL, fields_of, suggest
 
 Numeric: TypeAlias = Any
 """A Python number, a NumPy or JAX array, or a JAX tracer."""
@@ -19,7 +19,7 @@ class Params:
 
     Any units will do, as long as one unit of time, one of quantity and one of money
     are used throughout. Values are checked when they are used, since what is allowed
-    depends on the model.
+    depends on the model. For a `custom_model`, a subclass may add fields: see `field`.
 
     Attributes
     ----------
@@ -68,37 +68,50 @@ class Params:
     reversion_rate: Numeric = None
     long_run_price: Numeric = None
 
-    def replace(self, **changes: Numeric) -> "Params":
+    def __init_subclass__(cls) -> None:
+        def flatten(params: Params) -> tuple[list, None]:
+            keys = map(jax.tree_util.GetAttrKey, fields_of(cls))
+            return [(key, getattr(params, key.name)) for key in keys], None
+
+        jax.tree_util.register_pytree_with_keys(
+            cls, flatten, lambda _, x: assemble(cls, dict(zip(fields_of(cls), x, strict=True)))
+        )
+
+    def replace(self, **changes: Numeric) -> Self:
         """Return a copy with the given fields changed."""
-        return dataclasses.replace(self, **changes)
+        known = fields_of(type(self))
+        for name in changes.keys() - known.keys():
+            raise TypeError(f"Unknown field {name!r}. {suggest(name, known)}")
+        return assemble(type(self), self.given() | changes)
 
     def given(self) -> dict[str, Numeric]:
         """Return the fields by name, without the optional ones that are left out."""
-        fields = {name: getattr(self, name) for name in ALL_FIELDS}
-        return {name: x for name, x in fields.items() if name in FIELDS or x is not None}
+        fields = {name: getattr(self, name) for name in fields_of(type(self))}
+        return {name: x for name, x in fields.items() if name in BASIC_FIELDS or x is not None}
 
-    def filled(self) -> "Params":
-        """Return the same item, with a neutral value in each field that is left out."""
-        return Params(**NEUTRAL | self.given())
+    def filled(self) -> Self:
+        """Return the same item, with a neutral value in each optional field that is left out."""
+        return self.replace(**NEUTRAL | self.given())
 
     @property
     def is_basic(self) -> bool:
         """Whether all the optional fields are left out."""
-        return len(self.given()) == len(FIELDS)
+        return self.given().keys() == BASIC_FIELDS.keys()
 
     def __repr__(self) -> str:
-        return f"Params({', '.join(f'{name}={x!r}' for name, x in self.given().items())})"
+        fields = ", ".join(f"{name}={x!r}" for name, x in self.given().items())
+        return f"{type(self).__name__}({fields})"
 
 
-def to_vector(params: Params) -> np.ndarray:
-    """Return the fields of one basic or filled item, in order."""
-    return np.array(jax.tree.leaves(params), dtype=float)
+def assemble(kind: type[Params], fields: Mapping[str, Numeric]) -> Any:
+    """Return an item with just these `fields`.
 
-
-def from_vector(vector: Numeric) -> Params:
-    """Undo `to_vector`."""
-    names = FIELDS if len(vector) == len(FIELDS) else ALL_FIELDS
-    return Params(**dict(zip(names, vector, strict=True)))
+    A subclass's own ``__post_init__`` is not run, since it may not be fit for arrays and tracers.
+    """
+    params = object.__new__(kind)
+    for name in fields_of(kind):
+        object.__setattr__(params, name, fields.get(name))
+    return params
 
 
 PAPER_EXAMPLE = Params(

@@ -19,11 +19,6 @@ _NEEDS_FLOAT64 = (
     '    jax.config.update("jax_enable_x64", True)'
 )
 
-HALF_A_REVERSION = (
-    "reversion_rate and long_run_price go together: one is how hard the price is pulled, "
-    "and the other is where to. Give both, or neither."
-)
-
 
 class Float64Error(RuntimeError, ValueError):
     """A JAX transform was applied to the library with float64 switched off."""
@@ -101,11 +96,9 @@ def float64_params(params: Params, **changes: Numeric) -> Params:
         raise TypeError(f"Expected a Params, but got a {type(params).__name__}.")
     params = params.replace(**changes)
     fields = {name: as_float64(name, value) for name, value in params.given().items()}
-    if (params.reversion_rate is None) != (params.long_run_price is None):
-        raise ValueError(HALF_A_REVERSION)
     shapes = {name: value.shape for name, value in fields.items() if value.shape}
     try:
         np.broadcast_shapes(*shapes.values())
     except ValueError:
         raise ValueError(f"The fields do not broadcast together: {shapes}.") from None
-    return Params(**fields)
+    return params.replace(**fields)

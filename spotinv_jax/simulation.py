@@ -12,11 +12,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from spotinv_jax.domain import COMMON_RULES, check
+from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check
+from spotinv_jax._core.problem import pose
+from spotinv_jax._simulation.paths import PARTS, Shape, follow_one_path, run_paths
+from spotinv_jax._simulation.policy_table import PolicyTable, tabulate
 from spotinv_jax.fixed_policy import check_fits_store
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.paths import PARTS, Shape, follow_one_path, run_paths
-from spotinv_jax.policy_table import PolicyTable, tabulate
 from spotinv_jax.precision import float64_params, in_float64, is_traced
 from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.price import Price
@@ -101,10 +102,10 @@ def simulate(
     sample_path
         Whether to return a `SamplePath` too.
     """
-    params = float64_params(params)
+    params = pose(params, "optimal").params
     if is_traced((params, policy)) or any(map(np.ndim, jax.tree.leaves(params))):
         raise ValueError("simulate takes one item and one policy, as concrete numbers.")
-    check(params, COMMON_RULES)
+    check(params, COMMON_CONSTRAINTS)
     if not isinstance(paths, numbers.Integral) or paths < 4:
         raise ValueError(f"paths is {paths!r}, but must be a whole number, 4 or more.")
     for name, value in (("time_step", time_step), ("horizon", horizon)):
@@ -126,7 +127,7 @@ def simulate(
 
     slots = 2 * math.ceil(params.lead_time / cycle) + 4 if params.lead_time else 0
     shape = Shape((int(paths) + 1) // 2, bool(antithetic), lumpy, slots)
-    while (found := run_paths(params, table, time_step, horizon, cost_key, shape)).crowded:
+    while (found := run_paths(params, table, time_step, horizon, cost_key, shape)).overflowed:
         shape = shape._replace(slots=2 * shape.slots)
     totals = found.costs.sum(axis=0)
     return Simulation(

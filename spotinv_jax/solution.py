@@ -7,8 +7,6 @@ import jax
 
 from spotinv_jax.params import Numeric
 
-OUTPUTS = ("s", "S", "order_quantity", "cost")
-
 
 class Status(enum.IntEnum):
     """How a solve ended. `message` explains it and names a remedy."""
@@ -37,12 +35,12 @@ _MESSAGES = {
         "any JAX transform, for an error that names the field."
     ),
     Status.NO_SOLUTION: (
-        "This model's equations have no solution with s < 0 < S here. Use the "
-        "'optimal' model, or try a lower price or stock."
+        "This model's equations have no solution here, or one that is no minimum. For the "
+        "'paper' model, try a lower price or stock. For your own, try another guess."
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge. Check that all fields use the same units, "
-        "or try another resolution."
+        "or try another resolution, or for your own model another guess."
     ),
 }
 

@@ -1,5 +1,6 @@
 """The highest price at which the present stock calls for an order."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -9,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax.bracketing import first_root
-from spotinv_jax.curves import price_ceiling
-from spotinv_jax.derivatives import typical_sizes
-from spotinv_jax.models import DEFAULT_RESOLUTION, checked_engine
-from spotinv_jax.params import Numeric, Params, from_vector
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose, solve_vectors
+from spotinv_jax._numerics.bracketing import first_root
+from spotinv_jax.curves import ceiling_of
+from spotinv_jax.model import Model, typical_sizes
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import in_float64, is_traced, with_own_settings
 from spotinv_jax.solution import Solution, Status
-from spotinv_jax.solver import solve, stack_fields
+from spotinv_jax.solver import solve_problem
 
 RowSolver = Callable[[Params, Numeric], Solution]
 """Solves the rows of a flat `Params`, of which only those in a mask matter."""
@@ -32,7 +33,7 @@ _HIGHEST = 20.0
 
 @in_float64
 def trigger_price(
-    params: Params, model: str = "optimal", *, resolution: int = DEFAULT_RESOLUTION
+    params: Params, model: str | Model = "optimal", *, resolution: int = DEFAULT_RESOLUTION
 ) -> Numeric:
     """Return the highest price at which ``params.stock`` is at or below s.
 
@@ -45,9 +46,12 @@ def trigger_price(
     >>> print(f"{trigger_price(PAPER_EXAMPLE.replace(stock=-0.3)):.1f}")
     5.4
     """
-    items = stack_fields(checked_engine(params, model)[0])
-    rows = items.reshape(-1, items.shape[-1]).T
-    return jnp.reshape(_trigger(model, resolution, rows), items.shape[:-1])
+    problem = pose(params, model, resolution).checked()
+
+    def posed(rows: Params, constants: Array) -> Problem:
+        return dataclasses.replace(problem, params=rows, constants=constants)
+
+    return jnp.reshape(_trigger(posed, problem.flat().params, problem.constants), problem.shape)
 
 
 def search_trigger(rows: Params, ceiling: Numeric, solver: RowSolver) -> Numeric:
@@ -70,37 +74,36 @@ def search_trigger(rows: Params, ceiling: Numeric, solver: RowSolver) -> Numeric
     return xp.exp(first_root(surplus, top, candidates, falls * _ABOVE.size))
 
 
-def _solve_rows(rows: Params, model: str, resolution: int) -> Solution:
+def _solve_rows(problem: Problem) -> Solution:
     """Solve one row as a single item, which shares the program of every other single solve."""
-    if len(rows.y_bar) > 1 or is_traced(rows):
-        return solve(rows, model, resolution=resolution)
-    item = jax.tree.map(lambda x: x[0], rows)
-    return jax.tree.map(np.atleast_1d, solve(item, model, resolution=resolution))
+    if problem.shape != (1,) or problem.traced:
+        return solve_problem(problem)
+    found = solve_vectors(problem.vectors()[0], problem.engine, problem.resolution, False)
+    return jax.tree.map(np.atleast_1d, found.solution)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @with_own_settings
-def _trigger(model: str, resolution: int, fields: Array) -> Array:
-    as_rows = jnp.asarray if is_traced(fields) else np.asarray
-    rows = from_vector(as_rows(fields))
-    ceiling = as_rows(price_ceiling(rows, model))
+def _trigger(posed: Callable[..., Problem], rows: Params, constants: Array) -> Array:
+    as_array = jnp.asarray if is_traced((rows, constants)) else np.asarray
+    rows, constants = jax.tree.map(as_array, (rows, constants))
+    ceiling = as_array(ceiling_of(posed(rows, constants), "trigger_price"))
     return jnp.asarray(
-        search_trigger(rows, ceiling, lambda rows, _: _solve_rows(rows, model, resolution))
+        search_trigger(rows, ceiling, lambda rows, _: _solve_rows(posed(rows, constants)))
     )
 
 
 @_trigger.defjvp
 @with_own_settings
-def _trigger_jvp(model: str, resolution: int, primals: tuple, tangents: tuple) -> tuple:
+def _trigger_jvp(posed: Callable[..., Problem], primals: tuple, tangents: tuple) -> tuple:
     """The price moves so as to keep s at the stock."""
-    price = _trigger(model, resolution, *primals)
+    price = _trigger(posed, *primals)
     exists = ~jnp.isnan(price)
 
-    def surplus(fields: Array, price: Array) -> Array:
-        rows = from_vector(fields).replace(y_bar=price)
-        return solve(rows, model, resolution=resolution).s - rows.stock
+    def surplus(price: Array, rows: Params, constants: Array) -> Array:
+        return solve_problem(posed(rows.replace(y_bar=price), constants)).s - rows.stock
 
     at = jnp.where(exists, price, 1.0)
-    _, by_fields = jax.jvp(lambda fields: surplus(fields, at), primals, tangents)
-    _, by_price = jax.jvp(lambda y: surplus(primals[0], y), (at,), (jnp.ones_like(at),))
+    _, by_fields = jax.jvp(functools.partial(surplus, at), primals, tangents)
+    _, by_price = jax.jvp(lambda y: surplus(y, *primals), (at,), (jnp.ones_like(at),))
     return price, by_fields * jnp.where(exists, -1 / jnp.where(exists, by_price, 1.0), 0.0)

@@ -10,15 +10,15 @@ import optax
 import pandas as pd
 from scipy.special import stdtrit
 
+from sensitivity._common.items import given_names, one_item
 from sensitivity.calibration import coordinates, inference
-from sensitivity.calibration.descent import Point, Problem
+from sensitivity.calibration.descent import Objective, Point
 from sensitivity.calibration.result import Calibration
 from sensitivity.calibration.search import Fit, Search
 from sensitivity.calibration.targets import Targets, prepare
-from sensitivity.items import given_names, one_item
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution
-from spotinv_jax.params import Params, from_vector
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax import Params
+from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem
+from spotinv_jax.fields import OUTPUTS
 
 # The sizes, in coordinates, of the jumps that test whether a fit has stalled on a plateau.
 _JUMPS = (1.0, 1.5, 3.0, 0.5, -1.0)
@@ -32,7 +32,7 @@ def calibrate(
     params: Params,
     targets: Any,
     fit: str | Iterable[str] = ("mu", "alpha"),
-    model: str = "optimal",
+    model: str | Model = "optimal",
     *,
     weights: Any = None,
     bounds: coordinates.Bounds | None = None,
@@ -68,7 +68,7 @@ def calibrate(
     tolerance
         A misfit below this share of the order quantity, or of the cost, counts as met.
     """
-    params, *_ = one_item(params, model, "calibrate")
+    params, problem = one_item(params, model, resolution, "calibrate")
     names = given_names(fit, params)
     if not names:
         raise ValueError("fit is empty. Name at least one field to fit.")
@@ -80,19 +80,17 @@ def calibrate(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
 
-    prepared, filled, chosen = prepare(params, targets, names, weights, model)
-    problem = Problem(
-        prepared, coordinates.choose(filled, prepared.items, names, bounds or {}, chosen)
-    )
-    resolution, loose = check_resolution(resolution), tolerance / inference.TOO_LOOSE
-    search = Search(problem, chosen, resolution, optimizer, max_steps, loose)
+    prepared, rows = prepare(params, targets, names, weights, problem)
+    objective = Objective(prepared, coordinates.choose(rows, names, bounds or {}, problem))
+    loose = tolerance / inference.TOO_LOOSE
+    search = Search(objective, rows.engine, rows.resolution, optimizer, max_steps, loose)
 
     rng, everything = np.random.default_rng(seed), np.ones(len(names), bool)
     firsts = [np.zeros(len(names)), *rng.standard_normal((starts - 1, len(names)))]
     fits = (search.fit_from(search.rescue(search.at(u), rng), everything) for u in firsts)
     best = _leave_plateau(search, min(fits, key=lambda fit: fit.point.loss), tolerance)
-    best, held = _hold_faint(search, best, tolerance)
-    return _summarise(params, model, names, search, best, held, tolerance)
+    best, held = _hold_insensitive(search, best, tolerance)
+    return _summarise(params, rows, names, search, best, held, tolerance)
 
 
 def _leave_plateau(search: Search, best: Fit, tolerance: float) -> Fit:
@@ -110,25 +108,27 @@ def _leave_plateau(search: Search, best: Fit, tolerance: float) -> Fit:
     return best
 
 
-def _hold_faint(search: Search, best: Fit, tolerance: float) -> tuple[Fit, np.ndarray]:
-    """Put faint coordinates back at their start, unless the fit is then plainly worse."""
-    held = inference.faint(best.point, tolerance)
+def _hold_insensitive(search: Search, best: Fit, tolerance: float) -> tuple[Fit, np.ndarray]:
+    """Put insensitive coordinates back at their start, unless the fit is then plainly worse."""
+    held = inference.insensitive(best.point, tolerance)
     if not np.any(best.point.u[held]):
         return best, held
     fit = search.fit_from(search.at(np.where(held, 0.0, best.point.u)), ~held)
     worse_by = np.abs(fit.point.residual) - np.abs(best.point.residual)
-    if worse_by.max() <= inference.blur(best.point, tolerance) and not np.any(fit.point.u[held]):
-        return fit, held & inference.faint(fit.point, tolerance)
+    if worse_by.max() <= inference.noise_floor(best.point, tolerance) and not np.any(
+        fit.point.u[held]
+    ):
+        return fit, held & inference.insensitive(fit.point, tolerance)
     return best, held & (best.point.u == 0)
 
 
-def _target_table(targets: Targets, point: Point) -> pd.DataFrame:
+def _target_table(targets: Targets, prices: np.ndarray, point: Point) -> pd.DataFrame:
     used = targets.weight > 0
     row, output = np.nonzero(used)
     return pd.DataFrame(
         {
             "row": row,
-            "y_bar": from_vector(targets.items.T).y_bar[row],
+            "y_bar": prices[row],
             "output": np.array(OUTPUTS)[output],
             "target": targets.value[used],
             "fitted": point.fitted[used],
@@ -139,14 +139,14 @@ def _target_table(targets: Targets, point: Point) -> pd.DataFrame:
 
 def _summarise(
     start: Params,
-    model: str,
+    rows: Problem,
     names: tuple[str, ...],
     search: Search,
     best: Fit,
     held: np.ndarray,
     tolerance: float,
 ) -> Calibration:
-    (targets, space), point = search.problem, best.point
+    (targets, space), point = search.objective, best.point
     used, rates = targets.weight > 0, space.rates(point.u, point.fields)
     fields = np.where(held, space.start, point.fields)
 
@@ -165,12 +165,12 @@ def _summarise(
     reach = stdtrit(freedom, 0.975) * deviation * rates
     allowed = np.maximum(tolerance * np.sqrt(targets.weight), point.residual_error)
 
-    table = _target_table(targets, point)
+    table = _target_table(targets, rows.params.y_bar, point)
     table["y_bar"] = named(fields).get("y_bar", table["y_bar"])
     return Calibration(
         params=start.replace(**named(fields)),
         start=start,
-        model=model,
+        model=rows.model.name,
         fit=names,
         converged=best.converged,
         targets_met=bool(np.all(np.abs(point.residual) <= allowed)),
@@ -186,7 +186,9 @@ def _summarise(
         unidentified=tuple(named(fields, held | loose.any(axis=0))),
         held=tuple(named(fields, held)),
         combinations=tuple(named(axis * rates, axis != 0) for axis in loose),
-        on_bound=tuple(named(fields, space.walls(point.u, point.fields).any(axis=0) & ~held)),
+        on_bound=tuple(
+            named(fields, space.active_bounds(point.u, point.fields).any(axis=0) & ~held)
+        ),
         evaluations=search.evaluations,
         _table=table,
     )

@@ -12,16 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from sensitivity.items import directions_of
-from spotinv_jax.derivatives import typical_sizes
-from spotinv_jax.domain import field_names
-from spotinv_jax.model import Model
-from spotinv_jax.params import Numeric, Params, from_vector, to_vector
+from spotinv_jax.extend import Numeric, Problem
+from spotinv_jax.fields import field_names
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
-_SIGNED = ("mu", "stock")
-_SQUARED = ("sigma", "demand_sd")
 # No parameter moves further than this from its start: a factor of about 1e13.
 _MAX_DISTANCE = 30.0
 # As a share of its start. Lower, with μ held apart from it, α's gradients are rounding error.
@@ -75,7 +70,7 @@ class Coordinates(NamedTuple):
         rate = self.size * xp.exp(xp.where(self.linear, 0.0, u))
         return rate / xp.where(self.squared, 2 * fields, 1.0)
 
-    def walls(self, u: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    def active_bounds(self, u: np.ndarray, fields: np.ndarray) -> np.ndarray:
         """Return the outward normal of each bound that `u` lies on."""
         rates, unit = self.rates(u, fields), np.eye(len(u))
         normals = [*unit[self.upper - fields <= _ON_BOUND * rates]]
@@ -101,34 +96,37 @@ def _user_bounds(name: str, start: float, bounds: Bounds) -> tuple[float, float]
     return low, high
 
 
-def choose(
-    params: Params, items: np.ndarray, fit: Sequence[str], bounds: Bounds, model: Model
-) -> Coordinates:
-    """Set up coordinates around `params`, inside both `bounds` and the model's domain."""
-    if unfitted := [name for name in field_names(bounds) if name not in fit]:
+def choose(rows: Problem, fit: Sequence[str], bounds: Bounds, first: Problem) -> Coordinates:
+    """Set up coordinates around the `first` item, inside `bounds` and the domain of all `rows`."""
+    if unfitted := [name for name in field_names(bounds, rows.engine.fields) if name not in fit]:
         raise ValueError(f"{unfitted[0]} has bounds, but is not being fitted.")
-    names, directions = np.array(fit), directions_of(fit, params)
-    signed, squared = np.isin(names, _SIGNED), np.isin(names, _SQUARED)
+    names, directions = np.array(fit), rows.directions(fit)
+    fields = [rows.engine.fields[name] for name in fit]
+    signed = np.array([field.sign == "any" for field in fields])
+    squared = np.array([field.rate == 0.5 for field in fields])  # a standard deviation
     # Policies mostly reveal α - μ. If both are linear, the valley along it is straight.
     linear = signed | ((names == "alpha") & ("mu" in fit))
-    start = directions @ to_vector(params)
-    size = _square(directions @ to_vector(typical_sizes(params)), squared)
+    start, size = (
+        np.array([getattr(x, name) for name in fit]) for x in (first.params, first.typical())
+    )
+    size = _square(size, squared)
 
     # σ stops just short of 0, where its square root would have no slope.
     floor = np.where(squared, 1e3 * _ON_BOUND * np.sqrt(size), np.exp(-_MAX_DISTANCE) * start)
     floor = np.where(linear, _LOWEST_DISCOUNT * start, floor)
     reach = np.exp(_MAX_DISTANCE) * size
     low, high = np.array([_user_bounds(*pair, bounds) for pair in zip(fit, start, strict=True)]).T
-    lower, upper = np.maximum(low, np.where(signed, -reach, floor)), np.minimum(high, reach)
+    least, most = np.array([field.bounds for field in fields]).T
+    lower = np.max([low, least, np.where(signed, -reach, floor)], axis=0)
+    upper = np.min([high, most, reach], axis=0)
 
-    rows = from_vector(items.T)
-    too_fast = rows.replace(mu=2 * rows.alpha)
-    capped = not all(np.all(rule.holds(too_fast)) for rule in model.rules)
+    mu, alpha = rows.params.mu, rows.params.alpha
+    capped = not rows.replace(mu=2 * alpha).allows().all()
     is_mu, is_alpha = ((names == name) & capped for name in ("mu", "alpha"))
     tied = is_mu.any() and is_alpha.any()
-    lower[is_alpha] = np.maximum(lower[is_alpha], lower[is_mu] if tied else rows.mu.max())
+    lower[is_alpha] = np.maximum(lower[is_alpha], lower[is_mu] if tied else mu.max())
     if not tied:
-        upper[is_mu] = np.minimum(upper[is_mu], rows.alpha.min())
+        upper[is_mu] = np.minimum(upper[is_mu], alpha.min())
     return Coordinates(
         directions, start, size, linear, squared, lower, upper, is_mu & tied, is_alpha & tied
     )

@@ -9,11 +9,14 @@ from jax import Array, lax
 
 from sensitivity.calibration.coordinates import Coordinates
 from sensitivity.calibration.targets import Targets
-from spotinv_jax.compiling import compiled, over_rows
-from spotinv_jax.derivatives import solve_with_derivatives
-from spotinv_jax.model import Model
-from spotinv_jax.params import Numeric
-from spotinv_jax.precision import in_float64
+from spotinv_jax.extend import (
+    Engine,
+    Numeric,
+    compiled,
+    in_float64,
+    over_vectors,
+    solve_with_derivatives,
+)
 
 # The loop supplies the line search, so that the solver is compiled once, not three times.
 _LBFGS = optax.lbfgs(scale_init_precond=False, linesearch=None)
@@ -25,7 +28,7 @@ _MAX_STEP = 1.0
 _SMALLEST_STEP = 1e-10
 
 
-class Problem(NamedTuple):
+class Objective(NamedTuple):
     """The arrays that define a fit."""
 
     targets: Targets
@@ -53,16 +56,16 @@ class Point(NamedTuple):
         return (self.residual**2).sum() / 2
 
 
-def _evaluate(u: Array, problem: Problem, model: Model, resolution: int) -> Point:
-    targets, coordinates = problem
+def _evaluate(u: Array, objective: Objective, engine: Engine, resolution: int) -> Point:
+    targets, coordinates = objective
     u, fields = coordinates.project(u)
     chosen = coordinates.directions
-    items = jnp.where(chosen.any(axis=0), fields @ chosen, targets.items)
+    vectors = jnp.where(chosen.any(axis=0), fields @ chosen, targets.vectors)
     directions = coordinates.rates(u, fields)[:, None] * chosen
-    found = over_rows(
-        lambda row: solve_with_derivatives(jnp.stack(row), directions, model, resolution),
-        list(items.T),
-        model.block,
+    found = over_vectors(
+        lambda row: solve_with_derivatives(row, directions, engine, resolution),
+        vectors,
+        engine.block,
     )
 
     misfit = (found.value - targets.value) / targets.scale
@@ -100,8 +103,8 @@ def descend(
     start: Array,
     basis: Array,
     budget: Array,
-    problem: Problem,
-    model: Model,
+    objective: Objective,
+    engine: Engine,
     resolution: int,
     chosen: optax.GradientTransformation | None,
 ) -> tuple[Point, Array]:
@@ -112,7 +115,7 @@ def descend(
     """
     ours = chosen is None
     optimiser = optax.with_extra_args_support(chosen or _LBFGS)
-    evaluate = jax.jit(lambda z: _evaluate(start + basis @ z, problem, model, resolution))
+    evaluate = jax.jit(lambda z: _evaluate(start + basis @ z, objective, engine, resolution))
 
     def slope_at(point: Point) -> Array:
         return jnp.einsum("ro,rok->k", point.residual, point.jacobian) @ basis
@@ -127,7 +130,7 @@ def descend(
         return point.loss, slope_at(point) @ tangents[0]
 
     def unanswered(point: Point) -> Array:
-        return jnp.sum(jnp.isnan(point.fitted) & (problem.targets.weight > 0))
+        return jnp.sum(jnp.isnan(point.fitted) & (objective.targets.weight > 0))
 
     def advance(state: _State) -> _State:
         z, first = state.z + state.step, state.evaluations == 0

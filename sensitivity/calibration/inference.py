@@ -7,7 +7,7 @@ import numpy as np
 from sensitivity.calibration.descent import Point
 from sensitivity.calibration.search import as_matrix, informative
 
-# A direction is unidentified if errors the size of the blur could move the fit this far
+# A direction is unidentified if errors the size of the noise floor could move the fit this far
 # along it. In these coordinates that is about a third of a parameter's size.
 TOO_LOOSE = 1 / 3
 # A parameter takes part in a direction if it has at least this share of it.
@@ -16,15 +16,15 @@ _PART = 0.1
 _OWN_VARIANCE = 2.0
 
 
-def blur(point: Point, tolerance: float) -> float:
+def noise_floor(point: Point, tolerance: float) -> float:
     """Return the misfit that means nothing: the model's own error, or the tolerance."""
     return max(float(point.residual_error.max()), tolerance)
 
 
-def faint(point: Point, tolerance: float) -> np.ndarray:
+def insensitive(point: Point, tolerance: float) -> np.ndarray:
     """Mark the coordinates that, even alone, barely move the targets."""
     strength = np.linalg.norm(as_matrix(point.jacobian), axis=0)
-    return ~informative(point) | (TOO_LOOSE * strength < blur(point, tolerance))
+    return ~informative(point) | (TOO_LOOSE * strength < noise_floor(point, tolerance))
 
 
 def _spectrum(point: Point, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,7 +38,7 @@ def _spectrum(point: Point, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def loose_directions(point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
     """Return, as rows, the joint changes of the free coordinates that the targets miss."""
     strength, axes = _spectrum(point, free)
-    loose = axes[TOO_LOOSE * strength < blur(point, tolerance)]
+    loose = axes[TOO_LOOSE * strength < noise_floor(point, tolerance)]
     largest = np.take_along_axis(loose, np.abs(loose).argmax(axis=1, keepdims=True), axis=1)
     return np.where(np.abs(loose) >= _PART, loose * np.sign(largest), 0.0)
 

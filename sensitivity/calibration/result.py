@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sensitivity.formatting import counted, number, paragraph, table
-from spotinv_jax.params import Params
+from sensitivity._common.formatting import counted, number, paragraph, table
+from spotinv_jax import Params
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -69,7 +69,7 @@ class Calibration:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the fitted against the target policies."""
-        from sensitivity.plots import plot_fit
+        from sensitivity.calibration.plots import plot_fit
 
         return plot_fit(self, ax=ax)
 

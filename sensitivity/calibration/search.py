@@ -9,8 +9,8 @@ import optax
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from sensitivity.calibration.descent import Point, Problem, descend
-from spotinv_jax.model import Model
+from sensitivity.calibration.descent import Objective, Point, descend
+from spotinv_jax.extend import Engine
 
 # L-BFGS gets a fresh basis after this many evaluations.
 _ROUND = 5
@@ -38,8 +38,8 @@ class Search:
     A direction whose strength is below `loose` counts as unidentified.
     """
 
-    problem: Problem
-    model: Model
+    objective: Objective
+    engine: Engine
     resolution: int
     optimiser: optax.GradientTransformation | None
     max_steps: int
@@ -48,7 +48,7 @@ class Search:
 
     def _descend(self, u: np.ndarray, basis: np.ndarray, budget: int) -> Point:
         square = np.pad(basis, ((0, 0), (0, len(u) - basis.shape[1])))
-        arguments = self.problem, self.model, self.resolution, self.optimiser
+        arguments = self.objective, self.engine, self.resolution, self.optimiser
         point, used = descend(u, square, np.int64(budget), *arguments)
         self.evaluations += int(used)
         return jax.tree.map(np.asarray, point)
@@ -59,7 +59,7 @@ class Search:
 
     def unanswered(self, point: Point) -> int:
         """Count the targets for which the model has no value."""
-        return int(np.sum(np.isnan(point.fitted) & (self.problem.targets.weight > 0)))
+        return int(np.sum(np.isnan(point.fitted) & (self.objective.targets.weight > 0)))
 
     def rescue(self, point: Point, rng: np.random.Generator) -> Point:
         """Look around `point` for one that answers more targets, since no slope leads there."""
@@ -96,11 +96,11 @@ class Search:
         what the targets cannot see, and keeps to the bounds that the descent pushes on.
         """
         basis = _whiten(point, np.eye(len(free))[:, free & informative(point)], self.loose)
-        walls = self.problem.coordinates.walls(point.u, point.fields) @ basis
-        if not walls.size:
+        active_bounds = self.objective.coordinates.active_bounds(point.u, point.fields) @ basis
+        if not active_bounds.size:
             return basis
-        pressure, _ = nnls(walls.T, -_slope(point, basis))
-        return basis @ null_space(walls[pressure > 0]) if pressure.any() else basis
+        pressure, _ = nnls(active_bounds.T, -_slope(point, basis))
+        return basis @ null_space(active_bounds[pressure > 0]) if pressure.any() else basis
 
 
 def as_matrix(jacobian: np.ndarray) -> np.ndarray:

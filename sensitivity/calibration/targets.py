@@ -1,30 +1,29 @@
 """Checking targets, and scaling them so that units do not matter."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from spotinv_jax.derivatives import typical_sizes
-from spotinv_jax.domain import suggest, violation
-from spotinv_jax.fields import ALL_FIELDS, NEUTRAL
-from spotinv_jax.model import Model
-from spotinv_jax.models import engine_for
-from spotinv_jax.params import Numeric, Params, from_vector, to_vector
-from spotinv_jax.precision import HALF_A_REVERSION, as_float64
-from spotinv_jax.solution import OUTPUTS
+from sensitivity._common.constants import REVERSION
+from spotinv_jax import Params
+from spotinv_jax.extend import HALF_A_REVERSION, Numeric, Problem, as_float64, pose
+from spotinv_jax.fields import OUTPUTS, fields_of, suggest
 
-COLUMNS = (*OUTPUTS, *ALL_FIELDS, "weight")
+
+def column_names(fields: Iterable[str]) -> tuple[str, ...]:
+    """Return the columns that a table of targets may have, for an item with these `fields`."""
+    return (*OUTPUTS, *fields, "weight")
 
 
 class Targets(NamedTuple):
-    """Each row's item by [row, field], and its targets by [row, output].
+    """Each row's vector by [row, field], and its targets by [row, output].
 
     An empty cell has weight 0 and a harmless value.
     """
 
-    items: Numeric
+    vectors: Numeric
     value: Numeric
     scale: Numeric
     weight: Numeric
@@ -37,12 +36,12 @@ def _column(name: str, values: Any) -> np.ndarray:
     return np.array([np.nan if pd.isna(x) else as_float64(name, x) for x in cells], dtype=float)
 
 
-def _columns(targets: Any) -> dict[str, np.ndarray]:
+def _columns(targets: Any, known: Sequence[str]) -> dict[str, np.ndarray]:
     if not isinstance(targets, Mapping | pd.DataFrame):
         raise ValueError('targets must be a DataFrame or a mapping, such as {"s": -1, "S": 4}.')
     for name in targets:
-        if name not in COLUMNS:
-            raise ValueError(f"Unknown column {name!r} in the targets. {suggest(name, COLUMNS)}")
+        if name not in known:
+            raise ValueError(f"Unknown column {name!r} in the targets. {suggest(name, known)}")
     columns = {name: _column(name, targets[name]) for name in targets}
     lengths = {name: len(column) for name, column in columns.items() if len(column) != 1}
     if len(set(lengths.values())) > 1:
@@ -66,46 +65,42 @@ def _weights(weights: Any, shape: tuple[int, int]) -> np.ndarray:
     return spread
 
 
-def _check_row(row: int, item: Params, value: np.ndarray, model: Model) -> None:
+def _check_row(row: int, problem: Problem, value: np.ndarray) -> None:
     s, S, quantity, _ = value
-    problem = violation(item, model.rules)
+    fault = problem.violation()
     if np.any(np.isinf(value)):
-        problem = "a target is infinite."
+        fault = "a target is infinite."
     elif s >= S:
-        problem = f"s is {s:g} and S is {S:g}, but s must be below S."
+        fault = f"s is {s:g} and S is {S:g}, but s must be below S."
     elif quantity <= 0:
-        problem = f"order_quantity is {quantity:g}, but must be greater than 0."
-    if problem:
-        raise ValueError(f"In row {row + 1} of the targets, {problem}")
+        fault = f"order_quantity is {quantity:g}, but must be greater than 0."
+    if fault:
+        raise ValueError(f"In row {row + 1} of the targets, {fault}")
 
 
 def prepare(
-    params: Params, targets: Any, fit: Sequence[str], weights: Any, name: str
-) -> tuple[Targets, Params, Model]:
-    """Check `targets`, and fill each row's item from `params`.
-
-    Return too the item as its engine takes it, and that engine.
-    """
-    columns = _columns(targets)
+    params: Params, targets: Any, fit: Sequence[str], weights: Any, problem: Problem
+) -> tuple[Targets, Problem]:
+    """Check `targets`, and fill each row's item from `params`. Return too those items, posed."""
+    fields = fields_of(type(params))
+    columns = _columns(targets, column_names(fields))
     if clash := [field for field in fit if field in columns]:
         raise ValueError(f"{clash[0]} is both fitted and given in the targets. Drop one of them.")
     empty = np.full(max(map(len, columns.values()), default=0), np.nan)
-    varied = {f: x for f, x in columns.items() if f in NEUTRAL and not np.isnan(x).all()}
-    filled, model = engine_for(
-        params.replace(**{f: NEUTRAL[f] for f in varied} | params.given()), name
-    )
-    if params.long_run_price is None and "reversion_rate" in varied:
-        rate_gaps, price_gaps = (np.isnan(varied[f]) for f in ("reversion_rate", "long_run_price"))
+    varied = {f: x for f, x in columns.items() if f in fields and not np.isnan(x).all()}
+    defaults = {name: field.neutral or 0.0 for name, field in fields.items()} | params.given()
+    filled = {name: np.where(np.isnan(x), defaults[name], x) for name, x in varied.items()}
+    # The stock is always given, and makes the problem as long as the table.
+    table = {"stock": np.full(empty.shape, params.stock)} | filled
+    rows = pose(params.replace(**table), problem.model, problem.resolution).flat()
+    if params.long_run_price is None and set(REVERSION) <= varied.keys():
+        rate_gaps, price_gaps = (np.isnan(varied[name]) for name in REVERSION)
         if np.any(rate_gaps != price_gaps):
             raise ValueError(f"In the targets, {HALF_A_REVERSION}")
-    value, given = (
-        np.column_stack([columns.get(label, empty) for label in labels])
-        for labels in (OUTPUTS, filled.given())
-    )
-    items = np.where(np.isnan(given), to_vector(filled), given)
-    for row, item in enumerate(items):
-        _check_row(row, from_vector(item), value[row], model)
 
+    value = np.column_stack([columns.get(output, empty) for output in OUTPUTS])
+    for row, wanted in enumerate(value):
+        _check_row(row, rows.take(row), wanted)
     weight = np.where(np.isnan(value), 0.0, _weights(weights, value.shape))
     weight *= _weights(columns.get("weight"), value.shape)
     if not np.any(weight):
@@ -114,13 +109,10 @@ def prepare(
     # Levels are measured against the row's order quantity, and cost against itself.
     # Where a row gives no such size, the next in line stands in.
     s, S, quantity, cost = np.abs(value.T)
-    order = typical_sizes(from_vector(items.T).replace(stock=0.0)).stock
+    order = rows.replace(stock=0.0).typical().stock
     for size in (s, S, quantity, value[:, 1] - value[:, 0]):
         order = np.where(size > 0, size, order)
-    cost = np.where(cost > 0, cost, from_vector(items.T).fixed_cost)
+    cost = np.where(cost > 0, cost, rows.typical().fixed_cost)
     scale = np.column_stack([order, order, order, cost])
-    return (
-        Targets(items, np.nan_to_num(value), scale, weight / weight[weight > 0].mean()),
-        filled,
-        model,
-    )
+    weight /= weight[weight > 0].mean()
+    return Targets(rows.vectors(), np.nan_to_num(value), scale, weight), rows

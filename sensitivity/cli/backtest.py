@@ -5,8 +5,8 @@ import argparse
 from sensitivity.cli.console import check_picture, note, picture, print_json, print_sections
 from sensitivity.cli.inputs import current_rule, gather, model_options
 from sensitivity.cli.market import read_history, years_in
-from sensitivity.estimation import estimate
-from sensitivity.files.history.slips import find_slips
+from sensitivity.estimation.prices import estimate
+from sensitivity.files.history.outliers import find_outliers
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market.backtesting import FITTED, backtest, first_day
 from spotinv_jax.fields import per_time
@@ -18,7 +18,7 @@ def run(args: argparse.Namespace) -> None:
     given = gather(args, args.file)
     rule = current_rule(args.current_rule)
     history = read_history(args)
-    note(*find_slips(history.dates, history.prices))
+    note(*find_outliers(history.dates, history.prices))
     stated = [name for name in FITTED if name in given.values]
     if args.reverting and given.values.get("mu"):
         raise ValueError(

@@ -7,14 +7,14 @@ from pathlib import Path
 import pandas as pd
 
 from sensitivity.calibration.api import calibrate
-from sensitivity.calibration.targets import COLUMNS
+from sensitivity.calibration.targets import column_names
 from sensitivity.cli.console import check_picture, note, picture, print_json
 from sensitivity.cli.inputs import field_list, gather_or_example, is_item_file, model_options
 from sensitivity.cli.reading import read
 from sensitivity.files.item import parse_field
 from sensitivity.files.names import canonical
 from sensitivity.files.records import read_records
-from spotinv_jax.fields import ALL_FIELDS
+from spotinv_jax.fields import FIELDS
 
 
 def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
@@ -27,13 +27,13 @@ def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
 
 
 def _read_targets(path: Path, args: argparse.Namespace) -> pd.DataFrame:
-    records = read(read_records, path, args, COLUMNS)
+    records = read(read_records, path, args, column_names(FIELDS))
     for row, problem in records.problems.items():
         raise ValueError(f"{path}, row {row}: {problem}")
     note(*records.notes)
     if len(records.extras.columns):
         note(f"Not used, since they are not fields or targets: {', '.join(records.extras)}.")
-    for name, gaps in records.numbers.filter(ALL_FIELDS).isna().items():
+    for name, gaps in records.numbers.filter(list(FIELDS)).isna().items():
         if gaps.any():
             rows = ", ".join(map(str, gaps.index[gaps]))
             note(f"{name} is empty in these rows, so the item's value is used: {rows}.")
@@ -49,7 +49,7 @@ def run(args: argparse.Namespace) -> None:
     check_picture(args.plot)
     targets = _read_targets(tables[0], args)
     given = gather_or_example(args, items[0] if items else None)
-    complete = [name for name in ALL_FIELDS if name in targets and targets[name].notna().all()]
+    complete = [name for name in FIELDS if name in targets and targets[name].notna().all()]
     given.offer({name: targets[name].iloc[0] for name in complete}, tables[0].name)
 
     result = calibrate(

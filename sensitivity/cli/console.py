@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from sensitivity._common.formatting import plain
 from sensitivity.files.writing import replacing
-from sensitivity.formatting import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,16 +7,15 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from sensitivity._common.constants import MARKET_FIELDS
+from sensitivity._common.figures import Labels, percent
 from sensitivity.cli.console import note
 from sensitivity.cli.options import flag
 from sensitivity.files.item import parse_field, read_item
 from sensitivity.files.names import LABELS, canonical
-from sensitivity.items import MARKET_FIELDS
-from sensitivity.reports.figures import Labels, percent
-from spotinv_jax.domain import field_names
-from spotinv_jax.fields import ALL_FIELDS, BOTH_GIVEN, FIELDS
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.params import PAPER_EXAMPLE, Params
+from spotinv_jax import PAPER_EXAMPLE, Params
+from spotinv_jax.extend import DEFAULT_RESOLUTION, check_resolution, get_model
+from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, FIELDS, field_names
 
 SHORTAGE = {"shortage_cost", "service_level"}
 
@@ -47,7 +46,7 @@ class Given:
         self.offer({"stock": 0.0}, "default")
         known = {*self.values, *supplied_later}
         known |= SHORTAGE if SHORTAGE & known else set()
-        if missing := [name for name in FIELDS if name not in known]:
+        if missing := [name for name in BASIC_FIELDS if name not in known]:
             raise ValueError(
                 f"Missing {', '.join(missing)}. Give {'it' if len(missing) == 1 else 'them'} in "
                 f"the file, or with {', '.join(map(flag, missing))}."
@@ -58,7 +57,7 @@ class Given:
     def params(self, args: argparse.Namespace, **others: Any) -> Params:
         """Return the complete item, with `others` in place of what was given."""
         self.require(others)
-        fields = {name: value for name, value in self.values.items() if name in ALL_FIELDS}
+        fields = {name: value for name, value in self.values.items() if name in FIELDS}
         if "shortage_cost" not in fields | others:
             fields["shortage_cost"] = self._implied_cost(others | fields, model_options(args))
         return Params(**fields | others)
@@ -66,7 +65,7 @@ class Given:
     def _implied_cost(self, fields: dict[str, Any], options: dict[str, Any]) -> float:
         from sensitivity.decisions.service import with_service_level
 
-        if options["model"] != "optimal":
+        if not get_model(options["model"]).exact:
             raise ValueError("service_level is for the 'optimal' model. Give a shortage_cost.")
         level, item = self.values["service_level"], Params(**fields, shortage_cost=None)
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
@@ -118,13 +117,13 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
     return {"model": model.name, "resolution": check_resolution(resolution)}
 
 
-def field_list(text: str | None, given: Collection[str] = FIELDS) -> tuple[str, ...]:
+def field_list(text: str | None, given: Collection[str] = BASIC_FIELDS) -> tuple[str, ...]:
     """Read ``mu,y-bar``, ``none``, or ``all`` of those `given`. None gives the market's four."""
     if text is None:
         return MARKET_FIELDS
     names = [canonical(name) for name in text.split(",") if name.strip()]
     if names == ["all"]:
-        return tuple(name for name in ALL_FIELDS if name in FIELDS or name in given)
+        return tuple(name for name in FIELDS if name in BASIC_FIELDS or name in given)
     return () if names == ["none"] else field_names(names)
 
 

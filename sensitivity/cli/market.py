@@ -4,17 +4,16 @@ import argparse
 import datetime
 import math
 
+from sensitivity._common.constants import REVERSION, YEARS
 from sensitivity.cli.console import note
 from sensitivity.cli.inputs import Given
 from sensitivity.cli.reading import read
-from sensitivity.estimation import estimate, parse_date
+from sensitivity.estimation.prices import estimate, parse_date
 from sensitivity.files.forward import read_forward_curve
-from sensitivity.files.history.slips import Slip
-from sensitivity.files.names import YEARS
+from sensitivity.files.history.outliers import Outlier
 from sensitivity.files.prices import PriceHistory, read_prices
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.forward import fit_forward_curve
-from sensitivity.market.reversion import REVERSION
 from spotinv_jax.fields import per_time
 
 _NEEDS = {
@@ -47,7 +46,7 @@ def years_in(given: Given) -> float:
 def read_history(args: argparse.Namespace) -> PriceHistory:
     """Read the price file from ``--since`` on, and pass on its notes."""
     history = read(read_prices, args.prices, args, args.column, date_order=args.date_order)
-    note(*(text for text in history.notes if not isinstance(text, Slip)))  # a fit repeats those
+    note(*(text for text in history.notes if not isinstance(text, Outlier)))  # a fit repeats those
     recent = history.dates >= (parse_date("since", args.since) if args.since else history.dates[0])
     return PriceHistory(history.dates[recent], history.prices[recent], history.notes)
 

@@ -25,13 +25,14 @@ from sensitivity.cli.inputs import (
 )
 from sensitivity.cli.market import check_market_options, fill_market
 from sensitivity.decisions.decision import decide
-from sensitivity.decisions.rules import compare_rules
+from sensitivity.decisions.fixed_policies import compare_rules
 from sensitivity.decisions.uncertainty import propagate
 from sensitivity.market.evidence import Evidence
 from sensitivity.reports import comparison
 from sensitivity.reports.item import ItemReport
 from sensitivity.reports.results import solve_item
 from spotinv_jax import PAPER_EXAMPLE
+from spotinv_jax.extend import get_model
 
 
 def run(args: argparse.Namespace) -> None:
@@ -68,7 +69,7 @@ def _solve(
     errors: dict[str, float] | None = None,
 ) -> ItemReport:
     options, rule, params = model_options(args), current_rule(args.current_rule), given.params(args)
-    if rule and options["model"] != "optimal":
+    if rule and not get_model(options["model"]).exact:
         raise ValueError("--current-rule compares with the best policy. Use the 'optimal' model.")
     results = solve_item(params, field_list(args.wrt, given.values), **options)
     resolution = options["resolution"]

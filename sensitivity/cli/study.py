@@ -7,7 +7,7 @@ from sensitivity.cli.inputs import gather_or_example, model_options
 from sensitivity.cli.options import flag
 from sensitivity.files.item import parse_field
 from sensitivity.studies.api import study
-from spotinv_jax.domain import field_names
+from spotinv_jax.fields import field_names
 
 
 def _parse_range(name: str, text: str) -> tuple[float, float]:

@@ -12,21 +12,20 @@ import jax
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.formatting import plain
+from sensitivity._common.items import given_names
 from sensitivity.cli.console import check_destination, check_picture, note, picture
 from sensitivity.cli.inputs import field_list, gather_or_example, model_options
 from sensitivity.cli.options import flag
 from sensitivity.files.item import parse_field
 from sensitivity.files.output import Append, appending, as_csv, check_table_path
 from sensitivity.files.writing import Draft
-from sensitivity.formatting import plain
-from sensitivity.items import given_names
 from sensitivity.sweeps.api import on_grid
 from sensitivity.sweeps.chunks import check_size, rows_of, solve_chunks
 from sensitivity.sweeps.result import Sweep, describe_counts
 from spotinv_jax import Params, Status
-from spotinv_jax.domain import field_names, suggest, violation
-from spotinv_jax.models import engine_for, get_model
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax.extend import get_model, pose
+from spotinv_jax.fields import OUTPUTS, check_output, field_names
 
 # Rows are written once this many are waiting, or this many seconds have passed.
 _PIECE_ROWS = 50_000
@@ -63,11 +62,9 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
     given = gather_or_example(args, args.file, skip=field_names(axes))
     corner = given.params(args, **{name: axis[0] for name, axis in axes.items()})
 
-    # A rule that no axis takes part in would fail at every point.
     probe = corner.replace(**{name: axis[:1] for name, axis in axes.items()})
-    rules = engine_for(corner, model_options(args)["model"])[1].rules
-    if problem := violation(corner, [rule for rule in rules if np.ndim(rule.holds(probe)) == 0]):
-        raise ValueError(problem)
+    if fault := pose(probe, model_options(args)["model"]).violation():
+        raise ValueError(fault)
     return on_grid(corner, axes), axes
 
 
@@ -96,8 +93,7 @@ def _destination(args: argparse.Namespace, summary: dict) -> Iterator[tuple[Appe
 
 def _check_plot(args: argparse.Namespace, axes: dict[str, np.ndarray]) -> None:
     check_picture(args.plot)
-    if args.of not in (None, *OUTPUTS):
-        raise ValueError(f"Unknown output {args.of!r}. {suggest(args.of, OUTPUTS)}")
+    check_output(args.of or OUTPUTS[0])
     if args.plot and (len(axes) > 2 or np.prod([*map(len, axes.values())]) > _MAX_PLOTTED):
         raise ValueError(f"--plot draws one or two axes, and at most {_MAX_PLOTTED:,} points.")
 
@@ -125,7 +121,7 @@ def run(args: argparse.Namespace) -> None:
 
         flushed = 0.0
         try:
-            for rows, found in solve_chunks(params, model.name, wrt, options["resolution"], True):
+            for rows, found in solve_chunks(pose(params, **options), wrt, True):
                 points = Params(**dict(zip(params.given(), rows_of(params, rows), strict=True)))
                 chunk = Sweep.of(
                     points, {name: getattr(points, name) for name in axes}, model.name, wrt, found

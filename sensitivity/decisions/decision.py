@@ -7,14 +7,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sensitivity.decisions.rows import flat_rows, one_by_one
-from sensitivity.items import one_item, time_between_orders
-from spotinv_jax import Params, Solution, Status, fill_rate, price_ceiling
-from spotinv_jax.compiling import compiled
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution
-from spotinv_jax.params import Numeric
-from spotinv_jax.processes.price import Price
-from spotinv_jax.trigger import RowSolver, search_trigger
+from sensitivity._common.figures import Labels
+from sensitivity._common.items import one_item, time_between_orders
+from sensitivity.decisions.rows import one_by_one
+from sensitivity.decisions.wording import headline, ladder
+from spotinv_jax import Params, Solution, Status, fill_rate
+from spotinv_jax.extend import (
+    DEFAULT_RESOLUTION,
+    Model,
+    Numeric,
+    RowSolver,
+    ceiling_of,
+    compiled,
+    search_trigger,
+)
+from spotinv_jax.processes import Price
 
 # The ladder's rungs, in standard deviations of the price after this share of 1/α, which is
 # about a year at usual discount rates, in any unit of time.
@@ -58,9 +65,6 @@ class Decision:
         return {n: getattr(self, n) for n in names} | {"ladder": self.ladder.to_dict("records")}
 
     def __str__(self) -> str:
-        from sensitivity.reports.advice import headline, ladder
-        from sensitivity.reports.figures import Labels
-
         return f"{headline(self, Labels())}\n\n{ladder(self, Labels())}"
 
 
@@ -108,7 +112,7 @@ def _ladder(params: Params, trigger: float, solver: RowSolver) -> pd.DataFrame:
 
 
 def decide(
-    params: Params, model: str = "optimal", *, resolution: int = DEFAULT_RESOLUTION
+    params: Params, model: str | Model = "optimal", *, resolution: int = DEFAULT_RESOLUTION
 ) -> Decision:
     """Say what to order today, when to expect the next order, and what service that gives.
 
@@ -119,10 +123,11 @@ def decide(
     >>> print(f"{decision.order_now:.2f} {decision.fill_rate:.2f}")
     1.16 0.76
     """
-    params, *_ = one_item(params, model, "decide")
-    rows, solver = flat_rows(params, model), one_by_one(model, check_resolution(resolution))
+    params, problem = one_item(params, model, resolution, "decide")
+    ceiling = np.atleast_1d(ceiling_of(problem, "decide"))
+    rows, solver = problem.flat().params, one_by_one(model, problem.resolution)
     solved = solver(rows, True)
-    found = decide_rows(rows, solved, np.atleast_1d(price_ceiling(params, model)), solver)
+    found = decide_rows(rows, solved, ceiling, solver)
     figures = {name: float(column[0]) for name, column in found.items()}
     solution = dataclasses.replace(
         jax.tree.map(lambda x: x[0], solved),

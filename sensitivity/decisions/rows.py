@@ -8,19 +8,8 @@ import numpy as np
 
 from sensitivity.sweeps.api import batch
 from sensitivity.sweeps.chunks import in_order, worker_count
-from spotinv_jax.model import Model
-from spotinv_jax.models import engine_for
-from spotinv_jax.params import Numeric, Params, from_vector
-from spotinv_jax.precision import in_float64
-from spotinv_jax.solution import Solution, Status
-from spotinv_jax.solver import solve_items, stack_fields
-from spotinv_jax.trigger import RowSolver
-
-
-def flat_rows(params: Params, model: str = "optimal") -> Params:
-    """Return the item with the fields that its engine takes, each as a flat array."""
-    items = stack_fields(engine_for(params, model)[0])
-    return from_vector(items.reshape(-1, items.shape[-1]).T)
+from spotinv_jax import Params, Solution, Status
+from spotinv_jax.extend import Engine, Model, Numeric, RowSolver, pose, solve_vectors
 
 
 def _in_place(found: Solution | None, active: np.ndarray) -> Solution:
@@ -32,17 +21,17 @@ def _in_place(found: Solution | None, active: np.ndarray) -> Solution:
     return every
 
 
-def one_by_one(model: str, resolution: int) -> RowSolver:
+def one_by_one(model: str | Model, resolution: int) -> RowSolver:
     """Solve rows with the program of `gradients`, which a report has compiled already."""
 
     @functools.cache  # a decision needs today's policy several times
-    def solve(item: tuple[float, ...], engine: Model) -> Solution:
-        found = in_float64(solve_items)(np.array(item), engine, resolution, True)
+    def solve(item: tuple[float, ...], engine: Engine) -> Solution:
+        found = solve_vectors(np.array(item), engine, resolution, True)
         return jax.tree.map(np.asarray, found).solution
 
     def solver(rows: Params, active: Numeric = True) -> Solution:
-        rows, engine = engine_for(rows, model)
-        items = stack_fields(rows)
+        problem = pose(rows, model)
+        items, engine = problem.vectors(), problem.engine
         active = np.broadcast_to(active, len(items))
         chosen = [tuple(item) for item in items[active]]
         found = [*in_order(lambda i: solve(chosen[i], engine), range(len(chosen)), worker_count())]
@@ -51,7 +40,7 @@ def one_by_one(model: str, resolution: int) -> RowSolver:
     return solver
 
 
-def in_batches(model: str, wrt: Sequence[str], resolution: int) -> RowSolver:
+def in_batches(model: str | Model, wrt: Sequence[str], resolution: int) -> RowSolver:
     """Solve rows with the program of `batch` for `wrt`, which a table has compiled already."""
 
     def solver(rows: Params, active: Numeric = True) -> Solution:

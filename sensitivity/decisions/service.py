@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logit
 
-from sensitivity.decisions.rows import flat_rows, in_batches, one_by_one
-from sensitivity.sweeps.chunks import grid_shape
+from sensitivity.decisions.rows import in_batches, one_by_one
 from spotinv_jax import Params, Status, fill_rate
-from spotinv_jax.bracketing import first_root
+from spotinv_jax.extend import (
+    DEFAULT_RESOLUTION,
+    Numeric,
+    RowSolver,
+    as_float64,
+    first_root,
+    float64_params,
+    is_traced,
+    pose,
+)
 from spotinv_jax.fields import NO_LIMIT
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, checked_engine
-from spotinv_jax.params import Numeric
-from spotinv_jax.precision import as_float64, float64_params, is_traced
-from spotinv_jax.trigger import RowSolver
 
 # Multiples of the newsvendor's shortage cost to try. Below the first, the search bisects.
 _FACTORS = np.array([0.7, 2.0, 8.0, 100.0, 1e5])
@@ -102,11 +106,10 @@ def with_service_level(
         raise ValueError("with_service_level needs concrete numbers.")
     for problem in filter(None, map(level_problem, level.flat)):
         raise ValueError(problem)
-    checked_engine(item, "optimal")
-    shape = np.broadcast_shapes(grid_shape(item), level.shape)
-    resolution = check_resolution(resolution)
+    posed = pose(item, "optimal", resolution).checked()
+    shape, resolution = np.broadcast_shapes(posed.shape, level.shape), posed.resolution
     solver = in_batches("optimal", (), resolution) if shape else one_by_one("optimal", resolution)
-    rows = flat_rows(item.replace(shortage_cost=np.ones(shape)))
+    rows = posed.replace(shortage_cost=np.ones(shape)).flat().params
     found = implied_costs(rows, np.broadcast_to(level, shape).ravel(), solver)
     if not shape and np.isnan(found.shortage_cost[0]):
         raise ValueError(unreachable(item.filled().capacity, float(level)))

@@ -15,10 +15,8 @@ from sensitivity.decisions.decision import order_size
 from sensitivity.decisions.rows import one_by_one
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Status, price_ceiling
-from spotinv_jax.domain import violation
-from spotinv_jax.fields import DESCRIPTIONS
-from spotinv_jax.models import engine_for
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax.extend import pose
+from spotinv_jax.fields import FIELDS, OUTPUTS
 
 _Z_95 = 1.96
 # An order this much larger or smaller is another decision.
@@ -96,7 +94,7 @@ def _ends(result: Gradients, name: str, error: float, resolution: int) -> tuple[
         "any": value + reach,
         "not negative": np.maximum(value + reach, 0),
         "positive": value * np.exp(np.clip(reach / (value or 1), -30, 30)),
-    }[DESCRIPTIONS[name].sign]
+    }[FIELDS[name].sign]
     found = one_by_one(result.model, resolution)(result.params.replace(**{name: values}), True)
     columns = (
         values,
@@ -110,9 +108,9 @@ def _ends(result: Gradients, name: str, error: float, resolution: int) -> tuple[
 
 
 def _flags(result: Gradients, errors: Mapping[str, float]) -> list[str]:
-    (params, engine), flags = engine_for(result.params, result.model), []
+    params, flags = result.params, []
     mu_reach, sigma_reach = (_Z_95 * errors.get(name, 0.0) for name in ("mu", "sigma"))
-    if violation(params.replace(mu=params.mu + mu_reach), engine.rules):
+    if pose(params.replace(mu=params.mu + mu_reach), result.model).violation():
         flags.append(
             f"Warning: the interval of mu reaches {params.mu + mu_reach:.4f}, past alpha = "
             f"{params.alpha:g}, where the model needs a capacity. Consider stating mu from "

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.constants import YEAR, YEARS
 from sensitivity.files.cells.reading import read_table
 from sensitivity.files.cells.table import Table
 from sensitivity.files.history import values
 from sensitivity.files.history.columns import find_price_column
 from sensitivity.files.history.layout import Layout
-from sensitivity.files.history.slips import YEAR
-from sensitivity.files.names import YEARS, time_unit_in
+from sensitivity.files.names import time_unit_in
 from sensitivity.files.numbers import clean, is_number
 from sensitivity.files.prices import dated_prices, holds_dates
 from sensitivity.files.selection import Where, key, select

@@ -7,8 +7,7 @@ from typing import Any
 
 from sensitivity.files.names import LABELS, RATES, canonical
 from sensitivity.files.text import decode, naming, read_bytes
-from spotinv_jax.domain import suggest
-from spotinv_jax.fields import INPUTS
+from spotinv_jax.fields import INPUTS, suggest
 
 TEXTS = ("name", *LABELS)
 _PLAIN_PUNCTUATION = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ")

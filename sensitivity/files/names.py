@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+from sensitivity._common.constants import YEARS
 from spotinv_jax.fields import INPUTS
 
 _ALIASES = {
@@ -22,15 +23,6 @@ RATES = tuple(name for name, field in INPUTS.items() if field.percent)
 
 LABELS = ("unit", "currency", "time_unit")
 """The names for an item's units, which only label what is written."""
-
-YEARS = {"year": 1.0, "quarter": 1 / 4, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
-YEARS["hour"] = YEARS["day"] / 24
-
-
-def singular(time_unit: str) -> str:
-    """Return, say, "year" for "Years"."""
-    name = time_unit.strip().lower().removesuffix("s")
-    return name if name in YEARS else time_unit.strip()
 
 
 def time_unit_in(label: str) -> str | None:

@@ -43,7 +43,7 @@ def _match(cell: str) -> re.Match[str] | None:
     return _NUMBER.fullmatch(f"-{text[1:-1].strip()}" if in_brackets else text)
 
 
-def _readings(cell: str) -> dict[str, float]:
+def _meanings(cell: str) -> dict[str, float]:
     """Return the cell's value under each decimal mark that can read it."""
     match = _match(cell)
     if not match:
@@ -63,21 +63,21 @@ def _readings(cell: str) -> dict[str, float]:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under some decimal mark."""
-    return bool(_readings(cell))
+    return bool(_meanings(cell))
 
 
 def parse_number(cell: str, decimal: str) -> float:
     """Return the cell's value, or NaN if it has none. A percentage is divided by 100."""
-    return _readings(cell).get(decimal, math.nan)
+    return _meanings(cell).get(decimal, math.nan)
 
 
 def _telling(cells: Iterable[str]) -> dict[str, list[str]]:
     """Sort the cells whose value depends on the mark by the marks that can read them."""
     found: dict[str, list[str]] = {".": [], ",": [], ".,": []}
     for cell in dict.fromkeys(cells):
-        readings = _readings(cell)
-        if len(readings) == 1 or len(set(readings.values())) == 2:
-            found["".join(readings)].append(cell)
+        meanings = _meanings(cell)
+        if len(meanings) == 1 or len(set(meanings.values())) == 2:
+            found["".join(meanings)].append(cell)
     return found
 
 

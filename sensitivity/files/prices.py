@@ -7,20 +7,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.formatting import counted
 from sensitivity.files.cells.reading import read_table
 from sensitivity.files.cells.table import Table
 from sensitivity.files.history import values
 from sensitivity.files.history.columns import find_price_column
 from sensitivity.files.history.layout import find_layout, has_dates
 from sensitivity.files.history.order import without_clock_changes
+from sensitivity.files.history.outliers import find_outliers
 from sensitivity.files.history.reshape import in_one_column
 from sensitivity.files.history.series import check_one_series
-from sensitivity.files.history.slips import find_slips
 from sensitivity.files.history.spellings import ORDERS, in_the_future
 from sensitivity.files.numbers import check_decimal, clean
 from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
-from sensitivity.formatting import counted
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,7 +80,7 @@ def read_prices(
     moments, prices = frame["date"].to_numpy("datetime64[s]"), frame["price"].to_numpy(copy=True)
     days = moments.astype("datetime64[D]")
     dates = days if np.unique(days).size == days.size else moments
-    return PriceHistory(dates, prices, (*table.notes, *find_slips(dates, prices)))
+    return PriceHistory(dates, prices, (*table.notes, *find_outliers(dates, prices)))
 
 
 def holds_dates(table: Table) -> bool:

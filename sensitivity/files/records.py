@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.constants import YEARS, singular
 from sensitivity.files.cells.reading import read_table
 from sensitivity.files.cells.table import Table, Uncomputed
-from sensitivity.files.names import RATES, YEARS, canonical, singular, time_unit_in
+from sensitivity.files.names import RATES, canonical, time_unit_in
 from sensitivity.files.numbers import (
     check_decimal,
     clean,
@@ -22,7 +23,7 @@ from sensitivity.files.numbers import (
 )
 from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
-from spotinv_jax.fields import FIELDS, INPUTS
+from spotinv_jax.fields import BASIC_FIELDS, INPUTS
 
 _HEADER_SEARCH_ROWS = 50
 _MISSPELT = 0.8
@@ -108,7 +109,7 @@ def read_records(
     for label in (label for label in extras if canonical(label) not in known):
         for name in difflib.get_close_matches(canonical(label), absent, 1, _MISSPELT):
             doubt = f"Unknown column {label!r}. Did you mean {name!r}?"
-            if name in FIELDS or name not in INPUTS:
+            if name in BASIC_FIELDS or name not in INPUTS:
                 raise ValueError(f"{path}: {doubt} If not, rename it.")
             table.notes.append(f"{doubt} It is kept as text.")  # the table is whole without it
     return Records(pd.DataFrame(numbers, index=body.index), extras, problems, table.notes)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import pandas as pd
 
+from sensitivity._common.formatting import counted, examples
 from sensitivity.files.cells.table import Table
 from sensitivity.files.numbers import clean, is_missing
-from sensitivity.formatting import counted, examples
 
 Where = Mapping[str, object]
 

@@ -7,21 +7,18 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from sensitivity.decisions.rules import Rule, textbook_rule
-from sensitivity.estimation import checked_history, estimate, parse_date
-from sensitivity.files.history.slips import YEAR
+from sensitivity._common.constants import REVERSION, YEAR
+from sensitivity._common.items import one_item
+from sensitivity._common.progress import progress_bar
+from sensitivity.decisions.fixed_policies import Levels, textbook_rule
+from sensitivity.estimation.prices import checked_history, estimate, parse_date
 from sensitivity.files.prices import PriceHistory
-from sensitivity.items import one_item
 from sensitivity.market import replay
 from sensitivity.market.outcome import Backtest
-from sensitivity.market.reversion import REVERSION
-from sensitivity.progress import progress_bar
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Params, Status
-from spotinv_jax.curves import whole_curve
-from spotinv_jax.domain import field_names
-from spotinv_jax.fixed_policy import check_fits_store
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution
+from spotinv_jax.extend import DEFAULT_RESOLUTION, check_fits_store, whole_curve
+from spotinv_jax.fields import field_names
 
 FITTED = ("mu", "sigma", *REVERSION)
 _WARM_UP_YEARS = 5.0
@@ -53,7 +50,7 @@ def backtest(
     refit: float = 1.0,
     window: float | None = None,
     month_ends: bool = False,
-    current_rule: Rule | None = None,
+    current_rule: Levels | None = None,
     seed: int = 0,
     resolution: int = DEFAULT_RESOLUTION,
     progress: bool = True,
@@ -80,10 +77,10 @@ def backtest(
     seed
         The seed of the demand.
     """
-    params, *_ = one_item(params, "optimal", "backtest")
+    params, _ = one_item(params, "optimal", resolution, "backtest")
     dates, prices = checked_history(history)
     reverting = params.reversion_rate is not None if reverting is None else reverting
-    kept, resolution = field_names(keep), check_resolution(resolution)
+    kept = field_names(keep)
     for name, years in (("refit", refit), ("window", window)):
         if years is not None and not 0 < years < math.inf:
             raise ValueError(f"{name} is {years}, but must be a number of years above 0.")

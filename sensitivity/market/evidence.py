@@ -3,10 +3,10 @@
 import dataclasses
 from typing import Any
 
-from sensitivity.estimation import Estimate
+from sensitivity._common.sections import Section
+from sensitivity.estimation.prices import Estimate
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market.forward import ForwardFit
-from sensitivity.reports.section import Section
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # its optimisers take half a second to load, so they do that on first use
 from scipy.special import exprel
 
-from sensitivity.formatting import counted, paragraph, table
+from sensitivity._common.formatting import counted, paragraph, table
 
 # The reversion rates to start from, as multiples of one over the longest maturity.
 _RATES = np.geomspace(1e-3, 300, 60)

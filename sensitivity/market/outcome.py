@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.figures import Labels, percent
+from sensitivity._common.formatting import counted
+from sensitivity._common.sections import Section
 from sensitivity.files.prices import PriceHistory
-from sensitivity.formatting import counted
 from sensitivity.market.replay import Timeline, keep_books
-from sensitivity.reports.figures import Labels, percent
-from sensitivity.reports.section import Section
 from spotinv_jax import Params
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ class Backtest:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the prices, with the optimal policy's orders marked."""
-        from sensitivity.plots import plot_backtest
+        from sensitivity.market.plots import plot_backtest
 
         return plot_backtest(self, ax=ax)
 

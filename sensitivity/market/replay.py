@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spotinv_jax import Params
-from spotinv_jax.processes.demand import Demand
+from spotinv_jax.processes import Demand
 
 
 class Timeline(NamedTuple):

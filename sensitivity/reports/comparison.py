@@ -3,18 +3,18 @@
 import dataclasses
 from typing import Any
 
-from sensitivity.formatting import number, paragraph, table
-from sensitivity.reports.results import Results, device_name, solve_item
+from sensitivity._common.formatting import number, paragraph, table
+from sensitivity.reports.results import ItemResults, device_name, solve_item
 from spotinv_jax import PAPER_EXAMPLE, paper
-from spotinv_jax.models import MODELS
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax.extend import MODELS
+from spotinv_jax.fields import OUTPUTS
 
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
     """A report from each model, and the printed equations' gap at the published policy."""
 
-    reports: dict[str, Results]
+    reports: dict[str, ItemResults]
     published_gap: float
 
     def as_json(self) -> dict[str, Any]:

@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
+from sensitivity._common.figures import figure
 from sensitivity.decisions.decision import ABOUT_A_YEAR, price_spread
 from sensitivity.decisions.rows import one_by_one
 from sensitivity.plots import plot_path, plot_policy
 from sensitivity.reports.advice import effects
-from sensitivity.reports.figures import figure
 from spotinv_jax import PolicyCurve, Status, simulate
 from spotinv_jax.fields import INPUTS
-from spotinv_jax.processes.price import Price
+from spotinv_jax.processes import Price
 
 if TYPE_CHECKING:
     from sensitivity.reports.item import ItemReport

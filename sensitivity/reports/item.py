@@ -5,16 +5,17 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from sensitivity._common.figures import Labels, percent
+from sensitivity._common.sections import Section
+from sensitivity.decisions import wording
 from sensitivity.decisions.decision import Decision
-from sensitivity.decisions.rules import RuleCosts
+from sensitivity.decisions.fixed_policies import RuleCosts
 from sensitivity.decisions.uncertainty import Uncertainty
 from sensitivity.market.evidence import Evidence
 from sensitivity.reports import advice
-from sensitivity.reports.figures import Labels, percent
-from sensitivity.reports.results import Results, device_name
-from sensitivity.reports.section import Section
+from sensitivity.reports.results import ItemResults, device_name
+from spotinv_jax.extend import get_model
 from spotinv_jax.fields import INPUTS
-from spotinv_jax.models import get_model
 
 _PARTS = {
     "purchase": "purchases",
@@ -25,7 +26,7 @@ _PARTS = {
 
 
 @dataclasses.dataclass(frozen=True)
-class ItemReport(Results):
+class ItemReport(ItemResults):
     """The results, with the decision, the item's names, and the evidence behind its fields."""
 
     decision: Decision
@@ -52,8 +53,8 @@ class ItemReport(Results):
         labels, solved = self.labels, not math.isnan(self.everything.solution.cost)
         cautions = advice.cautions(self.spread, labels)
         return {
-            "decision": advice.headline(self.decision, labels, self.name or "Decision", cautions),
-            "ladder": advice.ladder(self.decision, labels),
+            "decision": wording.headline(self.decision, labels, self.name or "Decision", cautions),
+            "ladder": wording.ladder(self.decision, labels),
             "drivers": advice.drivers(self.everything, labels),
             "certainty": advice.certainty(self.spread, labels),
             "rules": advice.rule_costs(self.rules, labels),
@@ -140,7 +141,7 @@ class ItemReport(Results):
         ]
         if self.everything.params.capacity is not None:
             lines.append("The store's limit applies to the stock expected on delivery.")
-        if model.ignores:
+        if not model.exact:
             lines = [f"The {model.name!r} model gives {model.summary}"]
         notes = [f"Solved with the {model.name!r} model, on the {device_name()}."]
         return Section("Assumptions", lines, notes=notes)

@@ -15,10 +15,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sensitivity import plots
+from sensitivity._common.figures import Labels, percent
+from sensitivity._common.formatting import counted
 from sensitivity.files.names import LABELS, canonical
-from sensitivity.formatting import counted
 from sensitivity.reports import drawing
-from sensitivity.reports.figures import Labels, percent
 
 if TYPE_CHECKING:
     from sensitivity.reports.item import ItemReport

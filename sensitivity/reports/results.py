@@ -6,11 +6,11 @@ from typing import Any
 
 import jax
 
+from sensitivity._common.items import time_between_orders
 from sensitivity.derivatives import Gradients, gradients
-from sensitivity.items import given_names, time_between_orders
 from spotinv_jax import Params, Status, price_ceiling
-from spotinv_jax.models import get_model
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax.extend import pose
+from spotinv_jax.fields import OUTPUTS
 
 # Cost is homogeneous of degree 1 in these fields. So where the policy minimises cost, each
 # times its derivative is the part of the cost that it pays for.
@@ -42,21 +42,8 @@ def results_as_json(result: Gradients) -> dict[str, Any]:
     }
 
 
-def _only(result: Gradients, wrt: tuple[str, ...]) -> Gradients:
-    def cut(entries: dict[str, dict[str, float]], *names: str) -> dict[str, dict[str, float]]:
-        return {output: {name: entries[output][name] for name in names} for output in OUTPUTS}
-
-    return dataclasses.replace(
-        result,
-        wrt=wrt,
-        jacobian=cut(result.jacobian, *wrt),
-        elasticity=cut(result.elasticity, *wrt),
-        error=cut(result.error, "value", *wrt),
-    )
-
-
 @dataclasses.dataclass(frozen=True)
-class Results:
+class ItemResults:
     """Gradients for every field, those that were asked for, and the price ceiling."""
 
     everything: Gradients
@@ -72,7 +59,9 @@ class Results:
     def breakdown(self) -> dict[str, tuple[float, float]]:
         """Each part of the cost with its error, or nothing if the model cannot split it."""
         result = self.everything
-        if not get_model(result.model).minimises_cost or math.isnan(result.solution.cost):
+        if not pose(result.params, result.model).engine.minimises_cost or math.isnan(
+            result.solution.cost
+        ):
             return {}
         fields = result.params.given()
 
@@ -96,8 +85,8 @@ class Results:
         }
 
 
-def solve_item(params: Params, wrt: tuple[str, ...], model: str, resolution: int) -> Results:
+def solve_item(params: Params, wrt: tuple[str, ...], model: str, resolution: int) -> ItemResults:
     """Solve one item."""
     everything = gradients(params, params.given(), model, resolution=resolution)
-    shown = _only(everything, given_names(wrt, params))
-    return Results(everything, shown, float(price_ceiling(params, model)))
+    shown = gradients(params, wrt, model, resolution=resolution)
+    return ItemResults(everything, shown, float(price_ceiling(params, model)))

@@ -5,24 +5,34 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.items import time_between_orders
 from sensitivity.decisions.decision import decide_rows
 from sensitivity.decisions.rows import in_batches
 from sensitivity.decisions.service import WITHOUT_DRIFT, implied_costs, level_problem, unreachable
 from sensitivity.files.records import Records
-from sensitivity.items import time_between_orders
 from sensitivity.sweeps.api import batch
 from sensitivity.sweeps.result import describe_counts
-from spotinv_jax import Status, price_ceiling
-from spotinv_jax.fields import ALL_FIELDS, BOTH_GIVEN, FIELDS, INPUTS, NEUTRAL, OPTIONAL_FIELDS
-from spotinv_jax.models import checked_engine
-from spotinv_jax.params import Params, from_vector
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax import Params, Status, price_ceiling
+from spotinv_jax.extend import pose
+from spotinv_jax.fields import (
+    BASIC_FIELDS,
+    BOTH_GIVEN,
+    FIELDS,
+    INPUTS,
+    NEUTRAL,
+    OPTIONAL_FIELDS,
+    OUTPUTS,
+)
 
 
 def _items(fields: pd.DataFrame, general: bool) -> Params:
     """Return rows of one kind as `Params`. An empty optional cell is a field left out."""
-    chosen = fields.reindex(columns=ALL_FIELDS).fillna(NEUTRAL) if general else fields[list(FIELDS)]
-    return from_vector(chosen.to_numpy(float).T)
+    chosen = (
+        fields.reindex(columns=list(FIELDS)).fillna(NEUTRAL)
+        if general
+        else fields[list(BASIC_FIELDS)]
+    )
+    return Params(**{name: column.to_numpy(float) for name, column in chosen.items()})
 
 
 def _fault(fields: pd.Series, model: str) -> str:
@@ -34,10 +44,10 @@ def _fault(fields: pd.Series, model: str) -> str:
         if problem := level_problem(given.pop("service_level")):
             return problem
         given["shortage_cost"] = 1.0
-    if missing := [name for name in FIELDS if name not in given]:
+    if missing := [name for name in BASIC_FIELDS if name not in given]:
         return f"Missing {', '.join(missing)}."
     try:
-        checked_engine(Params(**given), model)
+        pose(Params(**given), model).checked()
     except ValueError as error:
         return str(error)
     return ""
@@ -46,7 +56,7 @@ def _fault(fields: pd.Series, model: str) -> str:
 def _solve_kind(
     fields: pd.DataFrame, general: bool, wrt: tuple[str, ...], model: str, resolution: int
 ) -> pd.DataFrame:
-    names = [name for name in wrt if general or name in FIELDS]
+    names = [name for name in wrt if general or name in BASIC_FIELDS]
     solver, remarks = in_batches(model, names, resolution), pd.Series("", fields.index, object)
     if (by_level := fields["shortage_cost"].isna()).any():
         rows, level = _items(fields[by_level], general), fields.loc[by_level, "service_level"]
@@ -88,7 +98,7 @@ def solve_table(
     records: Records, numbers: pd.DataFrame, wrt: tuple[str, ...], model: str, resolution: int
 ) -> tuple[pd.DataFrame, str]:
     """Solve every row of `numbers`. Return the table, and a count of each status."""
-    fields = numbers.reindex(columns=[n for n in INPUTS if n in FIELDS or n in numbers])
+    fields = numbers.reindex(columns=[n for n in INPUTS if n in BASIC_FIELDS or n in numbers])
     if absent := [name for name in wrt if name not in fields]:
         raise ValueError(f"No item has {absent[0]}. Give it a column to vary it from.")
     readable = ~fields.index.isin(list(records.problems))

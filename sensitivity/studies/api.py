@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from sensitivity.progress import progress_bar
+from sensitivity._common.items import own_names
+from sensitivity._common.progress import progress_bar
 from sensitivity.studies.analysis import FEWEST_POINTS, Answers, analyse
 from sensitivity.studies.inputs import input_for
 from sensitivity.studies.result import Study
 from sensitivity.sweeps.chunks import solve_chunks
 from spotinv_jax import Params
-from spotinv_jax.domain import field_names, violation
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
-from spotinv_jax.precision import float64_params, is_traced
+from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, float64_params, pose
+from spotinv_jax.fields import fields_of
 
 
 def study(
     params: Params,
-    model: str = "optimal",
+    model: str | Model = "optimal",
     *,
     seed: int = 0,
     tolerance: float = 0.005,
@@ -48,7 +48,7 @@ def study(
     >>> print(f"{result.ST['order_quantity']['fixed_cost']:.2f}")
     0.97
     """
-    names = field_names(ranges)
+    names = own_names(ranges, params)
     if not names:
         raise ValueError("A study needs at least one range, such as mu=(0.0, 0.02).")
     if not isinstance(max_solves, numbers.Integral) or max_solves < FEWEST_POINTS:
@@ -57,26 +57,21 @@ def study(
         )
     if not 0 < tolerance < 1:
         raise ValueError(f"tolerance is {tolerance}, but must be above 0 and below 1.")
-    inputs = [input_for(name, ranges[name]) for name in names]
-    resolution = check_resolution(resolution)
+    inputs = [input_for(name, fields_of(type(params))[name], ranges[name]) for name in names]
     middle = {name: each.value(np.array(0.5)) for name, each in zip(names, inputs, strict=True)}
-    params = float64_params(params, **middle)
-    if is_traced(params) or any(map(np.ndim, params.given().values())):
+    problem = pose(float64_params(params, **middle), model, resolution)
+    if problem.traced or problem.shape:
         raise ValueError("study takes one item, as concrete numbers. Give what varies as a range.")
-    # A rule that no range takes part in would fail at every point.
-    probe, engine = engine_for(params.replace(**{n: [x] for n, x in middle.items()}), model)
-    if problem := violation(
-        params, [rule for rule in engine.rules if np.ndim(rule.holds(probe)) == 0]
-    ):
-        raise ValueError(problem)
+    if fault := problem.replace(**{name: [x] for name, x in middle.items()}).violation():
+        raise ValueError(fault)
 
     points, statuses = [], []
     with progress_bar(None, "solves", progress) as bar:
 
         def solve(x: np.ndarray, gradients: bool) -> Answers:
-            rows, chunks = params.replace(**dict(zip(names, x.T, strict=True))), []
+            rows, chunks = problem.replace(**dict(zip(names, x.T, strict=True))), []
             bar.total = bar.n + len(x)
-            for place, found in solve_chunks(rows, model, names * gradients, resolution, False):
+            for place, found in solve_chunks(rows, names * gradients, False):
                 chunks.append((found.value, found.value_error, found.jacobian))
                 statuses.append(found.status)
                 bar.update(place.stop - place.start)
@@ -84,4 +79,5 @@ def study(
             return Answers(*map(np.concatenate, zip(*chunks, strict=True)))
 
         findings = analyse(solve, inputs, seed, tolerance, int(max_solves))
-    return Study.of(model, names, findings, np.vstack(points), np.concatenate(statuses), tolerance)
+    solved = np.vstack(points), np.concatenate(statuses)
+    return Study.of(problem.model.name, names, findings, *solved, tolerance)

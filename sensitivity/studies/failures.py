@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sensitivity.formatting import counted
+from sensitivity._common.formatting import counted
 from spotinv_jax import Status
 
 _MEANING = {

@@ -1,6 +1,7 @@
 """A range of one input, as a map from a standard variable that has orthogonal polynomials."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from spotinv_jax.fields import DESCRIPTIONS
+from spotinv_jax.fields import Field
 
 # A distribution is used between these tail probabilities.
 _TAIL = 1e-6
@@ -59,7 +60,7 @@ class Input:
         return values * norm, values[:, :-1] @ derive(np.diag(norm))
 
 
-def input_for(name: str, given: Any) -> Input:
+def input_for(name: str, field: Field, given: Any) -> Input:
     """Check the range of the field `name`: a pair, or a frozen continuous distribution."""
     if isinstance(getattr(given, "dist", None), stats.rv_continuous):
         found = Input(given)
@@ -90,10 +91,10 @@ def input_for(name: str, given: Any) -> Input:
         raise ValueError(
             f"The distribution of {name} has no spread, or its parameters are invalid."
         )
-    sign = DESCRIPTIONS[name].sign
-    if (sign == "positive" and low <= 0) or (sign == "not negative" and low < 0):
-        raise ValueError(
-            f"The range of {name} reaches {low:g}, but {name} must be "
-            f"{'greater than 0' if sign == 'positive' else '0 or greater'}. Narrow or truncate it."
-        )
+    for (test, allowed), end in itertools.product(field.conditions(), (low, high)):
+        if not test(end):
+            raise ValueError(
+                f"The range of {name} reaches {end:g}, but {name} must be {allowed}. Narrow or "
+                "truncate it."
+            )
     return found

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sensitivity.formatting import plain
-from sensitivity.reports.figures import figure
-from sensitivity.reports.section import Section
+from sensitivity._common.figures import figure
+from sensitivity._common.formatting import plain
+from sensitivity._common.sections import Section
 from sensitivity.studies.analysis import QUANTILES, SAMPLING_SLACK, Finding
 from sensitivity.studies.failures import failure_notes
 from spotinv_jax import Status
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax.fields import OUTPUTS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,7 +134,7 @@ class Study:
 
     def plot(self, of: str = "S", ax: "Axes | None" = None) -> "Axes":
         """Draw the indices of one output."""
-        from sensitivity.plots import plot_study
+        from sensitivity.studies.plots import plot_study
 
         return plot_study(self, of, ax)
 

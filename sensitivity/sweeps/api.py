@@ -9,22 +9,28 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from sensitivity.items import MARKET_FIELDS, given_names
-from sensitivity.sweeps.chunks import check_size, grid_shape, points_first, solve_chunks
+from sensitivity._common.constants import MARKET_FIELDS
+from sensitivity._common.items import given_names, own_names
+from sensitivity.sweeps.chunks import check_size, points_first, solve_chunks
 from sensitivity.sweeps.result import Sweep
-from spotinv_jax.derivatives import Derivatives
-from spotinv_jax.domain import field_names
-from spotinv_jax.models import DEFAULT_RESOLUTION, check_resolution, engine_for
-from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, float64_params, is_traced
-from spotinv_jax.solution import OUTPUTS
+from spotinv_jax import Params
+from spotinv_jax.extend import (
+    DEFAULT_RESOLUTION,
+    Model,
+    Numeric,
+    Results,
+    as_float64,
+    float64_params,
+    pose,
+)
+from spotinv_jax.fields import OUTPUTS
 
 _USABLE_MEMORY = 0.8
 
 
 def batch(
     params: Params,
-    model: str = "optimal",
+    model: str | Model = "optimal",
     wrt: str | Iterable[str] = MARKET_FIELDS,
     *,
     resolution: int = DEFAULT_RESOLUTION,
@@ -52,7 +58,7 @@ def batch(
 
 def sweep(
     params: Params,
-    model: str = "optimal",
+    model: str | Model = "optimal",
     wrt: str | Iterable[str] = MARKET_FIELDS,
     *,
     resolution: int = DEFAULT_RESOLUTION,
@@ -69,7 +75,9 @@ def sweep(
     >>> sweep(PAPER_EXAMPLE, "paper", mu=[0.01, 0.015, 0.02], y_bar=[3, 4]).S.shape
     (3, 2)
     """
-    axes = {name: np.array(as_float64(name, axes[name]), ndmin=1) for name in field_names(axes)}
+    axes = {
+        name: np.array(as_float64(name, axes[name]), ndmin=1) for name in own_names(axes, params)
+    }
     return collect(on_grid(params, axes), axes, model, wrt, resolution, progress)
 
 
@@ -90,22 +98,21 @@ def on_grid(params: Params, axes: Mapping[str, np.ndarray]) -> Params:
 def collect(
     params: Params,
     axes: dict[str, np.ndarray],
-    model: str,
+    model: str | Model,
     wrt: str | Iterable[str],
     resolution: int,
     progress: bool,
 ) -> Sweep:
     """Gather every chunk's results into arrays of the grid's shape."""
-    params = float64_params(params)
-    names, _ = given_names(wrt, params), engine_for(params, model)
-    if is_traced(params):
+    problem, params = pose(params, model, resolution), float64_params(params)
+    names, shape = given_names(wrt, params), problem.shape
+    if problem.traced:
         raise ValueError("Sweeps need concrete numbers. Under a transform, use vmap of solve.")
-    shape, resolution = grid_shape(params), check_resolution(resolution)
     check_size(shape)
     size, count = math.prod(shape), len(OUTPUTS)
     _check_memory(size, floats_per_point=count * (2 + len(names)) + 2)
 
-    found = Derivatives(
+    found = Results(
         value=points_first(np.empty((count, size))),
         value_error=points_first(np.empty((count, size))),
         jacobian=points_first(np.empty((count, len(names), size))),
@@ -114,11 +121,11 @@ def collect(
         residual=np.empty(size),
         steps=np.empty(size, np.int32),
     )
-    for rows, chunk in solve_chunks(params, model, names, resolution, progress):
+    for rows, chunk in solve_chunks(problem, names, progress):
         for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(chunk), strict=True):
             whole[rows] = part
     found = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), found)
-    return Sweep.of(params, axes, model, names, found)
+    return Sweep.of(params, axes, problem.model.name, names, found)
 
 
 def _memory() -> float:

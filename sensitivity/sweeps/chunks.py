@@ -17,15 +17,19 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sensitivity.items import directions_of
-from sensitivity.progress import progress_bar
-from spotinv_jax.compiling import compiled, rows_per_block
-from spotinv_jax.derivatives import Derivatives, solve_with_derivatives
-from spotinv_jax.model import Model
-from spotinv_jax.models import engine_for
-from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import with_own_settings
-from spotinv_jax.solver import solve_items
+from sensitivity._common.progress import progress_bar
+from spotinv_jax import Params
+from spotinv_jax.extend import (
+    Engine,
+    Numeric,
+    Problem,
+    Results,
+    compiled,
+    rows_per_block,
+    solve_vectors,
+    solve_with_derivatives,
+    with_own_settings,
+)
 
 T = TypeVar("T")
 
@@ -33,11 +37,6 @@ MAX_POINTS = 10**9
 # Loops this long repay the slower compilation that vectorises them.
 _LONG_BLOCK = 256
 _BY_POINT = PartitionSpec(None, "points")
-
-
-def grid_shape(params: Params) -> tuple[int, ...]:
-    """Return the shape to which the fields broadcast."""
-    return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(params)))
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -52,36 +51,37 @@ def check_size(shape: Sequence[int]) -> None:
 
 def rows_of(params: Params, rows: slice) -> np.ndarray:
     """Return some points of the flattened grid, as [field, point]."""
-    shape = grid_shape(params)
     fields = [np.asarray(field) for field in jax.tree.leaves(params)]
-    items = np.empty((len(fields), len(range(math.prod(shape))[rows])))
-    for item, field in zip(items, fields, strict=True):
+    shape = np.broadcast_shapes(*(field.shape for field in fields))
+    table = np.empty((len(fields), len(range(math.prod(shape))[rows])))
+    for values, field in zip(table, fields, strict=True):
         if field.shape == shape and field.flags.c_contiguous:
-            item[:] = field.ravel()[rows]
+            values[:] = field.ravel()[rows]
         else:
-            item[:] = np.broadcast_to(field, shape).flat[rows] if field.ndim else field
-    return items
+            values[:] = np.broadcast_to(field, shape).flat[rows] if field.ndim else field
+    return table
 
 
 def solve_chunks(
-    params: Params, name: str, wrt: Sequence[str], resolution: int, progress: bool
-) -> Iterator[tuple[slice, Derivatives]]:
+    problem: Problem, wrt: Sequence[str], progress: bool
+) -> Iterator[tuple[slice, Results]]:
     """Yield, in order, each chunk's place in the flattened grid and its results."""
-    params, model = engine_for(params, name)
-    size = math.prod(grid_shape(params))
+    size, engine, resolution = math.prod(problem.shape), problem.engine, problem.resolution
     mesh = Mesh(np.array(jax.devices()), ("points",))
-    chunk, directions = mesh.size * rows_per_block(model.block), directions_of(wrt, params)
-    program = _optimised if model.block >= _LONG_BLOCK else _quickly_compiled
+    chunk, directions = mesh.size * rows_per_block(engine.block), problem.directions(wrt)
+    program = _optimised if engine.block >= _LONG_BLOCK else _quickly_compiled
     program = _solve_one if chunk == 1 else program
 
     @with_own_settings  # settings belong to the thread
-    def solve(start: int) -> tuple[slice, Derivatives]:
+    def solve(start: int) -> tuple[slice, Results]:
         rows = slice(start, min(start + chunk, size))
-        items, count = rows_of(params, rows), rows.stop - start
+        vectors, count = rows_of(problem.params, rows), rows.stop - start
+        if problem.constants.size:
+            vectors = np.vstack([vectors, np.outer(problem.constants, np.ones(count))])
         if count < chunk:
-            items = np.pad(items, ((0, 0), (0, chunk - count)), mode="edge")
+            vectors = np.pad(vectors, ((0, 0), (0, chunk - count)), mode="edge")
         with jax.enable_x64(True), jax.set_mesh(None):
-            found = program(_shard(items, mesh), directions, model, resolution, mesh)
+            found = program(_shard(vectors, mesh), directions, engine, resolution, mesh)
         return rows, jax.tree.map(lambda array: points_first(array)[:count], found)
 
     with progress_bar(size, "points", progress and jax.process_index() == 0) as bar:
@@ -95,45 +95,45 @@ def points_first(array: np.ndarray | Array) -> np.ndarray:
     return np.asarray(array).transpose(-1, *range(array.ndim - 1))
 
 
-def _shard(items: np.ndarray, mesh: Mesh) -> np.ndarray | Array:
+def _shard(vectors: np.ndarray, mesh: Mesh) -> np.ndarray | Array:
     if mesh.size == 1:
-        return items
+        return vectors
     return jax.make_array_from_callback(
-        items.shape, NamedSharding(mesh, _BY_POINT), items.__getitem__
+        vectors.shape, NamedSharding(mesh, _BY_POINT), vectors.__getitem__
     )
 
 
 def _solve_chunk(
-    items: Array, directions: Array, model: Model, resolution: int, mesh: Mesh
-) -> Derivatives:
-    def solve_block(items: Array, directions: Array) -> Derivatives:
-        return solve_with_derivatives(items, directions, model, resolution)._replace(
-            jacobian_error=None
+    vectors: Array, directions: Array, engine: Engine, resolution: int, mesh: Mesh
+) -> Results:
+    def solve_block(vectors: Array, directions: Array) -> Results:
+        return solve_with_derivatives(vectors, directions, engine, resolution)._replace(
+            jacobian_error=None, details=None
         )
 
-    def solve_and_share(items: Array, directions: Array) -> Derivatives:
+    def solve_and_share(vectors: Array, directions: Array) -> Results:
         gather = partial(lax.all_gather, axis_name="points", tiled=True)
-        return jax.tree.map(lambda x: gather(x, axis=x.ndim - 1), solve_block(items, directions))
+        return jax.tree.map(lambda x: gather(x, axis=x.ndim - 1), solve_block(vectors, directions))
 
     if mesh.size == 1:
-        return solve_block(items, directions)
+        return solve_block(vectors, directions)
     # Under shard_map each device runs its own Newton loop, for as many steps as it needs.
     # Every process returns the whole result, so the blocks are then gathered.
     whole = PartitionSpec()
     return jax.shard_map(
         solve_and_share, mesh=mesh, in_specs=(_BY_POINT, whole), out_specs=whole, check_vma=False
-    )(items, directions)
+    )(vectors, directions)
 
 
 def _solve_one(
-    items: Numeric, directions: Numeric, model: Model, resolution: int, mesh: Mesh
-) -> Derivatives:
+    vectors: Numeric, directions: Numeric, engine: Engine, resolution: int, mesh: Mesh
+) -> Results:
     """Solve a chunk of one point, without a batch axis. Values alone use `solve`'s program."""
     if len(directions):
-        found = _along(items[:, 0], directions, model, resolution)
+        found = _along(vectors[:, 0], directions, engine, resolution)
     else:
-        found = solve_items(items[:, 0], model, resolution, differentiate=False)
-    found = jax.tree.map(np.asarray, found._replace(jacobian_error=None))
+        found = solve_vectors(vectors[:, 0], engine, resolution, False)
+    found = jax.tree.map(np.asarray, found._replace(jacobian_error=None, details=None))
     return jax.tree.map(lambda x: x[..., None], found)
 
 

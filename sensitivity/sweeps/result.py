@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sensitivity.formatting import counted
-from sensitivity.items import by_name, elasticity
-from spotinv_jax.derivatives import Derivatives
-from spotinv_jax.params import Params
-from spotinv_jax.solution import OUTPUTS, Solution, Status
+from sensitivity._common.formatting import counted
+from sensitivity._common.items import by_name, elasticity
+from spotinv_jax import Params, Solution, Status
+from spotinv_jax.extend import Results
+from spotinv_jax.fields import OUTPUTS
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -60,7 +60,7 @@ class Sweep:
         axes: dict[str, np.ndarray],
         model: str,
         wrt: tuple[str, ...],
-        found: Derivatives,
+        found: Results,
     ) -> "Sweep":
         """Name the arrays of `found`, without copying them."""
         return cls(

@@ -1,61 +1,43 @@
-"""The models by name. A new model is added here, and nowhere else."""
+"""The models that have names."""
 
-import dataclasses
-import numbers
-
-from spotinv_jax.domain import check, suggest
-from spotinv_jax.fields import OPTIONAL_FIELDS
-from spotinv_jax.model import Model
-from spotinv_jax.models.general.model import GENERAL
-from spotinv_jax.models.optimal.model import BASIC
+from spotinv_jax.fields import suggest
+from spotinv_jax.model import Model, NamedModel
+from spotinv_jax.models.basic.engine import BASIC
+from spotinv_jax.models.general.engine import GENERAL
 from spotinv_jax.models.paper import PAPER
 from spotinv_jax.models.sulem import SULEM
-from spotinv_jax.params import Params
-from spotinv_jax.precision import float64_params
 
-OPTIMAL = dataclasses.replace(BASIC, general=GENERAL)
-MODELS: dict[str, Model] = {model.name: model for model in (PAPER, SULEM, OPTIMAL)}
-
-DEFAULT_RESOLUTION = 32
-_RESOLUTIONS = range(16, 513, 8)
-
-
-def get_model(name: str) -> Model:
-    """Look up a model, with a helpful error for an unknown name."""
-    if not isinstance(name, str) or name not in MODELS:
-        raise ValueError(f"Unknown model {name!r}. {suggest(name, list(MODELS))}")
-    return MODELS[name]
-
-
-def engine_for(params: Params, name: str) -> tuple[Params, Model]:
-    """Return the item in float64 with the fields that its engine takes, and that engine.
-
-    All general items are given all the fields, so that they share their compilations.
-    """
-    model, params = get_model(name), float64_params(params)
-    if params.is_basic:
-        return params, model
-    if model.general is None:
-        extra = [field for field in params.given() if field in OPTIONAL_FIELDS]
-        raise ValueError(
-            f"The {name!r} model would ignore {', '.join(extra)}. Use the 'optimal' model, "
-            f"or leave {'it' if len(extra) == 1 else 'them'} out."
-        )
-    return float64_params(params.filled()), model.general
+MODELS: dict[str, Model] = {
+    model.name: model
+    for model in (
+        NamedModel(
+            "paper",
+            "the policy that brings the printed (5.6) closest to zero. Volatility drops out of "
+            "the paper's derivation, and this policy does not minimise cost.",
+            (PAPER,),
+        ),
+        NamedModel(
+            "sulem",
+            "the best policy if the price never moved. Its cost assumes that too.",
+            (SULEM,),
+        ),
+        NamedModel(
+            "optimal",
+            "the paper's problem (2.5), solved numerically. It buys ahead when the price is "
+            "expected to rise, and its cost counts that rise. Volatility lowers the cost, since "
+            "orders can wait out a high price, but far below the price ceiling it hardly moves "
+            "the policy. Use this one for decisions.",
+            (BASIC, GENERAL),
+            exact=True,
+        ),
+    )
+}
 
 
-def checked_engine(params: Params, name: str) -> tuple[Params, Model]:
-    """Like `engine_for`, but raise for one concrete item outside the model's domain."""
-    params, model = engine_for(params, name)
-    check(params, model.rules)
-    return params, model
-
-
-def check_resolution(resolution: int) -> int:
-    """Return `resolution` as an int, or raise if no grid has that size."""
-    if not isinstance(resolution, numbers.Integral) or resolution not in _RESOLUTIONS:
-        raise ValueError(
-            f"resolution is {resolution!r}, but must be a multiple of {_RESOLUTIONS.step} "
-            f"from {_RESOLUTIONS[0]} to {_RESOLUTIONS[-1]}."
-        )
-    return int(resolution)
+def get_model(model: str | Model) -> Model:
+    """Look up a model by its name, with a helpful error for an unknown one."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str) or model not in MODELS:
+        raise ValueError(f"Unknown model {model!r}. {suggest(model, MODELS)}")
+    return MODELS[model]

@@ -10,17 +10,18 @@ from jax import Array, lax
 
 import spotinv_jax.models.paper_equations as equations
 from spotinv_jax import newton
-from spotinv_jax.domain import COMMON_RULES, DRIFT_AT_MOST_DISCOUNT, Rule
-from spotinv_jax.model import Model, Reading, Search, Values
+from spotinv_jax._core.domain import COMMON_CONSTRAINTS, DRIFT_AT_MOST_DISCOUNT, Constraint
+from spotinv_jax.fields import BASIC_FIELDS
+from spotinv_jax.model import Engine, Evaluation, Search, Values
+from spotinv_jax.models.units import Theta, natural_params, natural_units
 from spotinv_jax.solution import Status
-from spotinv_jax.units import Item
 
 TOLERANCE = 1e-10
 # Newton's method must start past the gap's inflection. For a falling price the series
 # stops short of it, so the first guess is lengthened by up to this factor.
 _LENGTHENING = 15
 
-_POSITIVE_STOCK = Rule(
+_POSITIVE_STOCK = Constraint(
     "stock",
     lambda p: p.stock > 0,
     "greater than 0 in the 'paper' model, which reads it as the previous order-up-to "
@@ -28,20 +29,20 @@ _POSITIVE_STOCK = Rule(
 )
 
 
-def _gap_slope(x: Array, problem: tuple[Item, Array]) -> tuple[Array, None]:
+def _gap_slope(x: Array, problem: tuple[Theta, Array]) -> tuple[Array, None]:
     """The gap's gradient in x = (s, S) / scale, made to be of order 1."""
-    item, scale = problem
-    slope = jax.grad(equations.gap, argnums=(1, 2))(item, x[0] * scale, x[1] * scale)
-    return jnp.stack(slope) / ((item.y + item.q) * scale), None
+    theta, scale = problem
+    slope = jax.grad(equations.gap, argnums=(1, 2))(theta, x[0] * scale, x[1] * scale)
+    return jnp.stack(slope) / ((theta.y + theta.q) * scale), None
 
 
-def _first_guess(item: Item) -> tuple[Array, Array]:
+def _first_guess(theta: Theta) -> tuple[Array, Array]:
     """Return the share of an order that fills the backlog, and the order's size Q.
 
     They minimise the gap's Taylor series. The cubic term matters when the price is
     falling: the quadratic part may then have no minimum, though the gap has one.
     """
-    mu, _, y, q, _, stock = lax.stop_gradient(item)
+    mu, _, y, q, _, stock = lax.stop_gradient(theta)
     share, drift = (y + q) / (1 + q), mu * y / (y + q)
     # Along s = -share × Q, the gap's slope is proportional to a Q² + b Q - S̄.
     a = jnp.maximum(3 * drift * (mu - 0.5) - (1 - share) * (0.5 - share), 0)
@@ -51,40 +52,39 @@ def _first_guess(item: Item) -> tuple[Array, Array]:
     return share, jnp.where(quantity < jnp.inf, quantity, stock)
 
 
-def _search(item: Item, resolution: int) -> Search:
-    share, scale = _first_guess(item)
-    linearise = newton.by_autodiff(_gap_slope, (item, scale))
+def _search(theta: Theta, resolution: int) -> Search:
+    share, scale = _first_guess(theta)
+    linearise = newton.by_autodiff(_gap_slope, (theta, scale))
     root = newton.find_root(linearise, jnp.stack([-share, 1 - share]), TOLERANCE)
     (a, b), (c, d) = root.inverse_jacobian
     is_minimum = (a > 0) & (a * d > b * c)
     found = root.converged & is_minimum & (root.x[0] < 0) & (root.x[1] > 0)
-    return Search((root,), jnp.where(found, Status.OK, Status.NO_SOLUTION))
+    return Search(root, jnp.where(found, Status.OK, Status.NO_SOLUTION), root.steps)
 
 
-def _cost(item: Item, s: Array, S: Array, stock: Array) -> Array:
+def _cost(theta: Theta, s: Array, S: Array, stock: Array) -> Array:
     """Equation (5.2) down to s, and an immediate order (4.5) below it."""
     level = jnp.where(stock >= s, stock, S)
-    order = jnp.where(stock >= s, 0.0, item.K + item.y * (S - stock))
-    return order + equations.cost(item, s, S, level, equations.expected_price(item, level))
+    order = jnp.where(stock >= s, 0.0, theta.K + theta.y * (S - stock))
+    return order + equations.cost(theta, s, S, level, equations.expected_price(theta, level))
 
 
-def _read(item: Item, roots: tuple[newton.Root, ...], stock: Array) -> Reading:
-    _, scale = _first_guess(item)
-    x, residuals, _ = newton.implicit(_gap_slope, roots[0], (item, scale))
+def _evaluate(theta: Theta, root: newton.Root, stock: Array) -> Evaluation:
+    _, scale = _first_guess(theta)
+    x, residuals, _ = newton.implicit(_gap_slope, root, (theta, scale))
     s, S = x * scale
-    return Reading.exact(Values(s, S, _cost(item, s, S, stock)), residuals)
+    return Evaluation.exact(Values(s, S, _cost(theta, s, S, stock)), residuals)
 
 
-PAPER = Model(
-    name="paper",
-    summary=(
-        "the policy that brings the printed (5.6) closest to zero. Volatility drops out of "
-        "the paper's derivation, and this policy does not minimise cost."
-    ),
-    rules=(*COMMON_RULES, DRIFT_AT_MOST_DISCOUNT, _POSITIVE_STOCK),
+PAPER = Engine(
+    key="paper",
+    fields=BASIC_FIELDS,
+    constraints=(*COMMON_CONSTRAINTS, DRIFT_AT_MOST_DISCOUNT, _POSITIVE_STOCK),
+    prepare=lambda params, _: natural_params(params),
+    units=natural_units,
     search=_search,
-    read=_read,
-    ceiling=None,
+    evaluate=_evaluate,
+    ceiling=lambda theta: jnp.inf,
     ignores={
         "sigma": "it drops out at the paper's (4.24), which replaces E[u(S, Y)] by u(S, y)",
         "fixed_cost": "it shifts the gap (5.6) without moving its minimum, and is not in (5.2)",

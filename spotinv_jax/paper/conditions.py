@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-from spotinv_jax.models import checked_engine
-from spotinv_jax.models.paper import PAPER
+from spotinv_jax._core.problem import pose
 from spotinv_jax.params import Params
 
 
@@ -31,7 +30,7 @@ class Condition(NamedTuple):
 
 def conditions(params: Params, s: float, S: float) -> tuple[Condition, ...]:
     """Evaluate (2.2), (2.3) and (4.31) for one item and policy, at today's price."""
-    p, _ = checked_engine(params, PAPER.name)
+    p = pose(params, "paper").checked().params
     if not s < S:
         raise ValueError(f"s is {s} and S is {S}, but s must be below S.")
     gain, q = float(p.mu * p.y_bar), float(p.holding_cost)

@@ -6,19 +6,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spotinv_jax.domain import make_safe
-from spotinv_jax.models import checked_engine
+from spotinv_jax._core.domain import make_safe
+from spotinv_jax._core.problem import pose
+from spotinv_jax.model import Units
 from spotinv_jax.models import paper_equations as equations
 from spotinv_jax.models.paper import PAPER
+from spotinv_jax.models.units import Theta, natural_params, natural_units
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, in_float64
-from spotinv_jax.units import Item, Units, natural_item, natural_units
 
 
 class _View(NamedTuple):
     """An item in natural units, and the way to and from the user's."""
 
-    item: Item
+    theta: Theta
     units: Units
     masked: Callable[[Array], Array]
 
@@ -33,10 +34,10 @@ class _View(NamedTuple):
 
 
 def _view(params: Params) -> _View:
-    params, _ = checked_engine(params, PAPER.name)
-    params, valid = make_safe(params, PAPER.rules)
+    params = pose(params, "paper").checked().params
+    params, valid = make_safe(params, PAPER.constraints)
     return _View(
-        natural_item(params), natural_units(params), lambda x: jnp.where(valid, x, jnp.nan)
+        natural_params(params), natural_units(params), lambda x: jnp.where(valid, x, jnp.nan)
     )
 
 
@@ -46,7 +47,7 @@ def printed_residuals(params: Params, s: Numeric, S: Numeric) -> tuple[Numeric, 
     view = _view(params)
     levels = view.levels(s=s, S=S)
     pasting, gap = (
-        view.masked(equation(view.item, *levels) * view.units.price)
+        view.masked(equation(view.theta, *levels) * view.units.price)
         for equation in (equations.pasting, equations.gap)
     )
     return pasting, gap
@@ -59,8 +60,8 @@ def observed_residuals(
     """Return the left sides of (4.43) and (4.44), at the reorder-time price `y_s`."""
     view = _view(params)
     (s, S), y_s = view.levels(s=s, S=S), view.price("y_s", y_s)
-    pasting = equations.observed_pasting(view.item, s, S, y_s)
-    return view.money(pasting), -view.money(equations.observed_gap(view.item, s, S, y_s))
+    pasting = equations.observed_pasting(view.theta, s, S, y_s)
+    return view.money(pasting), -view.money(equations.observed_gap(view.theta, s, S, y_s))
 
 
 @in_float64
@@ -69,8 +70,8 @@ def remark_2_reorder_point(params: Params, S: Numeric, y_s: Numeric) -> Numeric:
     view = _view(params)
     (S,), y_s = view.levels(S=S), view.price("y_s", y_s)
     # At μ = α, (4.43) is linear in s with slope 1 - y_s.
-    item = view.item._replace(mu=jnp.ones(()))
-    at_zero = equations.observed_pasting(item, jnp.zeros(()), S, y_s)
+    theta = view.theta._replace(mu=jnp.ones(()))
+    at_zero = equations.observed_pasting(theta, jnp.zeros(()), S, y_s)
     return view.masked(at_zero / (y_s - 1) * view.units.quantity)
 
 
@@ -82,8 +83,8 @@ def cost(params: Params, s: Numeric, S: Numeric, x: Numeric, y_x: Numeric | None
     """
     view = _view(params)
     s, S, x = view.levels(s=s, S=S, x=x)
-    y_x = equations.expected_price(view.item, x) if y_x is None else view.price("y_x", y_x)
-    return view.money(equations.cost(view.item, s, S, x, y_x))
+    y_x = equations.expected_price(view.theta, x) if y_x is None else view.price("y_x", y_x)
+    return view.money(equations.cost(view.theta, s, S, x, y_x))
 
 
 @in_float64
@@ -94,7 +95,7 @@ def constant_price_cost(params: Params, x: Numeric) -> Numeric:
     1 - μ/α times its expected value.
     """
     view = _view(params)
-    return view.money(equations.constant_price_cost(view.item, *view.levels(x=x)))
+    return view.money(equations.constant_price_cost(view.theta, *view.levels(x=x)))
 
 
 @in_float64
@@ -107,11 +108,11 @@ def fixed_policy_derivatives(
     does not minimise (5.2), so they differ from the total derivatives of `solve`.
     """
     view = _view(params)
-    item, (s, S, x) = view.item, view.levels(s=s, S=S, x=x)
-    to_order = item.stock - s
-    order = (S - s) * jnp.exp(item.mu * to_order - (x - s))
-    by_price = jnp.exp(item.stock - x) + item.mu * order
-    by_drift = item.y * order * (1 + item.mu * to_order)
+    theta, (s, S, x) = view.theta, view.levels(s=s, S=S, x=x)
+    to_order = theta.stock - s
+    order = (S - s) * jnp.exp(theta.mu * to_order - (x - s))
+    by_price = jnp.exp(theta.stock - x) + theta.mu * order
+    by_drift = theta.y * order * (1 + theta.mu * to_order)
     return {
         "y_bar": view.money(by_price) / view.units.price,
         "mu": view.money(by_drift) / as_float64("alpha", params.alpha),

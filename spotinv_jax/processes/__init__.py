@@ -1,1 +1,6 @@
-"""The two things that are random, each described once: the price and the demand."""
+"""The two things that are random: the price and the demand."""
+
+from spotinv_jax.processes.demand import Demand
+from spotinv_jax.processes.price import Price
+
+__all__ = ["Demand", "Price"]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spotinv_jax._numerics.special import exprel
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.special import exprel
 
 
 class Price(NamedTuple):

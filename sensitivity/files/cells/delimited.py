@@ -6,8 +6,8 @@ import itertools
 import re
 from collections.abc import Iterator
 
+from sensitivity._common.formatting import counted, examples
 from sensitivity.files.cells.table import Table
-from sensitivity.formatting import counted, examples
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _SNIFFED_LINES = 200

@@ -11,6 +11,7 @@ import zipfile
 from typing import Any
 from xml.etree import ElementTree
 
+from sensitivity._common.formatting import counted, examples
 from sensitivity.files.cells.table import (
     NativeNumber,
     Table,
@@ -19,7 +20,6 @@ from sensitivity.files.cells.table import (
     check_cell_count,
 )
 from sensitivity.files.text import MAX_BYTES
-from sensitivity.formatting import counted, examples
 
 _MAX_UNZIPPED_BYTES = 4 * MAX_BYTES
 # In a number format: quoted or escaped text, which is shown, and padding, which is not.

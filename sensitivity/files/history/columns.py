@@ -6,10 +6,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.formatting import examples
 from sensitivity.files.history.layout import Layout
 from sensitivity.files.numbers import is_missing, is_number, parse_number
 from sensitivity.files.selection import LISTED_VALUES, key
-from sensitivity.formatting import examples
 
 _SAMPLED_ROWS = 150
 _PRICE = re.compile(

@@ -18,7 +18,7 @@ _DATE_NAME = re.compile(
 )
 _LIKE_A_DATE = re.compile(r"\d+\W+\d|\d\d?\W[A-Za-z]{3}$|[A-Za-z]{3}\W\d\d?$")
 
-Reader = Callable[[str], spellings.Readings]
+Reader = Callable[[str], spellings.Meanings]
 
 
 class Layout(NamedTuple):
@@ -53,12 +53,12 @@ def _counts_seconds(cells: pd.Series) -> bool:
 
 
 def _reader(cells: pd.Series, named: bool) -> Reader:
-    spelled = {cell for cell in cells if spellings.readings(cell) and not is_number(cell)}
-    seasons = set(filter(spellings.crop_year_readings, cells))
+    spelled = {cell for cell in cells if spellings.meanings(cell) and not is_number(cell)}
+    seasons = set(filter(spellings.crop_year_meanings, cells))
     if len(seasons) > 1 and spelled <= seasons:
-        return spellings.crop_year_readings
+        return spellings.crop_year_meanings
     # A bare number is a date only under a header that says so, or as yyyymmdd.
-    return spellings.counted_readings if named and len(spelled) < 2 else spellings.readings
+    return spellings.counted_meanings if named and len(spelled) < 2 else spellings.meanings
 
 
 def _date_columns(table: Table) -> list[tuple[int, Reader]]:
@@ -122,6 +122,6 @@ def find_layout(table: Table) -> Layout:
     beside_dates = filled.drop(columns=column).any(axis=1)
     is_header = beside_dates & ((filled.sum(axis=1) > 1) | above.index.isin(above.index[-1:]))
     body, footer = cells.iloc[first : last + 1], cells.iloc[last + 1 :]
-    if read is spellings.crop_year_readings:
+    if read is spellings.crop_year_meanings:
         table.notes.append(f"Read seasons such as {body[column].iloc[0]!r} as whole years.")
     return Layout(column, read, above[~is_header], above[is_header], body, footer)

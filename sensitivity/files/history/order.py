@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from sensitivity.files.history.spellings import ORDERS, Readings, full_year, moment
+from sensitivity.files.history.spellings import ORDERS, Meanings, full_year, moment
 from sensitivity.files.numbers import clean
 
 # One reading of a column beats another if its widest gap, in typical gaps, is this
@@ -21,7 +21,7 @@ _ONE_NUMBER = re.compile(r"[^\W\d]{3,}\W+(\d\d)|(\d\d)\W+[^\W\d]{3,}\.?")
 
 def resolve(
     cells: Mapping[Hashable, str],
-    found: Mapping[Hashable, Readings],
+    found: Mapping[Hashable, Meanings],
     order: str | None,
     notes: list[str],
 ) -> np.ndarray:
@@ -45,7 +45,7 @@ def _jumps(moments: np.ndarray) -> int:
 
 
 def _under_one_order(
-    cells: Mapping[Hashable, str], found: Mapping[Hashable, Readings], order: str | None
+    cells: Mapping[Hashable, str], found: Mapping[Hashable, Meanings], order: str | None
 ) -> np.ndarray:
     orders = [order] if order else list(ORDERS)
     for row, options in found.items():
@@ -113,7 +113,7 @@ def _unconverted(
     typed: list[str], moments: np.ndarray, order: str | None, notes: list[str]
 ) -> np.ndarray:
     """Catch a column in which a spreadsheet converted the dates it could, in the wrong order."""
-    if len(typed) < _FEWEST_TO_JUDGE or (mended := _better_reading(typed, moments)) is None:
+    if len(typed) < _FEWEST_TO_JUDGE or (mended := _better_order(typed, moments)) is None:
         return moments
     changed = np.flatnonzero(mended != moments)
     example = f"{typed[changed[0]]!r} as {mended[changed[0]].astype('datetime64[D]')}"
@@ -128,7 +128,7 @@ def _unconverted(
     return mended
 
 
-def _better_reading(typed: list[str], moments: np.ndarray) -> np.ndarray | None:
+def _better_order(typed: list[str], moments: np.ndarray) -> np.ndarray | None:
     """Look for another order of the numbers, for each spelling, that takes away the jumps."""
     jumps, days = _jumps(moments), moments.astype("datetime64[D]")
     if not jumps and np.any(days - days.astype("datetime64[M]") >= 12 * _DAY):

@@ -31,7 +31,7 @@ def in_one_column(table: Table) -> Table:
 
 
 def _dated(cells: pd.Series) -> pd.Series:
-    return cells.map(lambda cell: not is_number(cell) and bool(spellings.readings(cell)))
+    return cells.map(lambda cell: not is_number(cell) and bool(spellings.meanings(cell)))
 
 
 def _year(cell: str) -> str:

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.formatting import examples
 from sensitivity.files.history.layout import Layout
 from sensitivity.files.numbers import is_missing, is_number
 from sensitivity.files.selection import LISTED_VALUES, key, labels
-from sensitivity.formatting import examples
 
 _SERIES_NAME = re.compile(
     r"\b(commodit(y|ies)|market|item|product|material|metal|crop|fuel|symbol|ticker|series|name|"

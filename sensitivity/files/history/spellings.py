@@ -9,7 +9,7 @@ from collections.abc import Callable
 from sensitivity.files.numbers import clean
 
 ORDERS = ("dmy", "mdy", "ymd")
-Readings = dict[str, datetime.datetime]
+Meanings = dict[str, datetime.datetime]
 
 # How month names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
 _MONTHS = (
@@ -108,7 +108,7 @@ def _candidates(text: str) -> dict[str, tuple[str, str, str]]:
     return {order: parts for order, parts in orders.items() if len(parts[0]) in (2, 4)}
 
 
-def readings(cell: str) -> Readings:
+def meanings(cell: str) -> Meanings:
     """Return the moment that `cell` names under each order that can read it.
 
     A time zone is dropped, so that a daily price keeps its market's date. An interval
@@ -124,7 +124,7 @@ def readings(cell: str) -> Readings:
         return {}
     text = _plain(cell)
     if len(ends := _INTERVAL.split(text)) == 2 and (
-        readings(ends[1]) or re.fullmatch(r"\d\d?:\d\d.*", ends[1])
+        meanings(ends[1]) or re.fullmatch(r"\d\d?:\d\d.*", ends[1])
     ):
         text = ends[0]
     text = re.sub("[年月]", "-", text.removesuffix("日")).removesuffix("-")
@@ -140,8 +140,8 @@ def readings(cell: str) -> Readings:
     return dict.fromkeys(ORDERS, found[""]) if "" in found else found
 
 
-def counted_readings(cell: str) -> Readings:
-    """Like `readings`, but also take a bare number for a year, Excel day or Unix time."""
+def counted_meanings(cell: str) -> Meanings:
+    """Like `meanings`, but also take a bare number for a year, Excel day or Unix time."""
     text = clean(cell)
     if re.fullmatch(r"\d{4}(\.0)?", text) and int(text[:4]) in _YEARS:
         start = datetime.datetime(int(text[:4]), 1, 1)
@@ -150,11 +150,11 @@ def counted_readings(cell: str) -> Readings:
     elif re.fullmatch(r"\d{9,10}(\d{3})?", text):
         start = _UNIX_EPOCH + datetime.timedelta(seconds=int(text[:-3] if len(text) > 10 else text))
     else:
-        return readings(cell)
+        return meanings(cell)
     return dict.fromkeys(ORDERS, start)
 
 
-def crop_year_readings(cell: str) -> Readings:
+def crop_year_meanings(cell: str) -> Meanings:
     """Read a season such as 2011/12 as the start of its first year."""
     found = re.fullmatch(r"([12]\d{3}) ?[/\u2013-] ?(\d\d|\d{4})\D{0,8}", clean(cell))
     if not found or not str(int(found[1]) + 1).endswith(found[2]):
@@ -162,7 +162,7 @@ def crop_year_readings(cell: str) -> Readings:
     return dict.fromkeys(ORDERS, datetime.datetime(int(found[1]), 1, 1))
 
 
-def in_the_future(read: Callable[[str], Readings]) -> Callable[[str], Readings]:
+def in_the_future(read: Callable[[str], Meanings]) -> Callable[[str], Meanings]:
     """Return a reader for which a date over fifty years ago is one a century later."""
     oldest = datetime.date.today().year - 50
     return lambda cell: {

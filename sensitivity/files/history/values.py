@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.formatting import counted, examples
 from sensitivity.files.cells.table import Table, Uncomputed
 from sensitivity.files.history.layout import Layout
 from sensitivity.files.history.order import resolve
 from sensitivity.files.numbers import clean, decimal_mark, is_missing, is_number, parse_number
-from sensitivity.formatting import counted, examples
 
 
 def left_out(notes: list[str], reason: str, rows: Sequence[object]) -> None:

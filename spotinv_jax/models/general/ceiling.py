@@ -12,10 +12,10 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from spotinv_jax import newton
-from spotinv_jax.models.optimal.option import price_reach
+from spotinv_jax._numerics.special import exp_excess
+from spotinv_jax.models.basic.option import price_reach
+from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.processes.price import Price
-from spotinv_jax.special import exp_excess
-from spotinv_jax.units import GeneralItem
 
 # Added to κ and σ², so that neither needs code of its own at zero.
 _FLOOR = 1e-10
@@ -46,40 +46,40 @@ def fall(price: Price, log_price: Array) -> Array:
     return (1 + kappa) / mode + variance * mode / 2 * (density @ jnp.expm1(u)) / density.sum()
 
 
-def _exercise(x: Array, item: GeneralItem) -> tuple[Array, None]:
-    return x + jnp.log1p(fall(item.price, x[0])) + item.L, None
+def _exercise(x: Array, theta: GeneralTheta) -> tuple[Array, None]:
+    return x + jnp.log1p(fall(theta.price, x[0])) + theta.L, None
 
 
-def find_ceiling(item: GeneralItem) -> newton.Root:
+def find_ceiling(theta: GeneralTheta) -> newton.Root:
     """Solve for the logarithm of the ceiling. It is below P, so start there."""
-    linearise = newton.by_autodiff(_exercise, item)
-    return newton.find_root(linearise, -item.L[None], _TOLERANCE)
+    linearise = newton.by_autodiff(_exercise, theta)
+    return newton.find_root(linearise, -theta.L[None], _TOLERANCE)
 
 
-def log_ceiling(item: GeneralItem, root: newton.Root) -> Array:
+def log_ceiling(theta: GeneralTheta, root: newton.Root) -> Array:
     """Return the root that `find_ceiling` found, differentiably."""
-    return newton.implicit(_exercise, root, item)[0][0]
+    return newton.implicit(_exercise, root, theta)[0][0]
 
 
-def ceiling(item: GeneralItem) -> Array:
+def ceiling(theta: GeneralTheta) -> Array:
     """Return the ceiling itself."""
-    root = find_ceiling(lax.stop_gradient(item))
-    return jnp.where(root.converged, jnp.exp(log_ceiling(item, root)), jnp.nan)
+    root = find_ceiling(lax.stop_gradient(theta))
+    return jnp.where(root.converged, jnp.exp(log_ceiling(theta, root)), jnp.nan)
 
 
-def demand_cost(item: GeneralItem, log_ceiling: Array) -> Array:
+def demand_cost(theta: GeneralTheta, log_ceiling: Array) -> Array:
     """Return the cost of all future demand, if orders were free and nothing were stored.
 
     A unit bought at the best time costs c(y), and -Ac is -Ay below the ceiling and P above
     it. So this is ∫ t exp(-t) E[-Ac(Y)] dt, whose mean is that of a lognormal price.
     """
-    price, today = item.price, jnp.log(item.price.y)
+    price, today = theta.price, jnp.log(theta.price.y)
     mean, variance = price.log_mean(today, _TIMES), price.log_variance(_TIMES)
-    # Without volatility the integrand jumps as the price crosses, so blur it over a step.
-    blur = (price.growth(mean) - price.variance / 2) * _TIME_WEIGHTS / 2
-    spread = (variance**2 + blur**4 + 1e-60) ** 0.25
+    # Without volatility the integrand jumps as the price crosses, so smooth it over a step.
+    smoothing = (price.growth(mean) - price.variance / 2) * _TIME_WEIGHTS / 2
+    spread = (variance**2 + smoothing**4 + 1e-60) ** 0.25
     above, tilted = (mean - log_ceiling) / spread, (log_ceiling - mean - variance) / spread
     log_price = jnp.minimum(mean + variance / 2, _LARGEST_LOG)
     buying = (1 - price.growth(mean + variance)) * jnp.exp(log_price) * ndtr(tilted)
     buying -= price.kappa * spread * jnp.exp(log_price - tilted**2 / 2) / np.sqrt(2 * np.pi)
-    return (buying + jnp.exp(-item.L) * ndtr(above)) @ (_TIME_WEIGHTS * _TIMES * np.exp(-_TIMES))
+    return (buying + jnp.exp(-theta.L) * ndtr(above)) @ (_TIME_WEIGHTS * _TIMES * np.exp(-_TIMES))

@@ -1,4 +1,4 @@
-"""The coefficients of the sweep on one grid."""
+"""The coefficients of the march on one grid."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spotinv_jax._numerics.tridiagonal import Tridiagonal, solve_tridiagonal
 from spotinv_jax.models.general.levels import Layout, positions
-from spotinv_jax.models.general.sweep import Chain, Level, Sweep, follow, run_sweep
+from spotinv_jax.models.general.march import Chain, Level, March, follow, run_march
+from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.processes.price import Price
-from spotinv_jax.tridiagonal import Tridiagonal, solve_tridiagonal
-from spotinv_jax.units import GeneralItem
 
 # The step into the lowest level, which stands for all the levels below it.
 _ENDLESS = 1e9
+# The diffusion is the greater of two needs. A norm of this order takes that maximum smoothly.
+_NORM = 8
 
 
 class Grid(NamedTuple):
@@ -40,9 +42,9 @@ class Grid(NamedTuple):
         return solve_tridiagonal(Tridiagonal(-down, 1 + down + up, -up), rate)
 
 
-def running_cost(item: GeneralItem, x: Array, time: Array) -> Array:
+def running_cost(theta: GeneralTheta, x: Array, time: Array) -> Array:
     """Return the expected holding and shortage cost, `time` after the stock was x."""
-    return item.q * (x - time) + (1 + item.q) * item.demand.shortfall(x, time)
+    return theta.q * (x - time) + (1 + theta.q) * theta.demand.shortfall(x, time)
 
 
 def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:
@@ -56,7 +58,7 @@ def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:
     log_fall, log_rise, mu = steps[:-1], steps[1:], growth[1:-1]
     fall, rise = -jnp.expm1(-log_fall), jnp.expm1(log_rise)
     keeps_rates_positive = mu * jnp.where(mu > 0, 1 - log_rise / rise, 1 - log_fall / fall)
-    diffusion = ((price.variance / 2 + 1e-12) ** 8 + keeps_rates_positive**8) ** (1 / 8)
+    diffusion = ((price.variance / 2 + 1e-12) ** _NORM + keeps_rates_positive**_NORM) ** (1 / _NORM)
     scale = 1 / (rise * log_fall - fall * log_rise)
     down = scale * (diffusion * rise - mu * (rise - log_rise))
     up = scale * (diffusion * fall + mu * (log_fall - fall))
@@ -74,39 +76,39 @@ def bdf2(x: Array, first_step: float) -> tuple[Array, Array]:
     return jnp.pad(lead, (1, 0)), jnp.pad(step, (1, 0), constant_values=first_step)
 
 
-def source(item: GeneralItem, x: Array, growth: Array) -> Array:
+def source(theta: GeneralTheta, x: Array, growth: Array) -> Array:
     """Return ψ + Γ - y, by [level, node]."""
-    return (jnp.exp(-item.L) * running_cost(item, x, item.L))[:, None] - x[:, None] * growth
+    return (jnp.exp(-theta.L) * running_cost(theta, x, theta.L))[:, None] - x[:, None] * growth
 
 
-def on_levels(item: GeneralItem, offsets: Array, x: Array, first_step: float) -> Grid:
+def on_levels(theta: GeneralTheta, offsets: Array, x: Array, first_step: float) -> Grid:
     """Return the equations on the levels `x`, with no order placed on any."""
-    y = item.price.y * jnp.exp(offsets)
-    chain = Chain(*movement_rates(item.price, offsets), item.demand.lump, item.K)
+    y = theta.price.y * jnp.exp(offsets)
+    chain = Chain(*movement_rates(theta.price, offsets), theta.demand.lump, theta.K)
     growth = chain.moved(y) - (1 + chain.down + chain.up) * y
     never = np.zeros(x.size, bool)
-    levels = Level(*bdf2(x, first_step), source(item, x, growth), never, ~never)
+    levels = Level(*bdf2(x, first_step), source(theta, x, growth), never, ~never)
     return Grid(x, y, growth, chain, levels)
 
 
-def _one_unit(item: GeneralItem, grid: Grid, may_order: Array) -> Level:
+def _one_unit(theta: GeneralTheta, grid: Grid, may_order: Array) -> Level:
     """Return the problem of when to buy one unit that is owed, if orders are free."""
-    source, no = jnp.exp(-item.L) + grid.growth, np.zeros(1, bool)
+    source, no = jnp.exp(-theta.L) + grid.growth, np.zeros(1, bool)
     return Level(np.zeros(1), np.full(1, _ENDLESS), source[None], may_order[None], no)
 
 
-def build_grid(item: GeneralItem, layout: Layout, option: Sweep | None) -> tuple[Grid, Sweep]:
+def build_grid(theta: GeneralTheta, layout: Layout, option: March | None) -> tuple[Grid, March]:
     """Return the equations of the best policy, and the `option` to wait, solved if not given.
 
     The option's w is what waiting saves on one unit that is owed, as a negative number.
     """
-    x = positions(item, layout)
-    grid, index = on_levels(item, layout.offsets, x, _ENDLESS), np.arange(x.size)
-    unit = _one_unit(item, grid, layout.may_order)
-    option = run_sweep(grid.chain, unit) if option is None else follow(grid.chain, unit, option)
+    x = positions(theta, layout)
+    grid, index = on_levels(theta, layout.offsets, x, _ENDLESS), np.arange(x.size)
+    unit = _one_unit(theta, grid, layout.may_order)
+    option = run_march(grid.chain, unit) if option is None else follow(grid.chain, unit, option)
     # Far down, each unit more of backlog changes w by just that. The endless step makes the
     # lowest w equal its v, so that level is solved a lump lower.
-    far_down = option.w + item.demand.lump * unit.source
+    far_down = option.w + theta.demand.lump * unit.source
     levels = grid.levels._replace(
         source=grid.levels.source + (index == 0)[:, None] * far_down,
         may_order=(index < x.size - 1)[:, None] & layout.may_order,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spotinv_jax.units import GeneralItem
+from spotinv_jax.models.units import GeneralTheta
 
 # The guess neither buys ahead nor waits out the price: its rates keep these shares.
 _LEAST_INTEREST = 0.2
@@ -19,18 +19,18 @@ class Curves(NamedTuple):
     S: Array
 
 
-def carrying_rates(item: GeneralItem, y: Array) -> tuple[Array, Array]:
+def carrying_rates(theta: GeneralTheta, y: Array) -> tuple[Array, Array]:
     """Return the costs of owing and of holding a unit whose price is `y`, both positive."""
-    late = jnp.exp(-item.L)
-    interest = y * jnp.maximum(1 - item.price.growth(jnp.log(y)), _LEAST_INTEREST)
-    return jnp.maximum(late - interest, _LEAST_SHORTAGE * late), item.q * late + interest
+    late = jnp.exp(-theta.L)
+    interest = y * jnp.maximum(1 - theta.price.growth(jnp.log(y)), _LEAST_INTEREST)
+    return jnp.maximum(late - interest, _LEAST_SHORTAGE * late), theta.q * late + interest
 
 
-def guess_policy(item: GeneralItem, y: Array) -> Curves:
+def guess_policy(theta: GeneralTheta, y: Array) -> Curves:
     """Return the order quantity with backorders, about the lead time's demand."""
-    owing, holding = carrying_rates(item, y)
-    quantity = jnp.sqrt(2 * item.K * (1 / owing + 1 / holding)) + item.K / owing
+    owing, holding = carrying_rates(theta, y)
+    quantity = jnp.sqrt(2 * theta.K * (1 / owing + 1 / holding)) + theta.K / owing
     backlog = quantity * holding / (owing + holding)
     return Curves(
-        item.L - backlog, item.L + jnp.minimum(jnp.log1p(quantity - backlog), item.capacity)
+        theta.L - backlog, theta.L + jnp.minimum(jnp.log1p(quantity - backlog), theta.capacity)
     )

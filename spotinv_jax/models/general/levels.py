@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spotinv_jax._numerics.special import arcsinh
 from spotinv_jax.models.general.guess import guess_policy
-from spotinv_jax.models.general.spacing import Crowd, counter, where_count_is
-from spotinv_jax.special import arcsinh
-from spotinv_jax.units import GeneralItem
+from spotinv_jax.models.general.spacing import Cluster, counter, where_count_is
+from spotinv_jax.models.units import GeneralTheta
 
 # The lead time's demand is all but never this many units of its root below its mean.
 _RARE = 4.0
@@ -25,6 +25,26 @@ _DEPTH = 10.0
 _AT_s, _AT_S, _AT_ORDER, _AT_CAPACITY, _AHEAD, _PAST_USE = 1.5, 1.0, 1.2, 0.3, 1.4, -0.6
 # Around s, levels are even over these shares of the order and of its step between nodes.
 _OF_ORDER, _OF_STEP = 0.004, 0.3
+# Around the lead time's demand they are even over this share of the usual order.
+_OF_USUAL_ORDER = 0.6
+# The span of the policy is the order, the spread of demand, and s's step over this many nodes.
+_NODES_IN_SPAN = 4
+# Levels are even within this fraction of a span of S. Those for the order itself thin out
+# over this many spans, and those for buying ahead cover at least this many.
+_PARTS_AT_S, _SPANS_OF_ORDER, _LEAST_SPANS_AHEAD = 20, 60, 4
+# Those for buying ahead are even over this fraction of the highest S. Past this multiple of
+# it, no order ends.
+_PARTS_AHEAD, _PAST_HIGHEST = 5, 1.4
+# The levels reach this multiple of today's backlog, since s is lower at dearer prices.
+_BACKLOGS = 4
+# Without a capacity, they stop where a unit bought at this share of today's price could not
+# pay, plus this many standard deviations of the lead time's demand and this many lumps.
+_CHEAPEST, _DEVIATIONS, _LUMPS = 0.01, 6, 12
+# The highest level is at least this multiple of √K, so that steps are never empty.
+_LEAST_TOP = 1e-7
+# In a derivative, levels stretch like the root of the order squared plus this many variances
+# of the lead time's demand.
+_VARIANCES = 4
 
 
 class Layout(NamedTuple):
@@ -60,7 +80,7 @@ class Layout(NamedTuple):
         return Layout(self.offsets[::2], self.below[::2], self.above[::2], self.ceiling)
 
 
-class Focus(NamedTuple):
+class RoughPolicy(NamedTuple):
     """Today's policy as far as it is known, how far s moves between nodes, and the highest S."""
 
     s: Array
@@ -79,60 +99,66 @@ def _relative(x: Array) -> Array:
     return x / lax.stop_gradient(x)
 
 
-def _anchor_and_stretch(item: GeneralItem) -> tuple[Array, Array]:
-    frozen = lax.stop_gradient(item)
-    size = jnp.sqrt(2 * item.K / (item.q + item.price.y) + 8 * item.demand.lump * item.L)
+def _anchor_and_stretch(theta: GeneralTheta) -> tuple[Array, Array]:
+    frozen = lax.stop_gradient(theta)
+    size = jnp.sqrt(
+        2 * theta.K / (theta.q + theta.price.y) + 2 * _VARIANCES * theta.demand.lump * theta.L
+    )
     many_lumps = _RARE**2 * frozen.demand.lump <= frozen.L + 1e-20
-    stretch = _relative(jnp.where(many_lumps, size, size + item.L))
+    stretch = _relative(jnp.where(many_lumps, size, size + theta.L))
     below_mean = frozen.L - frozen.demand.least(frozen.L, _RARE)
-    return jnp.where(many_lumps, item.L - below_mean * stretch, 0.0), stretch
+    return jnp.where(many_lumps, theta.L - below_mean * stretch, 0.0), stretch
 
 
-def anchor(item: GeneralItem) -> Array:
+def anchor(theta: GeneralTheta) -> Array:
     """Return the lowest level at which S can lie: the least demand over the lead time.
 
     Below it the running cost is linear, and at it the cost may have a kink. So one level
     is always there. With few lumps in a lead time it is 0.
     """
-    return _anchor_and_stretch(item)[0]
+    return _anchor_and_stretch(theta)[0]
 
 
-def positions(item: GeneralItem, layout: Layout) -> Array:
+def positions(theta: GeneralTheta, layout: Layout) -> Array:
     """Return the levels. In a derivative they move much as the policy does, but for the top."""
-    (origin, stretch), (top, full) = _anchor_and_stretch(item), room(item)
+    (origin, stretch), (top, full) = _anchor_and_stretch(theta), room(theta)
     by_capacity = full * (layout.above / lax.stop_gradient(top)) ** 2
     above = layout.above * (stretch + by_capacity * (_relative(top) - stretch))
     return origin + jnp.concatenate([layout.below * stretch, above])
 
 
-def room(item: GeneralItem) -> tuple[Array, Array]:
+def room(theta: GeneralTheta) -> tuple[Array, Array]:
     """Return the highest level, measured from the anchor, and whether it is the capacity."""
     # A unit bought at y is worth at most the shortage that it prevents.
-    useful = jnp.log1p(1 / (item.q + 0.01 * item.price.y))
-    useful += 6 * item.demand.spread(item.L) + 12 * item.demand.lump
-    least = 1e-7 * jnp.sqrt(lax.stop_gradient(item.K))  # so that steps are never empty
-    top = jnp.minimum(item.capacity, lax.stop_gradient(useful)) + least
-    return item.L - anchor(item) + top, item.capacity < useful
+    useful = jnp.log1p(1 / (theta.q + _CHEAPEST * theta.price.y))
+    useful += _DEVIATIONS * theta.demand.spread(theta.L) + _LUMPS * theta.demand.lump
+    least = _LEAST_TOP * jnp.sqrt(lax.stop_gradient(theta.K))
+    top = jnp.minimum(theta.capacity, lax.stop_gradient(useful)) + least
+    return theta.L - anchor(theta) + top, theta.capacity < useful
 
 
-def stock_levels(item: GeneralItem, focus: Focus, below: int, above: int) -> tuple[Array, Array]:
-    """Return the levels under the anchor and from it up, crowded around s and S."""
-    origin, (top, full), usual = anchor(item), room(item), guess_policy(item, item.price.y)
-    s, S, mean = focus.s - origin, focus.S - origin, item.L - origin
-    spread = item.demand.spread(item.L)
-    base = 0.6 * (usual.S - usual.s) + spread / 2
-    wide = S - s + spread + 4 * focus.step
-    highest = jnp.clip(focus.highest - origin, 4 * wide, top + 4 * wide)
-    bottom = 4 * jnp.minimum(s, usual.s - origin) - _DEPTH
+def stock_levels(
+    theta: GeneralTheta, rough: RoughPolicy, below: int, above: int
+) -> tuple[Array, Array]:
+    """Return the levels under the anchor and from it up, clustered around s and S."""
+    origin, (top, full), usual = anchor(theta), room(theta), guess_policy(theta, theta.price.y)
+    s, S, mean = rough.s - origin, rough.S - origin, theta.L - origin
+    spread = theta.demand.spread(theta.L)
+    base = _OF_USUAL_ORDER * (usual.S - usual.s) + spread / 2
+    span = S - s + spread + _NODES_IN_SPAN * rough.step
+    highest = jnp.clip(
+        rough.highest - origin, _LEAST_SPANS_AHEAD * span, top + _LEAST_SPANS_AHEAD * span
+    )
+    bottom = _BACKLOGS * jnp.minimum(s, usual.s - origin) - _DEPTH
     position = counter(
         [
-            Crowd(1.0, mean, base),
-            Crowd(_AT_s, s, _OF_ORDER * (S - s) + _OF_STEP * focus.step, wide),
-            Crowd(_AT_S, S, wide / 20, wide),
-            Crowd(_AT_ORDER, (s + S) / 2, wide / 2, 60 * wide),
-            Crowd(_AT_CAPACITY * full, top, base, base + top),
-            Crowd(_AHEAD, mean, highest / 5, highest),
-            Crowd(_PAST_USE, mean, 1.4 * highest + base),
+            Cluster(1.0, mean, base),
+            Cluster(_AT_s, s, _OF_ORDER * (S - s) + _OF_STEP * rough.step, span),
+            Cluster(_AT_S, S, span / _PARTS_AT_S, span),
+            Cluster(_AT_ORDER, (s + S) / 2, span / 2, _SPANS_OF_ORDER * span),
+            Cluster(_AT_CAPACITY * full, top, base, base + top),
+            Cluster(_AHEAD, mean, highest / _PARTS_AHEAD, highest),
+            Cluster(_PAST_USE, mean, _PAST_HIGHEST * highest + base),
         ]
     )
     first, middle, last = position(jnp.stack([bottom, 0.0, top]))

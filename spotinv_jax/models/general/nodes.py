@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax.models.general.guess import guess_policy
-from spotinv_jax.models.general.spacing import Crowd, counter, where_count_is
-from spotinv_jax.units import GeneralItem
+from spotinv_jax.models.general.spacing import Cluster, counter, where_count_is
+from spotinv_jax.models.units import GeneralTheta
 
 # The nodes cover this many standard deviations of the price after this time, within a limit.
 _DEVIATIONS, _HORIZON, _FURTHEST = 4.3, 6.0, 10.0
@@ -24,40 +24,66 @@ _STEEP = 0.5
 # Weights, against 1 for today's price: the long-run price, the ceiling, and the ceiling
 # again for each unit of drift towards it.
 _AT_LONG_RUN, _AT_CEILING, _PER_DRIFT = 1.2, 0.8, 2.5
+# A drift above this, in units of α, adds no more weight.
+_MOST_DRIFT = 1.5
+# With no volatility the nodes still reach this far, and are even this near the long-run price.
+_LEAST_REACH, _LEAST_WIDTH = 0.1, 0.02
+# Costs weigh high prices more, which shifts what matters up by the variance, at most by this.
+_MOST_SHIFT = 2
+# Nodes for the long-run price thin out over this many standard deviations.
+_LONG_RUN_DEVIATIONS = 6
+# Those for the ceiling are even over this share of its layer, and thin out over this distance.
+_OF_LAYER, _CEILING_REACH = 0.6, 3
+# The switch to `_STEEP` is smooth over a tenth in log price. κ is floored for dividing by it.
+_SHARPNESS, _LEAST_PULL = 10, 1e-3
+# The fine grid has this many cells for each unit of resolution, rounded to a multiple of four.
+_CELLS = 2.75
 
 
 def cell_count(resolution: int) -> int:
     """Return how many price cells the fine grid has. Half of them are below today's price."""
-    return 4 * round(11 * resolution / 16)
+    return 4 * round(_CELLS * resolution / 4)
 
 
-def price_offsets(item: GeneralItem, log_ceiling: Array, count: int, capped: bool = True) -> Array:
-    """Return `count` + 1 log prices relative to today's, crowded where the price will be.
+def price_offsets(
+    theta: GeneralTheta, log_ceiling: Array, count: int, capped: bool = True
+) -> Array:
+    """Return `count` + 1 log prices relative to today's, clustered where the price will be.
 
     If buying is `capped` by the ceiling, prices far above that matter little.
     """
-    price, today = item.price, jnp.log(item.price.y)
-    ceiling, fall = log_ceiling - today, jnp.expm1(-item.L - log_ceiling)
+    price, today = theta.price, jnp.log(theta.price.y)
+    ceiling, fall = log_ceiling - today, jnp.expm1(-theta.L - log_ceiling)
     centre = price.log_mean(today, _HORIZON) - today
     spread = jnp.sqrt(price.log_variance(_HORIZON))
-    reach = _DEVIATIONS * spread + 0.1
+    reach = _DEVIATIONS * spread + _LEAST_REACH
     low = jnp.maximum(jnp.minimum(centre, 0) - reach, jnp.minimum(ceiling, 0) - _FURTHEST)
-    high = jnp.maximum(centre + jnp.minimum(spread**2, 2), 0) + reach
+    high = jnp.maximum(centre + jnp.minimum(spread**2, _MOST_SHIFT), 0) + reach
     high = jnp.minimum(high, jnp.maximum(-today, 0) + _FURTHEST)
     if capped:
         high = jnp.minimum(high, jnp.maximum(ceiling, 0) + _FALLS_ABOVE * fall + 1)
 
-    s, S = guess_policy(item, price.y)
+    s, S = guess_policy(theta, price.y)
     settles = price.kappa / (1 + price.kappa)
-    too_cheap = (price.growth(today) - 1 - item.q / price.y) / (price.kappa + 1e-3)
+    too_cheap = (price.growth(today) - 1 - theta.q / price.y) / (price.kappa + _LEAST_PULL)
     near = jnp.sqrt(price.log_variance(S - s)) + _NEAR
-    near *= 1 - _STEEP * settles * (1 + jnp.tanh(10 * too_cheap + 1)) / 2
-    at_ceiling = _AT_CEILING + _PER_DRIFT * jnp.clip(price.growth(log_ceiling), 0, 1.5)
+    near *= 1 - _STEEP * settles * (1 + jnp.tanh(_SHARPNESS * too_cheap + 1)) / 2
+    at_ceiling = _AT_CEILING + _PER_DRIFT * jnp.clip(price.growth(log_ceiling), 0, _MOST_DRIFT)
     position = counter(
         [
-            Crowd(1.0, 0.0, jnp.minimum(near, reach / 2)),
-            Crowd(_AT_LONG_RUN * settles, centre, spread + 0.02, 6 * spread + 0.1),
-            Crowd(at_ceiling, ceiling, 0.6 * (near + jnp.minimum(fall, 1)), 3 + near),
+            Cluster(1.0, 0.0, jnp.minimum(near, reach / 2)),
+            Cluster(
+                _AT_LONG_RUN * settles,
+                centre,
+                spread + _LEAST_WIDTH,
+                _LONG_RUN_DEVIATIONS * spread + _LEAST_REACH,
+            ),
+            Cluster(
+                at_ceiling,
+                ceiling,
+                _OF_LAYER * (near + jnp.minimum(fall, 1)),
+                _CEILING_REACH + near,
+            ),
         ]
     )
     first, middle, last = position(jnp.stack([low, 0.0, high]))

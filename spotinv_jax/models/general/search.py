@@ -15,12 +15,18 @@ from jax import Array, lax
 from spotinv_jax import newton
 from spotinv_jax.models.general.equations import Grid, build_grid
 from spotinv_jax.models.general.guess import Curves, carrying_rates, guess_policy
-from spotinv_jax.models.general.levels import Focus, Layout, positions, step_counts, stock_levels
+from spotinv_jax.models.general.interpolation import lowest, reorder_points
+from spotinv_jax.models.general.levels import (
+    Layout,
+    RoughPolicy,
+    positions,
+    step_counts,
+    stock_levels,
+)
+from spotinv_jax.models.general.march import March, run_march, source_jacobian
 from spotinv_jax.models.general.nodes import cell_count, price_offsets
-from spotinv_jax.models.general.reading import lowest, reorder_points
-from spotinv_jax.models.general.sweep import Sweep, run_sweep, source_jacobian
+from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.params import Numeric
-from spotinv_jax.units import GeneralItem
 
 _TOLERANCE = 1e-8
 # The coarse passes before the last only find out where s and S lie.
@@ -30,8 +36,12 @@ _PROHIBITIVE = 1e30
 # Where an order spans few levels, a cubic through them overshoots, and Newton's method
 # can cycle. So trust in it grows from none to full over this range of steps in an order.
 _FEW_STEPS = (2.0, 4.0)
-# From this step on, a node whose cost still overshoots has its trust halved.
-_PATIENCE = 8
+# From this step on, a node whose best order recovers less than this share of K has its
+# trust halved.
+_PATIENCE, _RECOVERED = 8, 0.9
+# Γ need be less exact at distant prices: its scale grows by this times the squared distance,
+# and is at least this share of the price.
+_SLACK_AWAY, _OF_PRICE = 10, 1e-2
 
 
 class Policy(NamedTuple):
@@ -40,25 +50,25 @@ class Policy(NamedTuple):
     Attributes
     ----------
     best
-        The level nearest to each node's S. The next sweep may order only below it.
+        The level nearest to each node's S. The next march may order only below it.
     trust
         How far each node may look between levels for its least w.
     steps
-        The steps so far. The first sweep follows `s` and `best`, and so finds their cost.
+        The steps so far. The first march follows `s` and `best`, and so finds their cost.
     """
 
     s: Array
     best: Array
     trust: Array
     steps: Array
-    sweep: Sweep
+    march: March
 
 
 class Solved(NamedTuple):
     """One grid's layout, with the scale of its unknowns, their root, and the policy there."""
 
     layout: Layout
-    option: Sweep
+    option: March
     scale: Array
     root: newton.Root
     policy: Policy
@@ -76,17 +86,24 @@ def least_w(grid: Grid, layout: Layout, w: Array, policy: Policy) -> tuple[Array
     return lowest(grid.x[first:], w[first:], policy.best - first, policy.trust)
 
 
-def _scale(item: GeneralItem, offsets: Array) -> Array:
+def _scale(theta: GeneralTheta, offsets: Array) -> Array:
     """Return a change in Γ that matters, at each node."""
-    y = item.price.y * jnp.exp(offsets)
-    owing, holding = carrying_rates(item, y)
-    return jnp.sqrt(2 * item.K / (1 / owing + 1 / holding)) * (1 + 10 * offsets**2) + 1e-2 * y
+    y = theta.price.y * jnp.exp(offsets)
+    owing, holding = carrying_rates(theta, y)
+    return (
+        jnp.sqrt(2 * theta.K / (1 / owing + 1 / holding)) * (1 + _SLACK_AWAY * offsets**2)
+        + _OF_PRICE * y
+    )
 
 
 def _solve_grid(
-    item: GeneralItem, layout: Layout, start: Curves, trust: Array, tolerance: Array | float
+    theta: GeneralTheta,
+    layout: Layout,
+    start: Curves,
+    trust: Array,
+    tolerance: Array | float,
 ) -> Solved:
-    (grid, option), scale = build_grid(item, layout, None), _scale(item, layout.offsets)
+    (grid, option), scale = build_grid(theta, layout, None), _scale(theta, layout.offsets)
     x, index = grid.x[:, None], np.arange(grid.x.size)[:, None]
     holds_S = index >= layout.below.size
 
@@ -96,42 +113,42 @@ def _solve_grid(
         levels = levels._replace(
             source=jnp.where(may_order & given, _PROHIBITIVE, levels.source), may_order=may_order
         )
-        sweep = run_sweep(grid.chain, levels)
-        ordering = sweep.waiting & (sweep.w > -1e-9 * item.K)
-        best = jnp.argmin(jnp.where(holds_S & ~ordering, sweep.w, jnp.inf), axis=0)
-        overshot = (last.steps >= _PATIENCE) & (jnp.min(sweep.w, axis=0) > -0.9 * item.K)
+        march = run_march(grid.chain, levels)
+        ordering = march.waiting & (march.w > -1e-9 * theta.K)
+        best = jnp.argmin(jnp.where(holds_S & ~ordering, march.w, jnp.inf), axis=0)
+        overshot = (last.steps >= _PATIENCE) & (jnp.min(march.w, axis=0) > -_RECOVERED * theta.K)
         policy = Policy(
             s=last.s,
             best=jnp.where(given, last.best, best),
             trust=jnp.where(overshot, last.trust / 2, last.trust),
             steps=last.steps + 1,
-            sweep=sweep,
+            march=march,
         )
-        least, pull_back = jax.vjp(lambda w: least_w(grid, layout, w, policy)[0], sweep.w)
-        jacobian = source_jacobian(grid.chain, levels, sweep, *pull_back(jnp.ones_like(least)))
-        return 1 + least / item.K, -jacobian * scale / item.K, policy
+        least, pull_back = jax.vjp(lambda w: least_w(grid, layout, w, policy)[0], march.w)
+        jacobian = source_jacobian(grid.chain, levels, march, *pull_back(jnp.ones_like(least)))
+        return 1 + least / theta.K, -jacobian * scale / theta.K, policy
 
     nearest = jnp.argmin(jnp.where(holds_S, jnp.abs(x - start.S), jnp.inf), axis=0)
     blank = jnp.zeros_like(grid.levels.source)
-    first = Policy(start.s, nearest, trust, jnp.int32(0), Sweep(blank, blank, blank > 0))
-    root, policy = newton.iterate_policy(linearise, jnp.zeros_like(scale), first, tolerance)
-    s, orders = reorder_points(grid, grid.at(scale * root.x), policy.sweep)
-    _, S = least_w(grid, layout, policy.sweep.w, policy)
+    first = Policy(start.s, nearest, trust, jnp.int32(0), March(blank, blank, blank > 0))
+    root, policy = newton.iterate(linearise, jnp.zeros_like(scale), first, tolerance)
+    s, orders = reorder_points(grid, grid.at(scale * root.x), policy.march)
+    _, S = least_w(grid, layout, policy.march.w, policy)
     return Solved(layout, option, scale, root, policy, Curves(jnp.where(orders, s, -jnp.inf), S))
 
 
-def _trust(item: GeneralItem, layout: Layout, known: Curves) -> Array:
-    x = positions(item, layout)[:, None]
+def _trust(theta: GeneralTheta, layout: Layout, known: Curves) -> Array:
+    x = positions(theta, layout)[:, None]
     passed = jnp.clip((jnp.stack(known)[:, None] - x[:-1]) / jnp.diff(x, axis=0), 0, 1)
     few, enough = _FEW_STEPS
     return jnp.clip((jnp.sum(passed[1] - passed[0], axis=0) - few) / (enough - few), 0, 1)
 
 
-def _focus(curves: Curves, otherwise: Focus) -> Focus:
+def _rough_policy(curves: Curves, otherwise: RoughPolicy) -> RoughPolicy:
     today = curves.s.size // 2
     s = jnp.maximum(curves.s[today - 1 : today + 2], -_PROHIBITIVE)
     step, highest = jnp.min(jnp.abs(jnp.diff(s))), jnp.max(curves.S[today // 2 :])
-    found = Focus(s[1], s[1] + jnp.abs(curves.S[today] - s[1]), step, highest)
+    found = RoughPolicy(s[1], s[1] + jnp.abs(curves.S[today] - s[1]), step, highest)
     return jax.tree.map(
         lambda new, old: jnp.where(s[1] > -_PROHIBITIVE, new, old), found, otherwise
     )
@@ -143,29 +160,29 @@ def _refine(values: Array) -> Array:
     return jnp.stack([values, between], axis=1).ravel()[:-1]
 
 
-def solve_grids(item: GeneralItem, log_ceiling: Array, resolution: int) -> tuple[Solved, Solved]:
+def solve_grids(theta: GeneralTheta, log_ceiling: Array, resolution: int) -> tuple[Solved, Solved]:
     """Return the solutions on a coarse grid, and on one twice as fine."""
-    offsets = price_offsets(item, log_ceiling, cell_count(resolution))
-    y = item.price.y * jnp.exp(offsets[::2])
-    s, S = guess_policy(item, y)
+    offsets = price_offsets(theta, log_ceiling, cell_count(resolution))
+    y = theta.price.y * jnp.exp(offsets[::2])
+    s, S = guess_policy(theta, y)
     today = y.size // 2
-    vague = (S[today] - s[today]) / 4 + item.demand.spread(item.L)
+    vague = (S[today] - s[today]) / 4 + theta.demand.spread(theta.L)
     first = (
-        Focus(s[today], S[today], vague, jnp.inf),
+        RoughPolicy(s[today], S[today], vague, jnp.inf),
         Curves(jnp.where(jnp.log(y) < log_ceiling, s, -jnp.inf), S),
     )
 
     def coarse_pass(carry: tuple, tolerance: Numeric) -> tuple[tuple, tuple]:
-        focus, start = carry
-        levels = stock_levels(item, focus, *step_counts(resolution))
-        layout = Layout(offsets, *levels, log_ceiling - jnp.log(item.price.y))
+        rough, start = carry
+        levels = stock_levels(theta, rough, *step_counts(resolution))
+        layout = Layout(offsets, *levels, log_ceiling - jnp.log(theta.price.y))
         guessed = tolerance == _COARSE_TOLERANCES[0]
-        trust = ~guessed * _trust(item, layout.coarser(), start)
-        solved = _solve_grid(item, layout.coarser(), start, trust, tolerance)
-        return (_focus(solved.curves, focus), solved.curves), (layout, solved)
+        trust = ~guessed * _trust(theta, layout.coarser(), start)
+        solved = _solve_grid(theta, layout.coarser(), start, trust, tolerance)
+        return (_rough_policy(solved.curves, rough), solved.curves), (layout, solved)
 
     _, passes = lax.scan(coarse_pass, first, _COARSE_TOLERANCES)
     layout, coarse = jax.tree.map(lambda each: each[-1], passes)
     start, trust = jax.tree.map(_refine, (coarse.curves, coarse.policy.trust))
-    fine = _solve_grid(item, layout, start, trust, _TOLERANCE)
+    fine = _solve_grid(theta, layout, start, trust, _TOLERANCE)
     return coarse._replace(root=coarse.root._replace(steps=passes[1].steps.sum())), fine

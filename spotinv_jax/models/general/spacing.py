@@ -1,4 +1,4 @@
-"""Placing points so that they crowd where they are wanted, and move smoothly with the item."""
+"""Placing points so that they cluster where they are wanted, and move smoothly with the item."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spotinv_jax.special import arcsinh
+from spotinv_jax._numerics.special import arcsinh
 
 Counter = Callable[[Array], Array]
 
 _BISECTIONS = 36
 
 
-class Crowd(NamedTuple):
+class Cluster(NamedTuple):
     """Points that are even within `narrow` of `centre`, then spread out until `wide`."""
 
     weight: Array | float
@@ -23,9 +23,9 @@ class Crowd(NamedTuple):
     wide: Array | float = np.inf
 
 
-def counter(crowds: Sequence[Crowd]) -> Counter:
+def counter(clusters: Sequence[Cluster]) -> Counter:
     """Return the rising function of position in which the points are evenly spaced."""
-    weight, centre, narrow, wide = (jnp.stack(x)[:, None] for x in zip(*crowds, strict=True))
+    weight, centre, narrow, wide = (jnp.stack(x)[:, None] for x in zip(*clusters, strict=True))
     return lambda x: jnp.sum(
         weight * (arcsinh((x - centre) / narrow) - arcsinh((x - centre) / wide)), axis=0
     )

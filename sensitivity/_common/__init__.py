@@ -1,0 +1,1 @@
+"""What every part of the toolkit shares: constants, checks, and ways of writing figures."""

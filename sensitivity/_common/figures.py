@@ -1,0 +1,97 @@
+"""Figures as people write them, in the item's own units."""
+
+import dataclasses
+import math
+
+from sensitivity._common.constants import YEARS, singular
+from spotinv_jax.fields import INPUTS
+
+_LARGE = (("trillion", 1e12), ("billion", 1e9), ("million", 1e6))
+# A time is given in the first of these units of which it is no more than this many.
+_SPANS = (("hour", 36), ("day", 45), ("week", 26), ("month", 24), ("year", math.inf))
+
+
+def figure(value: float, error: float = 0.0, digits: int = 4) -> str:
+    """Write `value` to at most `digits` significant digits, and to none finer than `error`."""
+    if not math.isfinite(value):
+        return "n/a"
+    if not abs(value) > error or value == 0:
+        return "0"
+    magnitude = math.floor(math.log10(abs(value)))
+    place = magnitude - digits + 1
+    if error > 0:
+        place = min(max(place, round(math.log10(error))), magnitude)
+    value = round(value, -place)
+    name, size = next((pair for pair in _LARGE if abs(value) >= pair[1]), ("", 1))
+    text = f"{value / size:,.{max(round(math.log10(size)) - place, 0)}f}"
+    return f"{text.rstrip('0').rstrip('.') if '.' in text and not error else text} {name}".strip()
+
+
+def percent(share: float, digits: int = 3) -> str:
+    """Write a share as a percentage. One that is short of the whole never reads 100%."""
+    if 0.9995 <= share < 1:
+        return "over 99.9%"
+    digits = max(digits, 3) if 0.99 < share < 1 else digits
+    return f"{figure(100 * share, digits=digits)}%" if math.isfinite(share) else "n/a"
+
+
+@dataclasses.dataclass(frozen=True)
+class Labels:
+    """What an item's quantity, money and time are called. Any may be empty."""
+
+    unit: str = ""
+    currency: str = ""
+    time_unit: str = ""
+
+    @property
+    def years(self) -> float | None:
+        """How many years one unit of time is, if that is known."""
+        return YEARS.get(singular(self.time_unit))
+
+    @property
+    def per_time(self) -> str:
+        """Such as "a year"."""
+        return f"per {singular(self.time_unit) or 'unit of time'}"
+
+    def quantity(self, value: float, error: float = 0.0, digits: int = 3) -> str:
+        """Write a quantity, with its unit."""
+        return f"{figure(value, error, digits)} {self.unit or 'units'}"
+
+    def money(self, value: float, error: float = 0.0, digits: int = 4) -> str:
+        """Write an amount, with a sign such as $ before it or a name such as EUR after it."""
+        text = figure(value, error, digits)
+        if len(self.currency) == 1 and not self.currency.isalpha():
+            return f"{'-' * text.startswith('-')}{self.currency}{text.removeprefix('-')}"
+        return f"{text} {self.currency}".strip()
+
+    def duration(self, time: float) -> str:
+        """Write a time in hours, days, weeks, months or years, if its unit is known."""
+        if self.years is None:
+            return f"{figure(time, digits=2)} {self.time_unit or 'units of time'}"
+        name = next(name for name, most in _SPANS if time * self.years <= most * YEARS[name])
+        count = time * self.years / YEARS[name]
+        text = figure(count, digits=1 if count < 10 and name in ("hour", "day") else 2)
+        return f"{text} {name}{'s' * (text != '1')}"
+
+    def field(self, name: str, value: float) -> str:
+        """Write an input, with its unit if the item names any."""
+        field = INPUTS[name]
+        text = (
+            percent(value, 4)
+            if field.percent and name != "reversion_rate"
+            else figure(value, digits=6)
+        )
+        if name == "lead_time" and self.years and value:
+            return self.duration(value)
+        if self == Labels():
+            return text
+        if field.unit.startswith("{money}"):
+            text = self.money(value, digits=6)
+        words = {
+            "money": "",
+            "quantity": self.unit or "units",
+            "time": singular(self.time_unit) or "unit of time",
+        }
+        # The unit is usually given in the plural, which would read badly after "per".
+        unit = field.unit.replace("per {quantity}", "each").format(**words)
+        return " ".join([text, *unit.split()])

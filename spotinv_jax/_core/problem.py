@@ -1,0 +1,165 @@
+"""An item under a model: the one place where the two meet an engine and its programs."""
+
+import dataclasses
+import functools
+import numbers
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spotinv_jax._core import domain
+from spotinv_jax._core.compiling import compiled, over_vectors, rows_per_block
+from spotinv_jax._core.rows import Results, solve_with_derivatives
+from spotinv_jax.model import Engine, Model
+from spotinv_jax.models import get_model
+from spotinv_jax.params import Numeric, Params, assemble
+from spotinv_jax.precision import float64_params, in_float64, is_traced
+from spotinv_jax.solution import Status
+
+DEFAULT_RESOLUTION = 32
+_RESOLUTIONS = range(16, 513, 8)
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """One item or an array of them, with all that is needed to solve it.
+
+    `params` has just the fields that `engine` takes, in float64. So all general items, say,
+    share their compiled programs, whichever fields they left out.
+    """
+
+    params: Params
+    model: Model
+    engine: Engine
+    constants: Numeric
+    resolution: int
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape to which the fields broadcast."""
+        return np.broadcast_shapes(*map(np.shape, self.params.given().values()))
+
+    @property
+    def traced(self) -> bool:
+        """Whether any of its numbers belongs to a JAX transform in progress."""
+        return is_traced((self.params, self.constants))
+
+    def vectors(self) -> Numeric:
+        """Return the fields and then the constants, on a last axis."""
+        xp: Any = jnp if self.traced else np
+        fields = xp.stack(xp.broadcast_arrays(*self.params.given().values()), axis=-1)
+        constants = xp.broadcast_to(self.constants, fields.shape[:-1] + self.constants.shape)
+        return xp.concatenate([fields, constants], axis=-1)
+
+    def columns(self, names: Sequence[str]) -> list[int]:
+        """Return where each of the fields `names` lies in a vector."""
+        return [list(self.engine.fields).index(name) for name in names]
+
+    def directions(self, names: Sequence[str]) -> np.ndarray:
+        """Return a unit vector for each field. As data, they all share one compilation."""
+        return np.eye(len(self.engine.fields) + self.constants.size)[self.columns(names)]
+
+    def replace(self, **fields: Numeric) -> "Problem":
+        """Return the problem with other values in some fields."""
+        return dataclasses.replace(self, params=float64_params(self.params, **fields))
+
+    def flat(self) -> "Problem":
+        """Return the same items, with each field as a flat array."""
+        xp: Any = jnp if self.traced else np
+        fields = self.params.given().items()
+        return self.replace(**{name: xp.broadcast_to(x, self.shape).ravel() for name, x in fields})
+
+    def take(self, rows: Numeric) -> "Problem":
+        """Return some of the rows of a `flat` problem."""
+        return self.replace(**{name: x[rows] for name, x in self.params.given().items()})
+
+    def typical(self) -> Params:
+        """Return what counts as a large change in each field."""
+        with np.errstate(all="ignore"):  # an invalid row has none
+            return in_float64(self.engine.typical)(self.params)
+
+    def allows(self) -> Numeric:
+        """Return which items are inside the engine's domain."""
+        holds = (constraint.holds(self.params) for constraint in self.engine.constraints)
+        return functools.reduce(operator.and_, holds, np.ones(self.shape, bool))
+
+    def violation(self) -> str | None:
+        """Describe a constraint that every item breaks, since no array takes part in it."""
+        constraints = [x for x in self.engine.constraints if np.ndim(x.holds(self.params)) == 0]
+        return domain.violation(jax.tree.map(lambda x: x.flat[0], self.params), constraints)
+
+    def checked(self) -> "Problem":
+        """Return the problem, or raise `ValueError` if it is one concrete invalid item."""
+        domain.check(self.params, self.engine.constraints)
+        return self
+
+    def solve(self, differentiate: bool = False) -> Results:
+        """Solve every item, with derivatives in all its numbers or in none.
+
+        Raises
+        ------
+        ValueError
+            If it is one concrete item, and invalid.
+        """
+        found = solve_vectors(self.checked().vectors(), self.engine, self.resolution, differentiate)
+        alone = not self.shape and not self.traced
+        if self.engine.diagnose and alone and int(found.status) == Status.INVALID:
+            raise ValueError(in_float64(self.engine.diagnose)(self.params, self.constants))
+        return found
+
+
+def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTION) -> Problem:
+    """Put `params` under `model`, or raise `ValueError` if it cannot take such an item."""
+    model, params = get_model(model), float64_params(params)
+    engine, given = in_float64(model.engine_for)(params), params.given()
+    fields = {name: given.get(name, field.neutral) for name, field in engine.fields.items()}
+    params = float64_params(assemble(engine.kind, fields))
+    return Problem(params, model, engine, model.constants(), check_resolution(resolution))
+
+
+def check_resolution(resolution: int) -> int:
+    """Return `resolution` as an int, or raise if no grid has that size."""
+    if not isinstance(resolution, numbers.Integral) or resolution not in _RESOLUTIONS:
+        raise ValueError(
+            f"resolution is {resolution!r}, but must be a multiple of {_RESOLUTIONS.step} "
+            f"from {_RESOLUTIONS[0]} to {_RESOLUTIONS[-1]}."
+        )
+    return int(resolution)
+
+
+@in_float64
+def solve_vectors(
+    vectors: Numeric, engine: Engine, resolution: int, differentiate: bool
+) -> Results:
+    """Solve `vectors`, which lie along the last axis. An invalid one gets its status.
+
+    These two programs are behind every single solve and every first derivative.
+    """
+    settings = engine, resolution, differentiate
+    if (
+        is_traced(vectors)
+        or vectors.ndim == 1
+        or not vectors.size
+        or rows_per_block(engine.block) > 1
+    ):
+        return _solve_vectors(vectors, *settings)
+    # Rows that would be solved one at a time anyway need no program for each shape.
+    found = [_solve_vectors(row, *settings) for row in np.reshape(vectors, (-1, vectors.shape[-1]))]
+    return jax.tree.map(
+        lambda *x: jnp.asarray(np.reshape(x, vectors.shape[:-1] + x[0].shape)), *found
+    )
+
+
+@compiled(static_argnums=(1, 2, 3))
+def _solve_vectors(vectors: Array, engine: Engine, resolution: int, differentiate: bool) -> Results:
+    directions = np.eye(differentiate * vectors.shape[-1], vectors.shape[-1])
+    return over_vectors(
+        lambda row: solve_with_derivatives(row, directions, engine, resolution),
+        vectors,
+        engine.block,
+    )

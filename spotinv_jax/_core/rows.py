@@ -1,0 +1,116 @@
+"""The steps around an engine that all engines share: one solve, with derivatives and errors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from spotinv_jax._core.domain import make_safe
+from spotinv_jax.fields import OUTPUTS
+from spotinv_jax.model import Engine, Values
+from spotinv_jax.params import Numeric
+from spotinv_jax.solution import Solution, Status
+
+
+class Results(NamedTuple):
+    """Results by [output], and their derivatives by [output, direction].
+
+    Whatever does not exist, such as s above the ceiling, is NaN in every array.
+    """
+
+    value: Numeric
+    value_error: Numeric
+    jacobian: Numeric
+    jacobian_error: Numeric
+    status: Numeric
+    residual: Numeric
+    steps: Numeric
+    details: Any = None
+
+    @property
+    def solution(self) -> Solution:
+        """The values alone."""
+        s, S, _, cost = (self.value[..., i][()] for i in range(len(OUTPUTS)))
+        return Solution(s, S, cost, self.status, self.residual, self.steps)
+
+
+def solve_row(
+    vector: Array, engine: Engine, resolution: int, stock: Array | None = None
+) -> tuple[Solution, Values, Any]:
+    """Solve one item. Return too its `Evaluation.error_terms` and `Evaluation.details`.
+
+    The cost is valued at `stock`, or at the item's own stock if that is None.
+    """
+    params, valid = make_safe(engine.unpack(vector), engine.constraints)
+    inputs = params, vector[len(engine.fields) :]
+    roots, status, steps = engine.search(engine.prepare(*lax.stop_gradient(inputs)), resolution)
+    status = jnp.where(valid, status, Status.INVALID)
+
+    # A failed row is cut off at its inputs as well as its outputs. Otherwise reverse
+    # mode would multiply its zero cotangents by NaN, and pass that to shared inputs.
+    answered = (status == Status.OK) | (status == Status.NO_ORDER)
+    inputs, stock = jax.tree.map(
+        lambda x: jnp.where(answered, x, lax.stop_gradient(x)),
+        (inputs, params.stock if stock is None else stock),
+    )
+    units = engine.units(inputs[0])
+    found = engine.evaluate(engine.prepare(*inputs), roots, stock / units.quantity)
+    finite = jnp.isfinite(sum(found.values))
+    status = jnp.where(answered & ~finite, Status.NOT_CONVERGED, status).astype(jnp.int32)
+
+    def in_user_units(values: Values) -> Values:
+        return Values(
+            s=jnp.where(status == Status.OK, values.s * units.quantity, jnp.nan),
+            S=jnp.where(status == Status.OK, values.S * units.quantity, jnp.nan),
+            cost=jnp.where(answered & finite, values.cost * units.money, jnp.nan),
+        )
+
+    solution = Solution(
+        *in_user_units(found.values),
+        status=status,
+        residual=jnp.where(valid, lax.stop_gradient(found.residual), jnp.nan),
+        steps=jnp.where(valid, steps, 0),
+    )
+    details = jax.tree.map(lambda x: jnp.where(answered & finite, x, jnp.nan), found.details)
+    return solution, in_user_units(found.error_terms), details
+
+
+def solve_with_derivatives(
+    vector: Array, directions: Numeric, engine: Engine, resolution: int
+) -> Results:
+    """Solve one item once, and push each direction through the solution.
+
+    For many items at once, give `vector` a last axis of rows; every result then has one
+    too. With the rows innermost, the arithmetic is vectorised over them.
+    """
+
+    def outputs(vector: Array) -> tuple[tuple[Array, list[Array]], tuple[Solution, Any]]:
+        solution, terms, details = solve_row(vector, engine, resolution)
+        value = jnp.stack([getattr(solution, name) for name in OUTPUTS])
+        return (value, [terms.s, terms.S, terms.S - terms.s, terms.cost]), (solution, details)
+
+    if vector.ndim > 1:
+        outputs, directions = jax.vmap(outputs, in_axes=-1, out_axes=-1), directions[..., None]
+    if len(directions):
+        (value, terms), (jacobian, d_terms), (solution, details) = jax.vmap(
+            lambda d: jax.jvp(
+                outputs, (vector,), (jnp.broadcast_to(d, vector.shape),), has_aux=True
+            ),
+            out_axes=(None, 1, None),
+        )(directions)
+    else:  # tracing derivatives takes seconds, even if there are none
+        (value, terms), (solution, details) = outputs(vector)
+        jacobian, d_terms = jax.tree.map(lambda x: x[:, None][:, :0], (value, terms))
+
+    def total(terms: list[Array]) -> Array:
+        return jnp.stack([jnp.sum(jnp.abs(term), axis=0) for term in terms])
+
+    # Levels are judged against the order quantity.
+    error = total(terms) + engine.precision * jnp.abs(jnp.stack(3 * [value[2]] + [value[3]]))
+    typical = jnp.stack(jax.tree.leaves(engine.typical(engine.unpack(vector))))
+    reach = jnp.sum(jnp.abs(directions[:, : len(typical)]) / typical, axis=1)
+    jacobian_error = total(d_terms) + error[:, None] * reach
+    jacobian = jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian)
+    facts = solution.status, solution.residual, solution.steps, details
+    return Results(value, error, jacobian, jacobian_error, *facts)

@@ -1,0 +1,1 @@
+"""Paths of the price and the demand, which share no numerics with the engines."""

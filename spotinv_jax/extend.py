@@ -1,0 +1,64 @@
+"""What a tool that is built on the engines needs, beyond the public names.
+
+`sensitivity` takes this package's inner workings from here alone. Unlike the public names,
+these may change between releases.
+"""
+
+from spotinv_jax._core.compiling import compiled, keep_programs_in, over_vectors, rows_per_block
+from spotinv_jax._core.domain import HALF_A_REVERSION
+from spotinv_jax._core.problem import (
+    DEFAULT_RESOLUTION,
+    Problem,
+    check_resolution,
+    pose,
+    solve_vectors,
+)
+from spotinv_jax._core.rows import Results, solve_with_derivatives
+from spotinv_jax._numerics.bracketing import first_root
+from spotinv_jax.curves import ceiling_of, whole_curve
+from spotinv_jax.fixed_policy import check_fits_store, highest_level, waiting_value
+from spotinv_jax.model import Engine, Model, typical_sizes
+from spotinv_jax.models import MODELS, get_model
+from spotinv_jax.params import Numeric
+from spotinv_jax.precision import (
+    as_float64,
+    float64_params,
+    in_float64,
+    is_traced,
+    with_own_settings,
+)
+from spotinv_jax.trigger import RowSolver, search_trigger
+
+__all__ = [
+    "DEFAULT_RESOLUTION",
+    "HALF_A_REVERSION",
+    "MODELS",
+    "Engine",
+    "Model",
+    "Numeric",
+    "Problem",
+    "Results",
+    "RowSolver",
+    "as_float64",
+    "ceiling_of",
+    "check_fits_store",
+    "check_resolution",
+    "compiled",
+    "first_root",
+    "float64_params",
+    "get_model",
+    "highest_level",
+    "in_float64",
+    "is_traced",
+    "keep_programs_in",
+    "over_vectors",
+    "pose",
+    "rows_per_block",
+    "search_trigger",
+    "solve_vectors",
+    "solve_with_derivatives",
+    "typical_sizes",
+    "waiting_value",
+    "whole_curve",
+    "with_own_settings",
+]

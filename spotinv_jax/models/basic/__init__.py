@@ -1,0 +1,1 @@
+"""The `optimal` model for a basic item. Read `engine`, then `march`, `grid` and `cost`."""

@@ -1,0 +1,87 @@
+"""The area under h, and the level S at which it is least, from a finished march."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spotinv_jax.models.basic.grid import Grid
+from spotinv_jax.models.basic.march import GAMMA, per_stage
+from spotinv_jax.models.basic.stages import STAGE_LEAD
+
+
+def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
+    """Return h and its integral from -∞, at the `last` highest levels."""
+    _, _, weight = per_stage(levels)
+    parts, split = weight[:, None] * h, len(h) - 2 * (last - 1)
+    steps = jnp.concatenate(
+        [jnp.sum(parts[:split], axis=0)[None], parts[split::2] + parts[split + 1 :: 2]]
+    )
+    area = jnp.matmul(np.tri(last), steps)
+    return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
+
+
+class Cubic(NamedTuple):
+    """The Hermite interpolant of an integral over one step, in the fraction t of the step."""
+
+    length: Array
+    area: Array
+    h0: Array
+    h1: Array
+    h2: Array
+
+    @classmethod
+    def through(cls, length: Array, h: tuple[Array, Array], area: tuple[Array, Array]) -> "Cubic":
+        """Match h and its integral at both ends."""
+        h2 = 3 * (h[0] + h[1]) - 6 * (area[1] - area[0]) / length
+        return cls(length, area[0], h[0], h[1] - h[0] - h2, h2)
+
+    def __call__(self, t: Array) -> Array:
+        """Return the area up to fraction t."""
+        return self.area + self.length * t * (self.h0 + t * (self.h1 / 2 + t * self.h2 / 3))
+
+    def rate(self, t: Array) -> Array:
+        """Return the derivative of the area in t."""
+        return self.length * (self.h0 + t * (self.h1 + t * self.h2))
+
+    def lowest(self) -> Array:
+        """Return the fraction at which h rises through zero."""
+        discriminant = self.h1**2 - 4 * self.h2 * self.h0
+        return -2 * self.h0 / (self.h1 + jnp.sqrt(jnp.maximum(discriminant, 1e-4 * self.h1**2)))
+
+
+def _slopes_at_levels(x: Array, value: Array, h: Array) -> Array:
+    """Return h_x at the levels `x` from 0 up, where h is `value`.
+
+    A step's second stage gives the slope at its end. At 0, where the slope jumps, take
+    that of the parabola over the first step.
+    """
+    first, length = h[-2 * (len(x) - 1) :: 2], x[1:] - x[:-1]
+    slope = (value[1:] - first - STAGE_LEAD[1] * (first - value[:-1])) / (GAMMA * length)
+    return jnp.vstack([2 * (value[1] - value[0]) / length[0] - slope[0], slope])
+
+
+def least_area(grid: Grid, levels: Array, h: Array) -> tuple[Array, Array]:
+    """Return the least ∫h and the level S that gives it, at nodes below the ceiling."""
+    count = grid.stock_levels.size + 1
+    x, h = levels[-count:, None], h[:, -grid.s_guess.size :]
+    value, area = at_levels(levels, h, count)
+
+    # The last step stands in if h has not crossed zero, as in an early Newton step.
+    crossing = (value[1:] > 0).at[-1].set(True) & (value[:-1] <= 0).at[0].set(True)
+    best = jnp.argmin(jnp.where(crossing, area[:-1] + area[1:], jnp.inf), axis=0)
+    chosen = np.arange(count - 1)[:, None] == best
+
+    def ends(array: Array) -> tuple[Array, Array]:
+        return jnp.sum(chosen * array[:-1], axis=0), jnp.sum(chosen * array[1:], axis=0)
+
+    (start, end), (low, high) = ends(x), ends(value)
+    cubic = Cubic.through(end - start, (low, high), ends(area))
+    t = cubic.lowest()
+
+    # That cubic gives h a kink at each level, which would put steps into the gradients
+    # of S. So S takes one Newton step on an interpolant of h that matches h_x too.
+    smooth = Cubic.through(end - start, ends(_slopes_at_levels(x, value, h)), (low, high))
+    polish = smooth(t) / jnp.maximum(smooth.rate(t), jnp.abs(high - low) / 2)
+    return cubic(t), start + (t - polish) * cubic.length

@@ -1,1 +1,0 @@
-"""The `optimal` model. Read `model`, then `sweep`, `grid` and `cost`."""

@@ -1,0 +1,61 @@
+"""The order of imports, which is the design."""
+
+import ast
+import graphlib
+
+import pytest
+from common import ROOT
+
+import spotinv_jax
+
+# Each line imports only from itself and from those above it.
+LAYERS = [
+    {"_common"},
+    {"files"},
+    {"derivatives", "sweeps", "calibration", "studies", "estimation", "cache"},
+    {"decisions"},
+    {"market"},
+    {"plots", "reports"},
+    {"cli", "__main__", "__init__"},
+]
+DOORS = {"extend", "fields", "processes", "_core.lazy"}
+
+
+def imports(node):
+    """Yield the dotted name of all that is imported when the code runs."""
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.Import):
+            yield from (alias.name for alias in child.names)
+        elif isinstance(child, ast.ImportFrom):
+            yield from (f"{child.module}.{alias.name}" for alias in child.names)
+        elif not (isinstance(child, ast.If) and ast.unparse(child.test) == "TYPE_CHECKING"):
+            yield from imports(child)
+
+
+def modules(package):
+    for path in (ROOT / package).rglob("*.py"):
+        part = path.relative_to(ROOT / package).parts[0].removesuffix(".py")
+        yield path, part, list(imports(ast.parse(path.read_text("utf-8"))))
+
+
+def test_imports_run_one_way():
+    layer, uses = {part: i for i, parts in enumerate(LAYERS) for part in parts}, {}
+    for path, part, names in modules("sensitivity"):
+        for package, _, rest in (name.partition(".") for name in names):
+            if package == "sensitivity":
+                used = rest.partition(".")[0]
+                assert layer[used] <= layer[part], f"{path} imports {rest}"
+                uses.setdefault(part, set()).update({used} - {part})
+            elif package == "spotinv_jax" and rest not in ("", *spotinv_jax.__all__):
+                assert rest.rpartition(".")[0] in DOORS, f"{path} imports {rest}"
+    graphlib.TopologicalSorter(uses).prepare()  # raises if there is a circle within a line
+    for path, _, names in modules("spotinv_jax"):
+        packages = {name.partition(".")[0] for name in names}
+        assert not packages & {"sensitivity", "pandas", "matplotlib", "pathlib", "os"}, path
+
+
+@pytest.mark.parametrize("package", ["spotinv_jax", "sensitivity"])
+def test_no_module_hides_a_public_function(package):
+    module = __import__(package)
+    functions = {name for name in module.__all__ if callable(getattr(module, name))}
+    assert not functions & {part for _, part, _ in modules(package)}
