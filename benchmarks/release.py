@@ -59,7 +59,7 @@ def first_calls() -> None:
 
 
 def own_model() -> None:
-    """Seconds for a first `gradients`, in new processes: the paper's model, and two of a user's own."""
+    """Seconds for a first `gradients` in a new process: the paper's model, and a user's own."""
     times = {"paper": [], "order quantity": [], "diffusion": []}
     for call in [*times] * 5:
         with process(ROOT, random_items(1)) as time:

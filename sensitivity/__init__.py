@@ -15,8 +15,11 @@ if TYPE_CHECKING:
     from sensitivity.decisions.decision import Decision, decide
     from sensitivity.decisions.service import with_service_level
     from sensitivity.derivatives import Gradients, gradients, hessian
+    from sensitivity.estimation.demand import DemandEstimate, estimate_demand
     from sensitivity.estimation.prices import Estimate, estimate
+    from sensitivity.files.curves.reading import Curves, read_curves
     from sensitivity.files.prices import PriceHistory, read_prices
+    from sensitivity.files.usage.reading import Usage, read_usage
     from sensitivity.market.backtesting import backtest
     from sensitivity.market.forward import ForwardFit, fit_forward_curve
     from sensitivity.market.outcome import Backtest
@@ -28,24 +31,30 @@ if TYPE_CHECKING:
 __all__ = [
     "Backtest",
     "Calibration",
+    "Curves",
     "Decision",
+    "DemandEstimate",
     "Estimate",
     "ForwardFit",
     "Gradients",
     "PriceHistory",
     "Study",
     "Sweep",
+    "Usage",
     "backtest",
     "batch",
     "calibrate",
     "decide",
     "enable_cache",
     "estimate",
+    "estimate_demand",
     "fit_forward_curve",
     "gradients",
     "hessian",
     "plots",
+    "read_curves",
     "read_prices",
+    "read_usage",
     "study",
     "sweep",
     "with_service_level",
@@ -57,6 +66,9 @@ _HOMES = {
     "calibration.result": ("Calibration",),
     "derivatives": ("Gradients", "gradients", "hessian"),
     "estimation.prices": ("Estimate", "estimate"),
+    "estimation.demand": ("DemandEstimate", "estimate_demand"),
+    "files.curves.reading": ("Curves", "read_curves"),
+    "files.usage.reading": ("Usage", "read_usage"),
     "files.prices": ("PriceHistory", "read_prices"),
     "decisions.decision": ("Decision", "decide"),
     "decisions.service": ("with_service_level",),

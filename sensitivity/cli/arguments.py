@@ -51,6 +51,7 @@ def _add_report(command: _Command) -> None:
     options.add_current_rule(report)
     options.add_labels(report)
     options.add_market(report)
+    options.add_usage(report)
     options.add_reading(report, prices=True)
 
 
@@ -122,11 +123,13 @@ def _add_calibrate(command: _Command) -> None:
 
 def _add_estimate(command: _Command) -> None:
     estimate = command(
-        "estimate", "fit the price to a history or a forward curve", "Rates are per year."
+        "estimate", "fit the price or the demand to its history", "Rates are per year."
     )
     estimate.add_argument("prices", nargs="?", type=Path, metavar="file", help="a price history")
-    options.add_fields(estimate, ("y_bar", "sigma"), "X")
+    options.add_fields(estimate, ("y_bar", "sigma", "lead_time"), "X")
+    options.add_labels(estimate)
     options.add_market(estimate)
+    options.add_usage(estimate)
     options.add_reading(estimate, prices=True)
 
 

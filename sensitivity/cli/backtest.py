@@ -16,8 +16,8 @@ def run(args: argparse.Namespace) -> None:
     """Replay a price history under the best policy and under the formula."""
     check_picture(args.plot)
     given = gather(args, args.file)
-    rule = current_rule(args.current_rule)
-    history = read_history(args)
+    rule = current_rule(args.current_rule, given)
+    history = read_history(args, given)
     note(*find_outliers(history.dates, history.prices))
     stated = [name for name in FITTED if name in given.values]
     if args.reverting and given.values.get("mu"):
@@ -31,7 +31,10 @@ def run(args: argparse.Namespace) -> None:
     # A service level becomes a shortage cost at the start, from what was known by then.
     known = history.dates <= first_day(history.dates, args.start)
     first = estimate(PriceHistory(history.dates[known], history.prices[known]))
-    given.values = per_time(given.values, 1 / years_in(given)) | {"y_bar": first.y_bar}
+    given.values["y_bar"] = first.y_bar
+    given.price_the_holding()
+    given.values = per_time(given.values, 1 / years_in(given))
+    given.texts["time_unit"] = "year"
     given.offer({"mu": 0.0, "sigma": first.sigma}, "history")
     result = backtest(
         given.params(args),

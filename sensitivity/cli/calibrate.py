@@ -9,30 +9,36 @@ import pandas as pd
 from sensitivity.calibration.api import calibrate
 from sensitivity.calibration.targets import column_names
 from sensitivity.cli.console import check_picture, note, picture, print_json
-from sensitivity.cli.inputs import field_list, gather_or_example, is_item_file, model_options
+from sensitivity.cli.inputs import (
+    Given,
+    field_list,
+    field_name,
+    gather_or_example,
+    is_item_file,
+    model_options,
+)
 from sensitivity.cli.reading import read
-from sensitivity.files.item import parse_field
-from sensitivity.files.names import canonical
-from sensitivity.files.records import read_records
+from sensitivity.files.items.records import read_records
+from sensitivity.files.units.amounts import SHARE
 from spotinv_jax.fields import FIELDS
 
 
-def _parse_bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+def _parse_bound(text: str, given: Given) -> tuple[str, tuple[float | None, float | None]]:
     label, _, ends = text.partition("=")
     if ends.count(":") != 1:
         raise ValueError(f"Cannot read the bound {text!r}. Write it as sigma=0.1:0.5, or mu=0:")
-    name = canonical(label)
-    low, high = (parse_field(name, end) if end else None for end in ends.split(":"))
+    name = field_name(label)
+    low, high = (given.number(name, end) if end else None for end in ends.split(":"))
     return name, (low, high)
 
 
-def _read_targets(path: Path, args: argparse.Namespace) -> pd.DataFrame:
-    records = read(read_records, path, args, column_names(FIELDS))
+def _read_targets(path: Path, args: argparse.Namespace, given: Given) -> pd.DataFrame:
+    records = read(read_records, path, args, column_names(FIELDS), labels=given.labels)
     for row, problem in records.problems.items():
         raise ValueError(f"{path}, row {row}: {problem}")
     note(*records.notes)
-    if len(records.extras.columns):
-        note(f"Not used, since they are not fields or targets: {', '.join(records.extras)}.")
+    if SHARE in records.numbers:
+        raise ValueError(f"{path}: Give the holding cost of a target in money, and not as a share.")
     for name, gaps in records.numbers.filter(list(FIELDS)).isna().items():
         if gaps.any():
             rows = ", ".join(map(str, gaps.index[gaps]))
@@ -47,8 +53,8 @@ def run(args: argparse.Namespace) -> None:
     if len(tables) != 1 or len(items) > 1:
         raise ValueError("Give one table of targets, and at most one item (.toml).")
     check_picture(args.plot)
-    targets = _read_targets(tables[0], args)
     given = gather_or_example(args, items[0] if items else None)
+    targets = _read_targets(tables[0], args, given)
     complete = [name for name in FIELDS if name in targets and targets[name].notna().all()]
     given.offer({name: targets[name].iloc[0] for name in complete}, tables[0].name)
 
@@ -56,7 +62,7 @@ def run(args: argparse.Namespace) -> None:
         given.params(args),
         targets,
         field_list(args.fit, given.values),
-        bounds=dict(map(_parse_bound, args.bound)),
+        bounds=dict(_parse_bound(text, given) for text in args.bound),
         starts=args.starts,
         seed=args.seed,
         max_steps=args.max_steps,

@@ -7,26 +7,40 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from sensitivity._common.constants import MARKET_FIELDS
+from sensitivity._common.constants import MARKET_FIELDS, REVERSION, SHORTAGE
 from sensitivity._common.figures import Labels, percent
 from sensitivity.cli.console import note
 from sensitivity.cli.options import flag
-from sensitivity.files.item import parse_field, read_item
-from sensitivity.files.names import LABELS, canonical
+from sensitivity.files.items.doubts import doubts
+from sensitivity.files.items.single import ItemFile, read_item
+from sensitivity.files.names import LABELS, canonical, heading
+from sensitivity.files.units.amounts import SHARE, Amount, overrule, parse_amount, settle
+from sensitivity.files.usage.entries import ROLES
 from spotinv_jax import PAPER_EXAMPLE, Params
 from spotinv_jax.extend import DEFAULT_RESOLUTION, check_resolution, get_model
-from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, FIELDS, field_names
+from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, FIELDS, INPUTS, field_names, suggest
 
-SHORTAGE = {"shortage_cost", "service_level"}
+STEADY = (
+    "No market is given, so the price is taken to be steady. Give --prices, --forward, or mu "
+    "and sigma, to change that."
+)
+INTEREST_ON_TOP = (
+    "The holding cost is read as a share of today's price, for storage alone. Interest (alpha) "
+    "comes on top, so take it out if the share includes it."
+)
 
 
 @dataclasses.dataclass
 class Given:
-    """The fields that are known so far, the source of each, and the item's name and labels."""
+    """The fields that are known so far, the source of each, and the item's name and labels.
+
+    `share` is a holding cost that was given as a share of the price, and waits for that.
+    """
 
     values: dict[str, float] = dataclasses.field(default_factory=dict)
     sources: dict[str, str] = dataclasses.field(default_factory=dict)
     texts: dict[str, str] = dataclasses.field(default_factory=dict)
+    share: float | None = None
 
     @property
     def labels(self) -> Labels:
@@ -41,10 +55,39 @@ class Given:
         for name in (name for name in values if name not in known):
             self.values[name], self.sources[name] = values[name], source
 
+    def number(self, name: str, text: str) -> float:
+        """Read one more value of a field, such as an end of a range, in the item's units."""
+        values, done = settle({name: parse_amount(name, text)}, self.labels)
+        if done.labels.time_unit != self.labels.time_unit:
+            self.texts["time_unit"] = done.labels.time_unit
+            note(
+                "No time_unit is given, so rates and times without a unit are taken to be in years."
+            )
+        return values[SHARE] * self._price() if SHARE in values else values[name]
+
+    def _price(self) -> float:
+        if "y_bar" not in self.values:
+            raise ValueError(
+                "The holding cost is a share of the price, so the item needs one y_bar."
+            )
+        return self.values["y_bar"]
+
+    def price_the_holding(self) -> None:
+        """Turn a holding cost that is a share of the price into money."""
+        if self.share is not None:
+            self.values["holding_cost"] = self.share * self._price()
+            self.sources["holding_cost"] += f": {percent(self.share)} of the price"
+            self.share = None
+            note(INTEREST_ON_TOP)
+
     def require(self, supplied_later: Collection[str] = ()) -> None:
-        """Raise unless every field is known. Only the stock has a default."""
+        """Raise unless every field is known. Only the stock, and a steady price, are assumed."""
         self.offer({"stock": 0.0}, "default")
-        known = {*self.values, *supplied_later}
+        known = {*self.values, *supplied_later, *["holding_cost"] * (self.share is not None)}
+        if not known & {"mu", "sigma", *REVERSION} and "y_bar" in known:
+            self.offer({"mu": 0.0, "sigma": 0.0}, "assumed: a steady price")
+            known |= self.values.keys()
+            note(STEADY)
         known |= SHORTAGE if SHORTAGE & known else set()
         if missing := [name for name in BASIC_FIELDS if name not in known]:
             raise ValueError(
@@ -57,6 +100,8 @@ class Given:
     def params(self, args: argparse.Namespace, **others: Any) -> Params:
         """Return the complete item, with `others` in place of what was given."""
         self.require(others)
+        self.price_the_holding()
+        note(*(f"Warning: {text}" for text in doubts(self.values, self.labels).values()))
         fields = {name: value for name, value in self.values.items() if name in FIELDS}
         if "shortage_cost" not in fields | others:
             fields["shortage_cost"] = self._implied_cost(others | fields, model_options(args))
@@ -82,20 +127,47 @@ def is_item_file(path: Path) -> bool:
     return ".toml" in (suffix.lower() for suffix in path.suffixes)
 
 
-def gather(args: argparse.Namespace, file: Path | None, skip: Collection[str] = ()) -> Given:
-    """Read the flags, but for those in `skip`, then the item file for what they leave open."""
-    given = Given(texts={n: getattr(args, n) for n in LABELS if getattr(args, n, None)})
-    flags = {
-        name: parse_field(name, text) for name, text in args.fields.items() if name not in skip
-    }
+def flagged(
+    args: argparse.Namespace, skip: Collection[str] = ()
+) -> tuple[dict[str, Amount], Labels]:
+    """Return the fields and the labels that the flags give, but for the fields in `skip`."""
     if args.fields.keys() >= SHORTAGE:
         raise ValueError(BOTH_GIVEN)
-    given.offer(flags, "command line")
-    if file is not None:
-        texts, fields, notes = read_item(file, args.encoding)
-        note(*notes)
-        given.texts = texts | given.texts
-        given.offer(fields, file.name)
+    amounts = {name: parse_amount(name, x) for name, x in args.fields.items() if name not in skip}
+    return amounts, Labels(**{name: getattr(args, name, None) or "" for name in LABELS})
+
+
+def mapping(args: argparse.Namespace, usage: bool = False) -> dict[str, str]:
+    """Read ``--map``: the columns of the item's fields, or else those of the `usage`."""
+    mapped = {}
+    for text in getattr(args, "map", ()):
+        label, equals, column = text.partition("=")
+        said, name = heading(label, INPUTS), canonical(label)
+        name = said.name if said else name
+        if not equals or not (said or name in ROLES):
+            known = suggest(name, [*INPUTS, *ROLES]) if equals else 'Write it as "y_bar=Unit cost".'
+            raise ValueError(f"Cannot read --map {text}. {known}")
+        if name in mapped:
+            raise ValueError(f"--map names {name} twice.")
+        mapped[name] = column
+    return {name: column for name, column in mapped.items() if (name in ROLES) == usage}
+
+
+def gather(args: argparse.Namespace, file: Path | None, skip: Collection[str] = ()) -> Given:
+    """Read the flags, but for those in `skip`, then the item file for what they leave open."""
+    flags, labels = flagged(args, skip)
+    item = read_item(file, args.encoding, mapping(args)) if file else ItemFile({}, {}, False, [])
+    if item.amounts.keys() >= SHORTAGE:
+        raise ValueError(BOTH_GIVEN)
+    given = Given(texts=item.texts | {name: text for name, text in vars(labels).items() if text})
+    given.values, done = settle(overrule(item.amounts, flags), given.labels, item.one_time)
+    given.texts |= {name: text for name, text in vars(done.labels).items() if text}
+    for name in ("holding_cost" if name == SHARE else name for name in given.values):
+        given.sources[name] = file.name if file and name not in flags else "command line"
+    given.share = given.values.pop(SHARE, None)
+    if "holding_cost" in skip:
+        given.share = None
+    note(*item.notes, *done.notes)
     return given
 
 
@@ -104,7 +176,7 @@ def gather_or_example(
 ) -> Given:
     """Like `gather`, but with no file and no flags at all, take the paper's example."""
     given = gather(args, file, skip)
-    if file is None and not given.values:
+    if file is None and not given.sources:
         given.offer(PAPER_EXAMPLE.given(), "the paper's example")
         note("No item was given, so this is the paper's example.")
     return given
@@ -117,23 +189,28 @@ def model_options(args: argparse.Namespace) -> dict[str, Any]:
     return {"model": model.name, "resolution": check_resolution(resolution)}
 
 
+def field_name(label: str) -> str:
+    """Return the field that `label` names, or else the label in the form of a field's name."""
+    return said.field if (said := heading(label, INPUTS)) else canonical(label)
+
+
 def field_list(text: str | None, given: Collection[str] = BASIC_FIELDS) -> tuple[str, ...]:
     """Read ``mu,y-bar``, ``none``, or ``all`` of those `given`. None gives the market's four."""
     if text is None:
         return MARKET_FIELDS
-    names = [canonical(name) for name in text.split(",") if name.strip()]
+    names = [field_name(name) for name in text.split(",") if name.strip()]
     if names == ["all"]:
         return tuple(name for name in FIELDS if name in BASIC_FIELDS or name in given)
     return () if names == ["none"] else field_names(names)
 
 
-def current_rule(text: str | None) -> tuple[float, float] | None:
+def current_rule(text: str | None, given: Given) -> tuple[float, float] | None:
     """Read ``--current-rule s,S``."""
     if text is None:
         return None
     if text.count(",") != 1:
         raise ValueError(f"Cannot read --current-rule {text}. Write it as s,S, as in 50,200.")
-    s, S = map(parse_field, "sS", text.split(","))
+    s, S = map(given.number, "sS", text.split(","))
     if s >= S:
         raise ValueError(f"In --current-rule, s is {s:g} and S is {S:g}, but s must be below S.")
     return s, S

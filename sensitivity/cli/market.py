@@ -1,24 +1,31 @@
 """Fitting the price files that a command names, and filling an item's open fields from them."""
 
 import argparse
-import datetime
 import math
+from pathlib import Path
+
+import numpy as np
 
 from sensitivity._common.constants import REVERSION, YEARS
 from sensitivity.cli.console import note
 from sensitivity.cli.inputs import Given
 from sensitivity.cli.reading import read
 from sensitivity.estimation.prices import estimate, parse_date
-from sensitivity.files.forward import read_forward_curve
+from sensitivity.files.curves.reading import Curves, ForwardCurve, read_curves
 from sensitivity.files.history.outliers import Outlier
 from sensitivity.files.prices import PriceHistory, read_prices
+from sensitivity.files.text import naming
+from sensitivity.files.units.conversion import factor
+from sensitivity.files.units.parsing import UnitError, parse_unit
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.forward import fit_forward_curve
 from spotinv_jax.fields import per_time
 
+_STALE = np.timedelta64(35, "D")
 _NEEDS = {
     ("since", "month_ends"): ("prices",),
-    ("column", "date_order", "reverting"): ("prices", "forward"),
+    ("column", "reverting"): ("prices", "forward"),
+    ("date_order",): ("prices", "forward", "usage"),
     ("forward_column", "as_of"): ("forward",),
 }
 
@@ -37,48 +44,92 @@ def years_in(given: Given) -> float:
     """Return how many years the item's unit of time is. Unless it is named, it is one."""
     if given.labels.time_unit and given.labels.years is None:
         raise ValueError(
-            f"time_unit is {given.labels.time_unit!r}, but to use dated prices it must be one "
+            f"time_unit is {given.labels.time_unit!r}, but to use a file with dates it must be one "
             f"of {', '.join(YEARS)}."
         )
     return given.labels.years or 1.0
 
 
-def read_history(args: argparse.Namespace) -> PriceHistory:
-    """Read the price file from ``--since`` on, and pass on its notes."""
+def _into_item_units(unit: str, given: Given, file: Path) -> float:
+    """Return what converts a file's prices, whose header says `unit`, to the item's units."""
+    try:
+        said = parse_unit(f"in {unit}", "y_bar")
+    except UnitError:
+        note(f"The prices in {file.name} are used as written, though their header says {unit}.")
+        return 1.0
+    labels = given.labels
+    if said.scale != 1 and not labels.currency:
+        note(
+            f"The prices in {file.name} are kept in {unit}, so the item's costs must be in "
+            "that too. With --currency, they are converted."
+        )
+        said = said._replace(scale=1.0)
+    with naming(file):
+        found = factor("y_bar", said, labels)
+    note(*[f"Multiplied the prices in {file.name}, in {unit}, by {found:.6g}."] * (found != 1))
+    return found
+
+
+def read_history(args: argparse.Namespace, given: Given) -> PriceHistory:
+    """Read the price file from ``--since`` on, in the item's units, and pass on its notes."""
     history = read(read_prices, args.prices, args, args.column, date_order=args.date_order)
     note(*(text for text in history.notes if not isinstance(text, Outlier)))  # a fit repeats those
     recent = history.dates >= (parse_date("since", args.since) if args.since else history.dates[0])
-    return PriceHistory(history.dates[recent], history.prices[recent], history.notes)
+    prices = history.prices * _into_item_units(history.unit, given, args.prices)
+    return PriceHistory(history.dates[recent], prices[recent], history.notes)
+
+
+def read_quotes(
+    path: Path, args: argparse.Namespace, given: Given, day: np.datetime64 | None
+) -> Curves:
+    """Read forward curves in the item's units, and pass on their notes."""
+    column = args.forward_column or (None if args.prices else args.column)
+    curves = read(read_curves, path, args, column, as_of=day, date_order=args.date_order)
+    note(*curves.notes)
+    prices = curves.quotes["price"] * _into_item_units(curves.unit, given, path)
+    return Curves(curves.quotes.assign(price=prices))
+
+
+def _on_one_day(
+    args: argparse.Namespace, given: Given, history: PriceHistory | None
+) -> tuple[ForwardCurve, PriceHistory | None]:
+    """Return the curve of the day, and the history as far as it was known then."""
+    asked = parse_date("--as-of", args.as_of) if args.as_of else None
+    last = history.dates[-1].astype("datetime64[D]") if history and history.dates.size else None
+    curves = read_quotes(args.forward, args, given, last if asked is None else asked)
+    with naming(args.forward):
+        curve = curves.on(asked)
+    note(*curve.notes)
+    if curves.dates.size > 1:
+        note(f"Took the curve of {curve.day}; --as-of changes that.")
+    if history and last is not None and curves.dates.size > 1 and last > curve.day:
+        note(f"The history is used up to that day, and not up to {last}.")
+        known = history.dates.astype("datetime64[D]") <= curve.day
+        history = PriceHistory(history.dates[known], history.prices[known], history.notes)
+    elif last is not None and asked is None and abs(last - curve.day) > _STALE:
+        note(f"Warning: the curve is of {curve.day}, but the last price is of {last}.")
+    return curve, history
 
 
 def gather_evidence(args: argparse.Namespace, given: Given) -> Evidence:
     """Fit the history, then the forward curve. Stated fields count for more than either."""
-    history = fitted = curve = None
-    if args.prices:
-        history = read_history(args)
+    history = read_history(args, given) if args.prices else None
+    quoted, history = _on_one_day(args, given, history) if args.forward else (None, history)
+    fitted = curve = None
+    if history:
         fitted = estimate(history, args.since, reverting=args.reverting, month_ends=args.month_ends)
         note(*fitted.warnings)
-    if args.forward:
+    if quoted:
         stated = {name: value for name, value in given.values.items() if not math.isnan(value)}
         known = (fitted.fields() if fitted else {}) | per_time(stated, 1 / years_in(given))
-        day = args.as_of or (fitted.last if fitted else datetime.date.today())
-        column = args.forward_column or (None if args.prices else args.column)
-        found = read(
-            read_forward_curve,
-            args.forward,
-            args,
-            parse_date("--as-of", day),
-            column,
-            date_order=args.date_order,
-        )
         if args.reverting and "sigma" not in known:
             raise ValueError(
                 "A forward curve cannot reveal sigma. Give --sigma, or a price history."
             )
         curve = fit_forward_curve(
-            *found[:2], known.get("y_bar"), known.get("sigma"), args.reverting
+            quoted.maturities, quoted.prices, known.get("y_bar"), known.get("sigma"), args.reverting
         )
-        note(*found.notes, *curve.warnings)
+        note(*curve.warnings)
     return Evidence(history, fitted, curve)
 
 

@@ -25,7 +25,9 @@ class _Field(argparse.Action):
 def add_fields(parser: argparse.ArgumentParser, names: tuple[str, ...], metavar: str) -> None:
     """Add a flag for each of the fields `names`."""
     parser.set_defaults(fields={})
-    group = parser.add_argument_group("fields (these override any file)")
+    group = parser.add_argument_group(
+        'fields (these override any file, and may have units, as in "10 days")'
+    )
     for name in names:
         text = INPUTS[name].meaning.replace("%", "%%")
         group.add_argument(flag(name), dest=name, action=_Field, metavar=metavar, help=text)
@@ -96,8 +98,26 @@ def add_market(parser: argparse.ArgumentParser, forward: bool = True) -> None:
         group.add_argument(
             "--as-of",
             metavar="DATE",
-            help="the day it was quoted (default: that of the last price, or today)",
+            help="the day it was quoted (default: the file's latest, else the last price's, "
+            "else today)",
         )
+
+
+def add_usage(parser: argparse.ArgumentParser) -> None:
+    """Add the record of usage, and the naming of columns."""
+    parser.add_argument(
+        "--usage",
+        type=Path,
+        metavar="FILE",
+        help="a record of usage, for the demand and its spread",
+    )
+    parser.add_argument(
+        "--map",
+        action="append",
+        default=[],
+        metavar="FIELD=COLUMN",
+        help="which column is a field, or none; in usage, the item or the quantity",
+    )
 
 
 def add_current_rule(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from sensitivity.cli.inputs import is_item_file
 from sensitivity.files.cells.reading import NoSuchSheet, sheet_names
 from sensitivity.files.selection import key
 
@@ -28,11 +29,13 @@ def read(
 ) -> T:
     """Call `reader` with the command's options.
 
-    With several tables, ``--where`` is for the first of the history, the forward curve and
-    the items, and ``--sheet`` is for each workbook that has such a sheet.
+    With several tables, ``--where`` is for the first of the history, the curves, the items and
+    the usage, and ``--sheet`` is for each workbook that has such a sheet.
     """
-    tables = [getattr(args, name, None) for name in ("prices", "forward", "file")]
-    first, *others = [table for table in tables if table] or [path]
+    tables = [
+        getattr(args, name, None) for name in ("prices", "forward", "curves", "file", "usage")
+    ]
+    first, *others = [table for table in tables if table and not is_item_file(table)] or [path]
     options = {"decimal": args.decimal, "encoding": args.encoding, **more}
     options["where"] = _where(args) if path == first else None
     try:

@@ -1,6 +1,7 @@
 """``spotinv report``: for the paper's example, for one item, or for a table of items."""
 
 import argparse
+import dataclasses
 import importlib
 import math
 from pathlib import Path
@@ -24,6 +25,7 @@ from sensitivity.cli.inputs import (
     model_options,
 )
 from sensitivity.cli.market import check_market_options, fill_market
+from sensitivity.cli.usage import fill_demand
 from sensitivity.decisions.decision import decide
 from sensitivity.decisions.fixed_policies import compare_rules
 from sensitivity.decisions.uncertainty import propagate
@@ -39,7 +41,7 @@ def run(args: argparse.Namespace) -> None:
     """Choose the kind of report from what was given."""
     check_picture(args.plot)
     check_market_options(args)
-    check_destination(args.output, args.file, args.prices, args.forward)
+    check_destination(args.output, args.file, args.prices, args.forward, args.usage)
     if args.file and not is_item_file(args.file):
         importlib.import_module("sensitivity.cli.table").run(args)
     elif args.output and not is_page(args.output):
@@ -48,7 +50,16 @@ def run(args: argparse.Namespace) -> None:
         )
     elif any(
         getattr(args, name)
-        for name in ("file", "fields", "prices", "forward", "model", "output", "current_rule")
+        for name in (
+            "file",
+            "fields",
+            "prices",
+            "forward",
+            "usage",
+            "model",
+            "output",
+            "current_rule",
+        )
     ):
         _report_item(args)
     else:
@@ -68,7 +79,11 @@ def _solve(
     market: Evidence | None = None,
     errors: dict[str, float] | None = None,
 ) -> ItemReport:
-    options, rule, params = model_options(args), current_rule(args.current_rule), given.params(args)
+    options, rule, params = (
+        model_options(args),
+        current_rule(args.current_rule, given),
+        given.params(args),
+    )
     if rule and not get_model(options["model"]).exact:
         raise ValueError("--current-rule compares with the best policy. Use the 'optimal' model.")
     results = solve_item(params, field_list(args.wrt, given.values), **options)
@@ -90,11 +105,20 @@ def _solve(
     )
 
 
+def fill_in(given: Given, args: argparse.Namespace) -> tuple[Evidence, dict[str, float]]:
+    """Fill the item's open fields from its files. Return too the standard errors of those."""
+    evidence, errors = fill_market(given, args)
+    if args.usage:
+        demand, more = fill_demand(given, args)
+        return dataclasses.replace(evidence, demand=demand), errors | more
+    return evidence, errors
+
+
 def _report_item(args: argparse.Namespace) -> None:
-    current_rule(args.current_rule)  # refuse a bad one before any work
-    if args.prices or args.forward:
+    if args.prices or args.forward or args.usage:
         given = gather(args, args.file)
-        report = _solve(args, given, *fill_market(given, args))
+        current_rule(args.current_rule, given)  # refuse a bad one before any work
+        report = _solve(args, given, *fill_in(given, args))
     else:
         report = _solve(args, gather_or_example(args, args.file))
     if args.json:

@@ -3,29 +3,29 @@
 import argparse
 
 from sensitivity.cli.console import check_picture, picture
-from sensitivity.cli.inputs import gather_or_example, model_options
+from sensitivity.cli.inputs import Given, gather_or_example, model_options
 from sensitivity.cli.options import flag
-from sensitivity.files.item import parse_field
 from sensitivity.studies.api import study
 from spotinv_jax.fields import field_names
 
 
-def _parse_range(name: str, text: str) -> tuple[float, float]:
+def _parse_range(name: str, text: str, given: Given) -> tuple[float, float]:
     if text.count(":") != 1:
         raise ValueError(
             f"Cannot read {flag(name)} {text}. Write a range as LOW:HIGH, as in 0:0.02."
         )
-    low, high = (parse_field(name, end) for end in text.split(":"))
+    low, high = (given.number(name, end) for end in text.split(":"))
     return low, high
 
 
 def run(args: argparse.Namespace) -> None:
     """Say which of the ranges matter."""
     check_picture(args.plot)
-    ranges = {name: _parse_range(name, text) for name, text in args.fields.items() if ":" in text}
-    if not field_names(ranges):
+    texts = {name: text for name, text in args.fields.items() if ":" in text}
+    if not field_names(texts):
         raise ValueError("A study needs a range, such as --mu=-0.02:0.06.")
-    given = gather_or_example(args, args.file, skip=ranges)
+    given = gather_or_example(args, args.file, skip=texts)
+    ranges = {name: _parse_range(name, text, given) for name, text in texts.items()}
     params = given.params(args, **{name: sum(ends) / 2 for name, ends in ranges.items()})
     options = {name: getattr(args, name) for name in ("seed", "tolerance", "max_solves")}
     result = study(params, **model_options(args), **options, **ranges)  # type: ignore[arg-type]

@@ -15,9 +15,8 @@ import pandas as pd
 from sensitivity._common.formatting import plain
 from sensitivity._common.items import given_names
 from sensitivity.cli.console import check_destination, check_picture, note, picture
-from sensitivity.cli.inputs import field_list, gather_or_example, model_options
+from sensitivity.cli.inputs import Given, field_list, gather_or_example, model_options
 from sensitivity.cli.options import flag
-from sensitivity.files.item import parse_field
 from sensitivity.files.output import Append, appending, as_csv, check_table_path
 from sensitivity.files.writing import Draft
 from sensitivity.sweeps.api import on_grid
@@ -45,10 +44,10 @@ def _axis_length(name: str, text: str) -> int:
     )
 
 
-def _parse_axis(name: str, text: str) -> np.ndarray:
+def _parse_axis(name: str, text: str, given: Given) -> np.ndarray:
     if ":" not in text:
-        return np.array([parse_field(name, value) for value in text.split(",")])
-    start, stop = (parse_field(name, end) for end in text.split(":")[:2])
+        return np.array([given.number(name, value) for value in text.split(",")])
+    start, stop = (given.number(name, end) for end in text.split(":")[:2])
     return np.linspace(start, stop, _axis_length(name, text))
 
 
@@ -58,8 +57,8 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
     if not ranges:
         raise ValueError("A sweep needs an axis, such as --mu 0:0.02:50 or --sigma 0.1,0.2.")
     check_size([_axis_length(name, text) for name, text in ranges.items()])
-    axes = {name: _parse_axis(name, text) for name, text in ranges.items()}
-    given = gather_or_example(args, args.file, skip=field_names(axes))
+    given = gather_or_example(args, args.file, skip=field_names(ranges))
+    axes = {name: _parse_axis(name, text, given) for name, text in ranges.items()}
     corner = given.params(args, **{name: axis[0] for name, axis in axes.items()})
 
     probe = corner.replace(**{name: axis[:1] for name, axis in axes.items()})

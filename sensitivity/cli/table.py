@@ -1,49 +1,91 @@
 """``spotinv report`` for a table of items."""
 
 import argparse
+import collections
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.constants import REVERSION, SHORTAGE
+from sensitivity._common.formatting import examples
 from sensitivity.cli.console import is_page, note, print_json, write_page
-from sensitivity.cli.inputs import SHORTAGE, field_list, gather, model_options
+from sensitivity.cli.inputs import (
+    INTEREST_ON_TOP,
+    Given,
+    field_list,
+    flagged,
+    mapping,
+    model_options,
+)
 from sensitivity.cli.market import fill_market
 from sensitivity.cli.reading import read
-from sensitivity.files.names import canonical
+from sensitivity.cli.usage import demands_by_row
+from sensitivity.files.items.doubts import doubts
+from sensitivity.files.items.records import Records, read_records
+from sensitivity.files.names import LABELS
 from sensitivity.files.output import appending, as_csv, check_table_path
-from sensitivity.files.records import Records, read_records
+from sensitivity.files.units.amounts import SHARE
 from sensitivity.reports.table import solve_table
-from spotinv_jax.fields import INPUTS
+from spotinv_jax.fields import INPUTS, per_time
 
 
-def _fields(args: argparse.Namespace, records: Records) -> tuple[pd.DataFrame, list[str]]:
-    """Return every row's fields, after the flags and any price files, and notes on those."""
-    given, numbers, notes = gather(args, None), records.numbers, []
-    if SHORTAGE & given.values.keys():
-        numbers = numbers.drop(columns=list(SHORTAGE - given.values.keys()), errors="ignore")
-    numbers = numbers.assign(**given.values)
-    if args.prices or args.forward:
-        own = [column for column in records.extras if canonical(column) == "time_unit"]
-        units = set(records.extras[own[0]]) if own and not args.time_unit else set()
-        if len(units) > 1:
+def _market(args: argparse.Namespace, records: Records, given: Given) -> tuple[dict, list[str]]:
+    """Return the fields that the price files give every row, and notes on those."""
+    numbers = records.numbers
+    for name in LABELS:
+        texts = {getattr(labels, name) for labels in records.labels}
+        if name == "time_unit" and len(texts) > 1:
             raise ValueError(
                 "The items have different units of time, so one fit cannot serve them all."
             )
-        given.texts |= {"time_unit": units.pop()} if units else {}
-        # Every column counts as stated. Its value is unknown unless all rows share it.
-        stated = {
-            n: x.iloc[0] if x.nunique(dropna=False) == 1 else np.nan for n, x in numbers.items()
-        }
-        given.offer({n: x for n, x in stated.items() if n not in SHORTAGE}, args.file.name)
-        fill_market(given, args)
-        taken = {name: value for name, value in given.values.items() if name not in numbers}
+        given.texts |= {name: texts.pop()} if len(texts) == 1 else {}
+    # Every column counts as stated. Its value is unknown unless all rows share it.
+    stated = {n: x.iloc[0] if x.nunique(dropna=False) == 1 else np.nan for n, x in numbers.items()}
+    given.offer({n: x for n, x in stated.items() if n not in (*SHORTAGE, SHARE)}, args.file.name)
+    fill_market(given, args)
+    taken = {name: value for name, value in given.values.items() if name not in numbers}
+    return taken, [
+        f"{n} is {x:.6g} in every row, from the {given.sources[n]}." for n, x in taken.items()
+    ]
+
+
+def _fields(args: argparse.Namespace, records: Records) -> tuple[pd.DataFrame, list[str]]:
+    """Return every row's fields, after any files of prices and of usage, and notes on those."""
+    given, numbers, notes = Given(), records.numbers, list[str]()
+    if args.prices or args.forward:
+        taken, notes = _market(args, records, given)
         numbers = numbers.assign(**taken)
-        notes = [
-            f"{n} is {x:.6g} in every row, from the {given.sources[n]}." for n, x in taken.items()
-        ]
+    if args.usage:
+        found = demands_by_row(args, records)
+        demands = {
+            row: per_time(x.fields(), records.labels[row].years or 1) for row, x in found.items()
+        }
+        numbers = numbers.combine_first(pd.DataFrame.from_dict(demands, "index", float))
+        notes.append(f"{args.usage.name} gives the demand and its spread where the table does not.")
     given.require(supplied_later=list(numbers))
-    return numbers, notes
+    if steady := {name: given.values[name] for name in ("mu", "sigma") if name not in numbers}:
+        numbers = numbers.assign(**steady)
+    elif (unknown := numbers.filter(["mu", "sigma", *REVERSION]).isna().all(axis=1)).any():
+        numbers.loc[unknown & ~numbers.index.isin(list(records.problems)), ["mu", "sigma"]] = 0.0
+        notes.append("Where mu and sigma are both empty, the price is taken to be steady.")
+    if SHARE in numbers:
+        in_money = numbers.pop(SHARE) * numbers["y_bar"]
+        numbers["holding_cost"] = numbers["holding_cost"].fillna(in_money)
+        notes.append(INTEREST_ON_TOP)
+    return numbers, [*notes, *_doubts(numbers, records.labels)]
+
+
+def _doubts(numbers: pd.DataFrame, labels: pd.Series) -> list[str]:
+    """Give one warning for each field, with the first row's words."""
+    rows: dict[str, dict[int, str]] = collections.defaultdict(dict)
+    for row, values in numbers.to_dict("index").items():
+        for name, text in doubts(values, labels[row]).items():
+            rows[name][row] = text
+    return [
+        f"Warning, in row{'s' * (len(x) > 1)} {examples(list(x))}: {next(iter(x.values()))}"
+        for x in rows.values()
+    ]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -53,7 +95,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{option} is for one item, not a table. Give a .toml file or flags.")
     if args.output and not is_page(args.output):
         check_table_path(args.output)
-    records = read(read_records, args.file, args, tuple(INPUTS), time_unit=args.time_unit)
+    stated, labels = flagged(args)
+    shared = {"mapped": mapping(args), "labels": labels, "stated": stated}
+    records = read(read_records, args.file, args, tuple(INPUTS), **shared)
     note(*records.notes)
     numbers, notes = _fields(args, records)
     note(*notes)
@@ -63,8 +107,9 @@ def run(args: argparse.Namespace) -> None:
     if args.output and is_page(args.output):
         from sensitivity.reports.page import table_page
 
-        labels = gather(args, None).labels
-        write_page(args.output, table_page(args.file.name, frame, labels, [*records.notes, *notes]))
+        write_page(
+            args.output, table_page(args.file.name, frame, records.labels, [*records.notes, *notes])
+        )
     elif args.output:
         with appending(args.output, Path.unlink) as (append, file):
             append(frame)

@@ -1,12 +1,16 @@
-"""Recognising a field's name however it was typed."""
+"""Recognising a field however it was named, and the unit that stands with its name."""
 
+import functools
 import re
 import unicodedata
+from collections.abc import Collection
+from typing import NamedTuple
 
-from sensitivity._common.constants import YEARS
-from spotinv_jax.fields import INPUTS
+from sensitivity._common.constants import STOCK_PARTS
+from sensitivity.files.numbers import clean
+from sensitivity.files.units.parsing import Unit, UnitError, parse_unit
 
-_ALIASES = {
+_SYMBOLS = {
     "κ": "reversion_rate",
     "ŷ": "long_run_price",
     "μ": "mu",
@@ -17,21 +21,119 @@ _ALIASES = {
     "reorder_point": "s",
     "order_up_to": "S",
 }
-
-RATES = tuple(name for name, field in INPUTS.items() if field.percent)
-"""The fields that may be written as percentages."""
-
 LABELS = ("unit", "currency", "time_unit")
-"""The names for an item's units, which only label what is written."""
+"""The names for an item's units."""
 
 
-def time_unit_in(label: str) -> str | None:
-    """Return the unit of time that a header such as "Lead time (days)" names, if any."""
-    return next((unit for unit in YEARS if re.search(rf"(?i)\b{unit}s?\b", label)), None)
+_DEMAND, _SPREAD = (
+    "(?:demand|usage|use|consumption)",
+    "(?:sd|std?(?: ?dev)?|stddev|(?:standard )?deviation|spread)",
+)
+_COST, _MIN, _MAX = "(?:costs?|charge|fee)", "min(?:imum)?", "max(?:imum)?"
+_EVERYDAY = {
+    "y_bar": "(?:(?:unit|purchase|spot|buy(?:ing)?|cost|market) )?price|(?:unit|purchase|"
+    "standard|item) cost"
+    "|cost(?= per (?!order))|cost each",
+    "demand_rate": _DEMAND,
+    "demand_sd": f"{_DEMAND} {_SPREAD}|{_SPREAD}(?: of)?(?=(?: \\w+)? {_DEMAND})",
+    "fixed_cost": f"(?:order(?:ing)?|set ?up|fixed(?: order(?:ing)?)?|reorder) {_COST}|"
+    "cost per order",
+    "holding_cost": f"(?:holding|carrying|carry|storage) (?:{_COST}|rate)|(?:holding|"
+    "carrying)(?= %)",
+    "shortage_cost": f"(?:shortage|back ?order|backlog|stock ?out) (?:{_COST}|penalty)|"
+    "penalty cost",
+    "stock": "(?:stock|inventory) position",
+    "on_hand": "(?:(?:stock|inventory) )?on ?hand|(?:in |opening )?(?:stock|"
+    "inventory)(?: level)?|soh|qoh",
+    "on_order": "(?:stock )?on ?order|open (?:orders?|pos?)|in transit",
+    "backorders": "back ?order(?:s|ed)?|backlog",
+    "lead_time": "(?:delivery |purchase |replenishment )?lead ?time|delivery time|lt|lead",
+    "capacity": f"(?:(?:storage|store|tank|warehouse) )?capacity|{_MAX} (?:stock|storage)|"
+    "tank size",
+    "alpha": "(?:discount|interest) rate|cost of capital|wacc",
+    "mu": "(?:price )?drift",
+    "sigma": "(?:price )?volatility",
+    "service_level": "(?:target )?service(?: level)?|target fill rate",
+    "min_order": f"moq|{_MIN} (?:order|purchase|lot)(?: size)?",
+    "max_order": f"{_MAX} (?:order|purchase|lot)(?: size)?",
+    "pack_size": "(?:order|lot|purchase) multiples?|multiples?|(?:pack|lot|case) size|case pack",
+    "review_period": "review (?:period|interval|cycle)|order interval",
+    "premium": "(?:price )?premium",
+}
+_BRACKETS = re.compile(r"\(.*\)|\[.*\]|\bin\s*%")
+
+
+class Heading(NamedTuple):
+    """What a header or a key stands for.
+
+    Attributes
+    ----------
+    name
+        A field, or one of the `STOCK_PARTS`.
+    unit
+        The rest of the header, which is not yet checked.
+    own
+        Whether it is the field's own name.
+    """
+
+    name: str
+    unit: str
+    own: bool
+
+    @property
+    def field(self) -> str:
+        """The field that it is, or is a part of."""
+        return "stock" if self.name in STOCK_PARTS else self.name
+
+    def parse(self, more: str = "") -> Unit:
+        """Return its unit, with `more` from a row of units."""
+        own, below = parse_unit(self.unit, self.field), parse_unit(more, self.field)
+        if own.time and below.time and own.years != below.years:
+            raise UnitError(f"it is in both {own.time}s and {below.time}s")
+        return below.under(own._replace(scale=1.0) if own.scale == below.scale else own)
 
 
 def canonical(label: str) -> str:
     """Turn, say, ``" Fixed Cost (EUR)"`` into ``"fixed_cost"``. A lone S keeps its case."""
-    label = re.sub(r"\(.*\)|\[.*\]|\bin\s*%", "", unicodedata.normalize("NFKC", label))
+    label = _BRACKETS.sub("", unicodedata.normalize("NFKC", label))
     name = re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", label)).strip("_")
-    return name if name == "S" else _ALIASES.get(name.lower(), name.lower())
+    return name if name == "S" else _SYMBOLS.get(name.lower(), name.lower())
+
+
+def heading(label: str, known: Collection[str]) -> Heading | None:
+    """Return which of the `known` fields `label` names, by its own name or an everyday one."""
+    return _heading(clean(label), tuple(known))
+
+
+@functools.lru_cache(maxsize=4096)
+def _heading(label: str, known: tuple[str, ...]) -> Heading | None:
+    inside, outside = " ".join(_BRACKETS.findall(label)), _BRACKETS.sub(" ", label)
+    if (name := canonical(label)) in known:
+        return Heading(name, " ".join([inside, *re.findall("[%$€£¥₹¢]", outside)]).strip(), True)
+    text = " ".join(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|[_.-]", " ", outside).split())
+    text = re.sub(r"(?<=\w)%", " %", text)
+    for name, pattern in (
+        *_EVERYDAY.items(),
+        *((x, x.replace("_", " ")) for x in known if len(x) > 1),
+    ):
+        found = Heading(name, "", False)
+        match = re.search(rf"(?i)\b(?:{pattern})\b", text) if found.field in known else None
+        if match:
+            rest = f"{text[: match.start()]} {text[match.end() :]}"
+            rest = re.sub(f"(?i){_DEMAND}", "", rest) if name == "demand_sd" else rest
+            # Any word but a unit makes it something else, as in "safety stock" or "list price".
+            if _is_unit(rest, found.field):
+                return found._replace(unit=f"{rest.strip()} {inside}".strip())
+    return None
+
+
+def _is_unit(text: str, field: str) -> bool:
+    try:
+        return not parse_unit(f"in {text}", field).others
+    except UnitError:
+        return False
+
+
+def unit_of(label: str) -> str:
+    """Return what a header says in brackets."""
+    return " ".join(_BRACKETS.findall(label))

@@ -22,6 +22,8 @@ _NUMBER = re.compile(
 # With the decimal mark as ".", and thousands in threes or in the Indian manner.
 _WELL_FORMED = re.compile(r"(\d*|[1-9]\d{0,2}(,\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?")
 _SWAP_MARKS = str.maketrans(".,", ",.")
+# Grain is quoted in eighths, as 444'2, and some prices with a fraction, as 444 1/4.
+_FRACTION = re.compile(r"(\d+)(?:'([0-7])| (\d)[/\u2044]([248]))")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060"))
 
 
@@ -43,11 +45,13 @@ def _match(cell: str) -> re.Match[str] | None:
     return _NUMBER.fullmatch(f"-{text[1:-1].strip()}" if in_brackets else text)
 
 
-def _meanings(cell: str) -> dict[str, float]:
+def meanings(cell: str) -> dict[str, float]:
     """Return the cell's value under each decimal mark that can read it."""
     match = _match(cell)
     if not match:
-        return {}
+        parts = _FRACTION.fullmatch(clean(re.sub("(?=[¼-¾⅛-⅞])", " ", cell)))
+        value = parts and int(parts[1]) + int(parts[2] or parts[3]) / int(parts[4] or 8)
+        return {} if value is None else dict.fromkeys(".,", value)
     digits = re.sub(r"[^\d.,]", "", match["digits"])
     spellings = {".": digits, ",": digits.translate(_SWAP_MARKS)}
     if isinstance(cell, NativeNumber):
@@ -63,21 +67,27 @@ def _meanings(cell: str) -> dict[str, float]:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under some decimal mark."""
-    return bool(_meanings(cell))
+    return bool(meanings(cell))
 
 
 def parse_number(cell: str, decimal: str) -> float:
     """Return the cell's value, or NaN if it has none. A percentage is divided by 100."""
-    return _meanings(cell).get(decimal, math.nan)
+    return meanings(cell).get(decimal, math.nan)
+
+
+def currency_in(cell: str) -> str:
+    """Return the currency's sign or code that stands with a number, if any."""
+    found = re.search(_CURRENCY, clean(cell))
+    return found[0] if found else ""
 
 
 def _telling(cells: Iterable[str]) -> dict[str, list[str]]:
     """Sort the cells whose value depends on the mark by the marks that can read them."""
     found: dict[str, list[str]] = {".": [], ",": [], ".,": []}
     for cell in dict.fromkeys(cells):
-        meanings = _meanings(cell)
-        if len(meanings) == 1 or len(set(meanings.values())) == 2:
-            found["".join(meanings)].append(cell)
+        values = meanings(cell)
+        if len(values) == 1 or len(set(values.values())) == 2:
+            found["".join(values)].append(cell)
     return found
 
 

@@ -1,6 +1,7 @@
 """`read_prices`."""
 
 import dataclasses
+import datetime
 import os
 from pathlib import Path
 
@@ -17,7 +18,8 @@ from sensitivity.files.history.order import without_clock_changes
 from sensitivity.files.history.outliers import find_outliers
 from sensitivity.files.history.reshape import in_one_column
 from sensitivity.files.history.series import check_one_series
-from sensitivity.files.history.spellings import ORDERS, in_the_future
+from sensitivity.files.history.spellings import ORDERS
+from sensitivity.files.names import unit_of
 from sensitivity.files.numbers import check_decimal, clean
 from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
@@ -33,11 +35,14 @@ class PriceHistory:
         NumPy datetimes: whole days, unless some day has several prices.
     notes
         What was left out and what was chosen in reading the file, as sentences.
+    unit
+        What the header says of the prices' unit. They are as written, and not converted.
     """
 
     dates: np.ndarray
     prices: np.ndarray
     notes: tuple[str, ...] = ()
+    unit: str = ""
 
 
 def read_prices(
@@ -68,9 +73,7 @@ def read_prices(
     where
         The rows to keep from a long table, as in ``{"commodity": "Maize"}``. Case is ignored.
     """
-    check_decimal(decimal)
-    if date_order not in (None, *ORDERS):
-        raise ValueError(f"date_order is {date_order!r}, but must be one of {', '.join(ORDERS)}.")
+    check_options(decimal, date_order)
     with naming(path := Path(path)):
         table = select(read_table(path, holds_dates, sheet, encoding), where)
         frame = dated_prices(table, column, date_order, decimal)
@@ -80,7 +83,27 @@ def read_prices(
     moments, prices = frame["date"].to_numpy("datetime64[s]"), frame["price"].to_numpy(copy=True)
     days = moments.astype("datetime64[D]")
     dates = days if np.unique(days).size == days.size else moments
-    return PriceHistory(dates, prices, (*table.notes, *find_outliers(dates, prices)))
+    return PriceHistory(
+        dates,
+        prices,
+        (*table.notes, *_in_the_future(dates), *find_outliers(dates, prices)),
+        frame.attrs["unit"],
+    )
+
+
+def check_options(decimal: str | None, date_order: str | None) -> None:
+    """Refuse a decimal mark or an order of dates that is none."""
+    check_decimal(decimal)
+    if date_order not in (None, *ORDERS):
+        raise ValueError(f"date_order is {date_order!r}, but must be one of {', '.join(ORDERS)}.")
+
+
+def _in_the_future(dates: np.ndarray) -> list[str]:
+    ahead = np.sum(dates > np.datetime64(datetime.date.today()) + np.timedelta64(2, "D"))
+    return [
+        f"Warning: {ahead:,} of the prices are dated in the future, up to {dates[-1]}. If this is "
+        "a forward curve, give it with --forward."
+    ] * bool(ahead)
 
 
 def holds_dates(table: Table) -> bool:
@@ -93,16 +116,10 @@ def dated_prices(
     column: str | int | None,
     date_order: str | None,
     decimal: str | None,
-    ahead: bool = False,
 ) -> pd.DataFrame:
-    """Take the steps from cells to one series: a date and a price a row, oldest first.
-
-    Dates that lie `ahead` may have two-digit years that are in the future.
-    """
+    """Take the steps from cells to one series: a date and a price a row, oldest first."""
     table = in_one_column(table)
     layout = find_layout(table)
-    if ahead:
-        layout = layout._replace(read_date=in_the_future(layout.read_date))
     chosen, was_picked = find_price_column(layout, column)
     if was_picked:
         table.notes.append(f"Took the prices from {layout.name(chosen)!r}; --column changes that.")
@@ -116,4 +133,6 @@ def dated_prices(
     )
     frame = values.usable(frame, table.notes)
     check_one_series(layout, chosen, frame)
-    return values.distinct(frame, table.notes)
+    frame = values.distinct(frame, table.notes)
+    frame.attrs["unit"] = unit_of(layout.name(chosen))
+    return frame

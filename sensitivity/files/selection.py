@@ -1,5 +1,6 @@
 """Keeping the rows of a long table that match ``--where``."""
 
+import re
 from collections.abc import Mapping
 
 import pandas as pd
@@ -12,6 +13,7 @@ Where = Mapping[str, object]
 
 _HEADER_SEARCH_ROWS = 50
 _DITTO_MARKS = ('"', "''", "〃", "”", "„")
+_DATA = re.compile(r"\d{1,4}[./-]\d\d?([./-]\d{1,4})?( .*)?|\d+[.,]\d+")
 LISTED_VALUES = 12
 
 
@@ -32,14 +34,7 @@ def select(table: Table, where: Where | None) -> Table:
         raise ValueError('where must be a mapping, such as {"commodity": "Maize"}.')
     cells = table.cells
     for name, value in (where or {}).items():
-        head = cells.head(_HEADER_SEARCH_ROWS)
-        rows, columns = (head.map(key) == key(name)).to_numpy().nonzero()
-        if not rows.size:
-            header = head.loc[head.ne("").sum(axis=1).idxmax()]
-            raise ValueError(
-                f"No column is named {name!r}. Choose from {', '.join(filter(None, header))}."
-            )
-        found = labels(cells.iloc[rows[0] + 1 :, columns[0]])
+        found = labels(_below_header(cells, name))
         wanted, blank = found.map(key) == key(value), found.map(is_missing)
         if not wanted.any():
             choices = examples(found[~blank].unique().tolist(), 4 * LISTED_VALUES)
@@ -51,3 +46,26 @@ def select(table: Table, where: Where | None) -> Table:
         )
         cells = cells.drop(index=found.index[~wanted])
     return table.with_cells(cells)
+
+
+def _below_header(cells: pd.DataFrame, name: str) -> pd.Series:
+    """Return the column that has the header `name`, or that number, without its header."""
+    head = cells.head(_HEADER_SEARCH_ROWS)
+    # A row with a date or a decimal is data, whatever its words, unless dates run across it.
+    is_data = head.map(lambda cell: bool(_DATA.fullmatch(clean(cell)))).sum(axis=1)
+    is_header = (is_data == 0) | (is_data > head.shape[1] / 2) & (head.shape[1] > 4)
+    rows, columns = (
+        (head.map(key).eq(key(name)) & is_header.to_numpy()[:, None]).to_numpy().nonzero()
+    )
+    if rows.size:
+        return cells.iloc[rows[0] + 1 :, columns[0]]
+    widest = head.ne("").sum(axis=1).idxmax()
+    if str(name).strip().isdigit() and int(name) in cells:
+        return cells.loc[widest:, int(name)].iloc[int(is_header[widest]) :]
+    if not is_header[widest]:
+        raise ValueError(
+            f"No column is named {name!r}, since the table has no header. Give the column's "
+            "number, as in --where 2=Maize."
+        )
+    names = ", ".join(filter(None, head.loc[widest]))
+    raise ValueError(f"No column is named {name!r}. Choose from {names}.")

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from sensitivity._common.sections import Section
+from sensitivity.estimation.demand import DemandEstimate
 from sensitivity.estimation.prices import Estimate
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market.forward import ForwardFit
@@ -11,11 +12,12 @@ from sensitivity.market.forward import ForwardFit
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """The prices that were used with their fit, and a forward curve's fit. Any may be None."""
+    """The prices that were used, their fit, a curve's fit and the demand's. Any may be None."""
 
     history: PriceHistory | None = None
     estimate: Estimate | None = None
     forward: ForwardFit | None = None
+    demand: DemandEstimate | None = None
 
     def as_json(self) -> dict[str, Any]:
         """Return the fits as data."""
@@ -24,6 +26,7 @@ class Evidence:
             figures = {k: x for k, x in dataclasses.asdict(self.estimate).items() if x is not None}
             dates = {"first": str(self.estimate.first), "last": str(self.estimate.last)}
             data["estimate"] = figures | dates | {"notes": self.history.notes}
+        data |= {"usage": self.demand.as_json()} if self.demand else {}
         return data | ({"forward": dataclasses.asdict(self.forward)} if self.forward else {})
 
     def section(self) -> Section:
@@ -44,3 +47,7 @@ class Evidence:
             ]
             notes += curve.warnings
         return Section("The market", lines, header, rows, notes)
+
+    def demand_section(self) -> Section:
+        """Return the estimate of the demand as a part of a report."""
+        return self.demand.section() if self.demand else Section("")

@@ -15,6 +15,7 @@ _RATES = np.geomspace(1e-3, 300, 60)
 # A yearly wave is reported if it is this large, and explains this share of the misfit.
 _WAVE_SIZE, _WAVE_SHARE = 0.005, 0.5
 _POOR_FIT = 0.03
+_OTHER_UNIT = 2.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,8 +152,19 @@ def fit_forward_curve(
         prices=quoted,
         fitted=np.exp(logs - residuals),
         residuals=residuals,
-        warnings=(*warnings, *_misfit(t, residuals)),
+        warnings=(*warnings, *(unit_doubt(t, quoted, y_bar) or _misfit(t, residuals))),
     )
+
+
+def unit_doubt(maturities: np.ndarray, prices: np.ndarray, y_bar: float | None) -> list[str]:
+    """Warn if the near end of a curve is so far from the spot price that its unit must differ."""
+    near = prices[np.argmin(maturities)]
+    if y_bar is None or 1 / _OTHER_UNIT < near / y_bar < _OTHER_UNIT:
+        return []
+    return [
+        f"Warning: the curve starts at {near:g}, which is {near / y_bar:.3g} times the spot price. "
+        "Is one of them in another unit, such as cents?"
+    ]
 
 
 def _misfit(t: np.ndarray, residuals: np.ndarray) -> list[str]:

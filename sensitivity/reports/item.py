@@ -61,6 +61,7 @@ class ItemReport(ItemResults):
             "policy": self._policy(),
             "cost": self._cost() if solved else Section(""),
             "market": self.market.section() if self.market else Section(""),
+            "demand": self.market.demand_section() if self.market else Section(""),
             "inputs": self._inputs(),
             "assumptions": self._assumptions(),
         }

@@ -17,8 +17,9 @@ from matplotlib.figure import Figure
 from sensitivity import plots
 from sensitivity._common.figures import Labels, percent
 from sensitivity._common.formatting import counted
-from sensitivity.files.names import LABELS, canonical
+from sensitivity.files.names import LABELS, canonical, heading
 from sensitivity.reports import drawing
+from spotinv_jax.fields import INPUTS
 
 if TYPE_CHECKING:
     from sensitivity.reports.item import ItemReport
@@ -74,10 +75,8 @@ def item_page(report: "ItemReport") -> str:
     )
 
 
-def _overview_row(number: int, row: pd.Series, own: list[str], shared: Labels) -> dict[str, Any]:
-    its_own = {canonical(c): str(row[c]) for c in own if canonical(c) in LABELS}
-    labels = Labels(**its_own | {name: text for name, text in vars(shared).items() if text})
-    names = [str(row[c]) for c in own if canonical(c) not in LABELS and str(row[c]).strip()]
+def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -> dict[str, Any]:
+    names = [str(row[c]) for c in own if str(row[c]).strip()]
 
     def known(name: str, write: Callable[[float], str]) -> str:
         return "-" if math.isnan(row[name]) else write(row[name])
@@ -94,16 +93,17 @@ def _overview_row(number: int, row: pd.Series, own: list[str], shared: Labels) -
     }
 
 
-def table_page(title: str, frame: pd.DataFrame, labels: Labels, notes: list[str]) -> str:
+def table_page(title: str, frame: pd.DataFrame, labels: pd.Series, notes: list[str]) -> str:
     """Return the overview of a table of items, with those to order today first."""
-    own = list(frame.columns[: frame.columns.get_loc("mu")])
+    extras = frame.columns[: frame.columns.get_loc("mu")]
+    own = [x for x in extras if canonical(x) not in LABELS and not heading(x, INPUTS)]
     groups = {
         "order": frame[frame["order_now"] > 0],
         "wait": frame[frame["order_now"] == 0].sort_values("time_to_order", kind="stable"),
         "failed": frame[frame["order_now"].isna()],
     }
     rows = {
-        k: [_overview_row(number, row, own, labels) for number, row in part.iterrows()]
+        k: [_overview_row(number, row, own, labels[number]) for number, row in part.iterrows()]
         for k, part in groups.items()
     }
     summary = f"Order {len(rows['order']):,} of {counted(len(frame), 'item')} today."

@@ -9,7 +9,7 @@ from sensitivity._common.items import time_between_orders
 from sensitivity.decisions.decision import decide_rows
 from sensitivity.decisions.rows import in_batches
 from sensitivity.decisions.service import WITHOUT_DRIFT, implied_costs, level_problem, unreachable
-from sensitivity.files.records import Records
+from sensitivity.files.items.records import Records
 from sensitivity.sweeps.api import batch
 from sensitivity.sweeps.result import describe_counts
 from spotinv_jax import Params, Status, price_ceiling

@@ -20,7 +20,7 @@ from spotinv_jax.params import Numeric, Params
 from spotinv_jax.solution import Status
 
 # Both are shares of the order. The second is for costs whose large terms leave rounding error.
-_TOLERANCE, _ACCEPTABLE = 1e-9, 1e-6
+_TOLERANCE, _ACCEPTABLE = 1e-10, 1e-6
 _ORDERS_A_STEP = 2
 # A curvature this much smaller than the other is rounding error, and the cost is flat that way.
 _LEAST_CURVATURE = 1e-14

@@ -16,7 +16,12 @@ _SAMPLED_ROWS = 150
 _DATE_NAME = re.compile(
     r"\b(date|datum|fecha|data|day|month|year|period|time|timestamp|datetime|jahr)\b"
 )
-_LIKE_A_DATE = re.compile(r"\d+\W+\d|\d\d?\W[A-Za-z]{3}$|[A-Za-z]{3}\W\d\d?$")
+_WEEK_NAME = re.compile(
+    r"((iso|calendar|year)\W?)?(week|wk|kw|woche|semaine|semana)(\W?(no|nr|number|#)\.?)?"
+)
+_LIKE_A_DATE = re.compile(
+    r"\d+\W+\d|\d\d?\W[A-Za-z]{3}$|[A-Za-z]{3}\W\d\d?$|[A-Z][a-z]{2,8}\W+[12]\d{3}\S"
+)
 
 Reader = Callable[[str], spellings.Meanings]
 
@@ -67,7 +72,9 @@ def _date_columns(table: Table) -> list[tuple[int, Reader]]:
     for place, (column, cells) in enumerate(sample.items()):
         named = any(_DATE_NAME.search(key(cell)) for cell in cells if len(cell) < 40)
         trusted = named or (place == 0 and (_counts_years(cells) or _counts_seconds(cells)))
-        read = _reader(cells, trusted)
+        weekly = any(_WEEK_NAME.fullmatch(key(cell)) for cell in cells)
+        read = spellings.week_meanings if weekly else _reader(cells, trusted)
+        trusted |= weekly
         dated = {
             cell
             for cell in cells
@@ -87,7 +94,7 @@ def has_dates(table: Table) -> bool:
     )
 
 
-def find_layout(table: Table) -> Layout:
+def find_layout(table: Table, is_value: Callable[[str], bool] = is_number) -> Layout:
     """Split the table into titles, header, body and footer."""
     columns = _date_columns(table)
     for column in [columns[0][0]] if columns else table.cells:
@@ -103,10 +110,13 @@ def find_layout(table: Table) -> Layout:
         return bool(read(cells[column].iloc[i]))
 
     def numeric(i: int) -> bool:
-        return any(is_number(cell) or isinstance(cell, Uncomputed) for cell in others.iloc[i])
+        return any(is_value(cell) or isinstance(cell, Uncomputed) for cell in others.iloc[i])
 
     def mistyped(i: int) -> bool:
-        return numeric(i) and bool(_LIKE_A_DATE.match(clean(cells[column].iloc[i])))
+        label = clean(cells[column].iloc[i])
+        return (
+            numeric(i) and bool(_LIKE_A_DATE.match(label)) and not spellings.SUMMARY.search(label)
+        )
 
     first = next((i for i in range(len(cells)) if dated(i) and numeric(i)), None)
     if first is None:

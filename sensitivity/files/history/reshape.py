@@ -16,6 +16,7 @@ _PARTS = {
     "year": "year|yr|jahr|année|annee|año|ano|anno|jaar",
     "month": "month|mon|monat|mois|mes|mês|mese|maand|period",
     "quarter": "quarter|qtr|quartal",
+    "week": "week|wk|kw|woche|semaine|semana",
     "day": "day|tag|jour|día|dia|giorno|dag",
 }
 _HOUR_NAME = re.compile(r"(delivery )?(hour|hr|he|hour ending|stunde|heure|hora)")
@@ -35,6 +36,9 @@ def _dated(cells: pd.Series) -> pd.Series:
 
 
 def _year(cell: str) -> str:
+    """Return the year that a cell names, or the first of a season such as 2020/21."""
+    if spellings.crop_year_meanings(cell):
+        return clean(cell)[:4]
     found = re.match(r"([12]\d{3})(\.0)?\b(?![.,/-]\d)", clean(cell))
     return found[1] if found else ""
 
@@ -45,21 +49,70 @@ def _years_by_months(table: Table) -> pd.DataFrame | None:
         for place, (_, row) in enumerate(cells.head(_HEADER_SEARCH_ROWS).iterrows()):
             months = row.head(_HEADER_SEARCH_ROWS).map(spellings.month_or_quarter)
             months = months[months > 0]
-            if len(months) < 4 or not months.is_monotonic_increasing or months.nunique() < 4:
+            if len(months) < 4 or months.nunique() < 4 or np.sum(np.diff(months) < 0) > 1:
                 continue
             below = cells.iloc[place + 1 :]
             years = below.drop(columns=months.index).map(_year)
             if years.empty or not (counts := years.ne("").sum()).any():
                 continue
+            months = _with_unknown_months(table, row, below, months, counts.idxmax())
             return _unrolled(table, below, years[counts.idxmax()], months)
     return None
+
+
+def _with_unknown_months(
+    table: Table, header: pd.Series, below: pd.DataFrame, months: pd.Series, years: object
+) -> pd.Series:
+    """Name the other columns of numbers by their place among twelve, or account for them."""
+    if months.duplicated().any():
+        raise ValueError("A month heads several columns. Keep one series.")
+    numeric = [c for c in header.index if c != years and below[c].map(is_number).any()]
+    others = [c for c in numeric if c not in months and not spellings.SUMMARY.search(header[c])]
+    filled = [c for c in numeric if c in months or c in others]
+    starts = {(months[c] - 1 - filled.index(c)) % 12 for c in months.index if c in filled}
+    if others and len(filled) == 12 and len(starts) == 1:
+        table.notes.append(f"Took {', '.join(header[others])} for months, from their places.")
+        return pd.Series((starts.pop() + np.arange(12)) % 12 + 1, filled)
+    if others and len(months) < 12 and np.any(np.diff(months) % 12 == 1):
+        raise ValueError(
+            f"{header[others[0]]!r} stands among the months, but is none. Write them as Jan, Feb."
+        )
+    if unused := [header[c] for c in numeric if c not in months]:
+        table.notes.append(f"Left out the numbers under {', '.join(unused)}: they are no months.")
+    return months
+
+
+def _within_seasons(labels: list[str], dates: list[str], notes: list[str]) -> list[str]:
+    """Move to the second year of a season such as 2020/21 the months that belong there."""
+    rows = [i for i, date in enumerate(dates) if re.fullmatch(r"\d{4}-\d\d(-\d\d)?", date)]
+    if not any(spellings.crop_year_meanings(labels[i]) for i in rows):
+        return dates
+    months = np.array([int(dates[i][5:7]) for i in rows])
+    years = np.array([int(dates[i][:4]) for i in rows])
+    # A season starts in the one month for which the rows are in order, either way round.
+    fitting = {
+        tuple(years + (months < first))
+        for first in range(2, 13)
+        if _in_order(12 * (years + (months < first)) + months, years)
+    }
+    if len(fitting) != 1:
+        raise ValueError(
+            f"It is unclear in which month a season such as {labels[rows[0]]!r} starts. List its "
+            "months in order, or give calendar years."
+        )
+    notes.append(f"Under a season such as {labels[rows[0]]!r}, the year turns in January.")
+    moved = dict(zip(rows, fitting.pop(), strict=True))
+    return [f"{moved[i]}{date[4:]}" if i in moved else date for i, date in enumerate(dates)]
+
+
+def _in_order(months: np.ndarray, seasons: np.ndarray) -> bool:
+    steps = np.diff(months)[np.diff(seasons) == 0]
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
 def _unrolled(
     table: Table, below: pd.DataFrame, years: pd.Series, months: pd.Series
 ) -> pd.DataFrame:
-    if months.duplicated().any():
-        raise ValueError("A month heads several columns. Keep one series.")
     if (years == "").any():
         listed = ", ".join(map(str, years.index[years == ""]))
         table.notes.append(f"Left out these rows, which name no year: {listed}.")
@@ -72,9 +125,14 @@ def _unrolled(
         for column, month in months.items():
             cells = f"{year}-{month:02d}", below.at[row, column], *others.loc[row]
             rows[f"{row}, column {column}"] = list(cells)
-    return pd.DataFrame(list(rows.values()), list(rows), dtype=object).rename(
-        columns=lambda c: c + 1
-    )
+    cells = pd.DataFrame(list(rows.values()), list(rows), dtype=object)
+    labels = np.repeat(below.loc[years != "", years.name].to_numpy(), len(months)).tolist()
+    if not months.is_monotonic_increasing and not any(map(spellings.crop_year_meanings, labels)):
+        raise ValueError(
+            "The months run past December. Write each year as a season, as in 2020/21."
+        )
+    cells.iloc[1:, 0] = _within_seasons(labels, list(cells.iloc[1:, 0]), table.notes)
+    return cells.rename(columns=lambda c: c + 1)
 
 
 def _dates_across(table: Table) -> pd.DataFrame | None:
@@ -108,15 +166,19 @@ def _split_dates(table: Table) -> pd.DataFrame | None:
             part: column
             for column, label in row.items()
             for part, names in _PARTS.items()
-            if re.fullmatch(names, key(label))
+            if re.fullmatch(
+                f"(?:(?:contract|delivery|crop|marketing|iso) )?(?:{names})", key(label)
+            )
         }
-        if "year" not in named or not named.keys() & {"month", "quarter"}:
+        if "year" not in named or not named.keys() & {"month", "quarter", "week"}:
             continue
         below = table.cells.iloc[place + 1 :]
         if below.head(_SAMPLED_ROWS).apply(_dated).sum().max() > len(below.head(_SAMPLED_ROWS)) / 2:
             return None  # whole dates stand beside them
-        within = named.get("month") or named["quarter"]
-        prefix = "" if "month" in named else "q"
+        part = next(
+            x for x in ("week" * ("day" not in named), "month", "quarter", "week") if x in named
+        )
+        within, prefix = named[part], {"month": "", "quarter": "q", "week": "w"}[part]
         years = below[named["year"]].map(clean)
         years = years.mask(years == "").ffill().fillna("")  # often written once, or merged
         days = below[named["day"]].map(clean) if "day" in named else ["1"] * len(below)
@@ -124,6 +186,7 @@ def _split_dates(table: Table) -> pd.DataFrame | None:
             _join_date(year, clean(month), prefix, day)
             for year, month, day in zip(years, below[within], days, strict=True)
         ]
+        dates = _within_seasons(list(years), dates, table.notes)
         parts = [named["year"], within, *([named["day"]] if "day" in named else [])]
         return _joined(table, place, parts, pd.Series(dates))
     return None
@@ -134,6 +197,8 @@ def _join_date(year: str, month: str, prefix: str, day: str) -> str:
     if is_missing(month) or re.match(r"(?i)m13|annual|total|av|year", month):
         return ""
     month, day = month.removesuffix(".0"), day.removesuffix(".0")
+    if prefix == "w":
+        return f"{_year(year)}-W{month.lstrip('KCWkcw ')}"
     number = spellings.month_or_quarter(f"{prefix or 'm'}{month}" if month.isdigit() else month)
     if not (number and _year(year) and day.isdigit()):
         return f"{year} / {month} / {day}?"

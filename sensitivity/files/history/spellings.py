@@ -11,7 +11,8 @@ from sensitivity.files.numbers import clean
 ORDERS = ("dmy", "mdy", "ymd")
 Meanings = dict[str, datetime.datetime]
 
-# How month names begin in English, German, French, Spanish, Italian, Portuguese and Dutch.
+# How month names begin in English, German, French, Spanish, Italian, Portuguese, Dutch
+# and Indonesian.
 _MONTHS = (
     "jan|ene|gen",
     "feb|fev",
@@ -19,12 +20,12 @@ _MONTHS = (
     "apr|avr|abr",
     "may|mai|mag|mei",
     "jun|juin|giu",
-    "jul|juil|lug",
-    "aug|aou|ago",
+    "jul|juil|lug|jly",
+    "aug|aou|ago|agu",
     "sep|set",
     "oct|okt|ott|out",
     "nov",
-    "dec|dez|dic",
+    "dec|dez|dic|des(?:$|em)",
 )
 _NO_MONTHS = ("market", "markt", "marche", "maize", "mais", "settle", "settlement", "output")
 _TIME = re.compile(
@@ -40,6 +41,16 @@ _YEARS = range(1000, 2200)
 _ISO = re.compile(r"([12]\d{3})-(\d\d)-(\d\d)(?:[ T](\d\d):(\d\d)(?::(\d\d))?)?", re.ASCII)
 _INTERVAL = re.compile(r" (?:[-\u2013\u2014]|to|bis) |(?<=\d)\u2013(?=\d)|/(?=\d{4}-\d\d-)")
 _LONGEST = 80
+_WEEK = r"(?:w|wk|kw|cw|week) ?(\d\d?)"
+# What marks a figure as provisional or revised, or points to a footnote.
+_MARK = re.compile(
+    r"(?<=\d) ?(?:[*†‡]+|\[\w{1,2}\]|\(\w\)|[pre]|\(?(?:prov|prelim|revised|est)[a-z.]*\)?)$"
+)
+SUMMARY = re.compile(
+    r"(?i)\b(?:av(?:g|e|erage)|mean|median|(?:sub)?total|sum|annual|ytd|min(?:imum)?|max(?:imum)?|"
+    r"high|low|durchschnitt|mittel\w*|moyenne|promedio)\b"
+)
+"""The label of a row that sums up others."""
 
 
 def full_year(digits: str) -> int:
@@ -88,6 +99,8 @@ def _candidates(text: str) -> dict[str, tuple[str, str, str]]:
     if not re.fullmatch(r"[a-z\d ,./'-]+", text):
         return {}
     numbers, words = re.findall(r"\d+", text), re.findall("[a-z]+", text)
+    if SUMMARY.search(text):  # "Max 2021" is no month, though it begins like one
+        return {}
     if len(words) == 1 and len(numbers) in (1, 2):
         month, first, last = _month_named(words[0]), numbers[0], numbers[-1]
         if len(numbers) == 1:
@@ -122,7 +135,9 @@ def meanings(cell: str) -> Meanings:
         return dict.fromkeys(ORDERS, start + datetime.timedelta(seconds=seconds))
     if len(cell) > _LONGEST and len(cell := clean(cell)) > _LONGEST:
         return {}
-    text = _plain(cell)
+    text = _MARK.sub("", _plain(cell))
+    if week := re.fullmatch(rf"(\d{{4}})[ /-]?{_WEEK}|{_WEEK}[ ,/-]+(\d{{4}})", text):
+        return _week(week[1] or week[4], week[2] or week[3])
     if len(ends := _INTERVAL.split(text)) == 2 and (
         meanings(ends[1]) or re.fullmatch(r"\d\d?:\d\d.*", ends[1])
     ):
@@ -138,6 +153,24 @@ def meanings(cell: str) -> Meanings:
         if start := moment(full_year(year), int(month), int(day)):
             found[order] = start + time
     return dict.fromkeys(ORDERS, found[""]) if "" in found else found
+
+
+def _week(year: str, number: str) -> Meanings:
+    """Return the Monday of an ISO week."""
+    try:
+        return dict.fromkeys(ORDERS, datetime.datetime.fromisocalendar(int(year), int(number), 1))
+    except ValueError:
+        return {}
+
+
+def week_meanings(cell: str) -> Meanings:
+    """Like `counted_meanings`, but take 2026-07, 07/2026 and 202607 for a week of the year."""
+    found = re.fullmatch(
+        r"([12]\d{3})(?:[ ./-](\d\d?)|(\d\d))|(\d\d?)[ ./-]([12]\d{3})", clean(cell)
+    )
+    if not found:
+        return counted_meanings(cell)
+    return _week(found[1] or found[5], found[2] or found[3] or found[4])
 
 
 def counted_meanings(cell: str) -> Meanings:

@@ -9,7 +9,16 @@ from sensitivity._common.formatting import counted, examples
 from sensitivity.files.cells.table import Table, Uncomputed
 from sensitivity.files.history.layout import Layout
 from sensitivity.files.history.order import resolve
-from sensitivity.files.numbers import clean, decimal_mark, is_missing, is_number, parse_number
+from sensitivity.files.history.spellings import SUMMARY
+from sensitivity.files.numbers import (
+    clean,
+    currency_in,
+    decimal_mark,
+    is_missing,
+    is_number,
+    parse_number,
+)
+from sensitivity.files.units.parsing import money_in
 
 
 def left_out(notes: list[str], reason: str, rows: Sequence[object]) -> None:
@@ -31,7 +40,9 @@ def dated_rows(
     """Return the body's rows that have a date, and those dates."""
     cells = layout.body[layout.date_column].to_dict()
     found = {row: options for row, cell in cells.items() if (options := layout.read_date(cell))}
-    undated = [row for row in cells if row not in found]
+    summaries = [row for row in cells if row not in found and SUMMARY.search(cells[row])]
+    undated = [row for row in cells if row not in found and not SUMMARY.search(cells[row])]
+    left_out(table.notes, "of averages or totals", [f"row {row}" for row in summaries])
     for row in undated:
         if not is_missing(cells[row]) and is_number(layout.body.at[row, column]):
             raise ValueError(
@@ -50,8 +61,9 @@ def prices_in(
     table: Table, layout: Layout, rows: pd.DataFrame, column: int, decimal: str | None
 ) -> pd.Series:
     """Return the prices in `rows`, with NaN for a missing one."""
-    cells, others = rows[column], rows.drop(columns=[layout.date_column, column])
+    cells, others = rows[column], rows.drop(columns=[layout.date_column, column], errors="ignore")
     check_computed(cells)
+    _check_one_currency(cells)
     after = column + 1
     if (
         table.delimiter == ","
@@ -73,6 +85,25 @@ def prices_in(
                 f"In row {row}, {cell!r} is not a price with the decimal mark {decimal!r}."
             )
     return prices
+
+
+def _check_one_currency(cells: pd.Series) -> None:
+    signs = {
+        cell: currency_in(cell)
+        for cell in cells
+        if not cell[-1:].isdigit() or not cell[:1].isdigit()
+    }
+    kinds = {
+        (money_in(x.casefold()) or (x,))[0]: cell
+        for cell, x in signs.items()
+        if x and is_number(cell)
+    }
+    if len(kinds) > 1:
+        first, second, *_ = kinds.values()
+        raise ValueError(
+            f"The prices are in more than one currency, as in {first!r} and {second!r}. Convert "
+            "them to one, or keep the rows of one."
+        )
 
 
 def usable(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

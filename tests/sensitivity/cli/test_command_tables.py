@@ -10,7 +10,7 @@ from common import EXAMPLES, METAL, strict_json
 
 from sensitivity import sweep
 from sensitivity.cli import sweep as sweep_command
-from sensitivity.files.records import read_records
+from sensitivity.files.items.records import read_records
 from spotinv_jax import PAPER_EXAMPLE, solve
 from spotinv_jax.fields import BASIC_FIELDS
 

@@ -12,7 +12,7 @@ import pytest
 from common import DATA
 
 from sensitivity import estimate, read_prices
-from sensitivity.files.records import read_records
+from sensitivity.files.items.records import read_records
 from spotinv_jax.fields import FIELDS
 
 FAULTS = DATA / "faults"

@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 from common import EXAMPLES, METAL, strict_json
 
-from sensitivity import PriceHistory, backtest, estimate, fit_forward_curve, gradients
+from sensitivity import PriceHistory, backtest, estimate, fit_forward_curve, gradients, read_curves
 from sensitivity.decisions.fixed_policies import textbook_rule
-from sensitivity.files.forward import read_forward_curve
 
 KAPPA, SIGMA, LEVEL = 1.0, 0.4, 80.0
 MATURITIES = np.arange(1, 37) / 12
@@ -119,7 +118,7 @@ def test_a_bad_curve_is_refused(arguments, message):
 )
 def test_a_curve_is_read_from_maturities_or_dates(lines, tmp_path):
     (tmp_path / "a.csv").write_text(lines.replace(" ", "\n"))
-    curve = read_forward_curve(tmp_path / "a.csv", np.datetime64("2060-01-01"))
+    curve = read_curves(tmp_path / "a.csv", as_of="2060-01-01").on()
     assert curve.maturities == pytest.approx([0.5, 1, 2], abs=0.003)
     assert curve.prices.tolist() == [71, 72, 74]
 
@@ -227,4 +226,4 @@ def test_a_fit_that_cannot_be_solved_is_reported(spotinv, tmp_path):
 def test_no_priced_row_of_a_curve_is_passed_over(tmp_path, text, cause):
     (tmp_path / "a.csv").write_text(text)
     with pytest.raises(ValueError, match=cause):
-        read_forward_curve(tmp_path / "a.csv", np.datetime64("2060-01-01"))
+        read_curves(tmp_path / "a.csv", as_of="2060-01-01").on()

@@ -1,0 +1,92 @@
+"""Filling an item's demand, or a table's, from the record of usage that a command names."""
+
+import argparse
+import dataclasses
+
+import pandas as pd
+
+from sensitivity._common.figures import Labels
+from sensitivity._common.formatting import examples
+from sensitivity.cli.console import note
+from sensitivity.cli.inputs import Given, mapping
+from sensitivity.cli.market import years_in
+from sensitivity.cli.reading import read
+from sensitivity.estimation.demand import DemandEstimate, estimate_demand
+from sensitivity.files.items.records import Records
+from sensitivity.files.text import naming
+from sensitivity.files.units.conversion import factor
+from sensitivity.files.units.parsing import Unit
+from sensitivity.files.usage.reading import Usage, read_usage
+from spotinv_jax.fields import per_time
+
+_LISTED_CODES = 50
+
+
+def load_usage(args: argparse.Namespace) -> Usage:
+    """Read ``--usage``, and pass on its notes."""
+    mapped = mapping(args, usage=True)
+    columns = {"item": mapped.get("item"), "date_order": args.date_order}
+    usage = read(read_usage, args.usage, args, mapped.get("quantity"), **columns)
+    note(*usage.notes)
+    return usage
+
+
+def estimate_for(usage: Usage, given: Given) -> DemandEstimate:
+    """Estimate one item's demand in its unit of quantity, over its lead time."""
+    scale = factor("stock", Unit(quantity=usage.unit), given.labels)
+    usage = dataclasses.replace(usage, quantities=usage.quantities * scale)
+    return estimate_demand(usage, given.values.get("lead_time", 0.0) * years_in(given) or None)
+
+
+def fill_demand(given: Given, args: argparse.Namespace) -> tuple[DemandEstimate, dict[str, float]]:
+    """Fill the fields that the item leaves open. Return too the standard errors of those taken."""
+    usage = load_usage(args)
+    with naming(args.usage):
+        if len(usage.codes) > 1:
+            if (code := usage.find(given.texts.get("name"))) is None:
+                raise ValueError(
+                    f"It holds several items ({examples(usage.codes, _LISTED_CODES)}). Give the "
+                    "item one of those as its name, or choose with --where or --map "
+                    "quantity=COLUMN."
+                )
+            usage = usage[code]
+        found = estimate_for(usage, given)
+    note(*found.warnings)
+    if stated := [name for name in found.fields() if name in given.values]:
+        note(f"The stated {' and '.join(stated)} is used, and not that of the usage.")
+    years = years_in(given)
+    given.offer(per_time(found.fields(), years), f"usage in {args.usage.name}")
+    given.texts.setdefault("time_unit", "year")
+    errors = {n: getattr(found, f"{n}_error") for n in found.fields() if n not in stated}
+    return found, per_time(errors, years)
+
+
+def demands_by_row(args: argparse.Namespace, records: Records) -> dict[int, DemandEstimate]:
+    """Match the usage to a table's rows by their codes, and name the codes that match nothing."""
+    usage = load_usage(args)
+    matches = [cells.map(usage.find) for _, cells in records.extras.items()]
+    codes = max(
+        matches, key=lambda x: x.nunique(), default=pd.Series(None, records.numbers.index, object)
+    )
+    if codes.isna().all():
+        raise ValueError(
+            f"No column of {args.file.name} holds the codes of {args.usage.name} "
+            f"({examples(usage.codes) or 'it names none'}). --map item=COLUMN says which they are."
+        )
+    own = records.extras.iloc[:, [x is codes for x in matches].index(True)]
+    for what, names in (
+        (f"Items with no usage in {args.usage.name}", list(own[codes.isna()])),
+        (f"Codes in {args.usage.name} that match no item", sorted(set(usage.codes) - set(codes))),
+    ):
+        note(*[f"{what} ({len(names):,}): {examples(names, _LISTED_CODES)}."] * bool(names))
+    found = {}
+    for row, code in codes.dropna().items():
+        labels: Labels = records.labels[row]
+        given = Given(records.numbers.loc[row].dropna().to_dict(), texts=dict(vars(labels)))
+        try:
+            found[row] = estimate_for(usage[code], given)
+        except ValueError as error:
+            note(f"{code}: {error}")
+        else:
+            note(*(f"{code}: {text}" for text in found[row].warnings))
+    return found

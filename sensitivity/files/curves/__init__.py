@@ -1,0 +1,1 @@
+"""Forward curves as exchanges publish them: one, or one for each day."""

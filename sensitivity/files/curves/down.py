@@ -1,0 +1,215 @@
+"""A table with a row for each quote."""
+
+import datetime
+import functools
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from sensitivity.files.cells.table import Table
+from sensitivity.files.curves.deliveries import (
+    TENOR_UNITS,
+    Delivery,
+    is_whole_date,
+    parse_delivery,
+    whole_days,
+)
+from sensitivity.files.history import spellings, values
+from sensitivity.files.history.columns import find_price_column
+from sensitivity.files.history.layout import Layout
+from sensitivity.files.history.series import check_one_series
+from sensitivity.files.names import unit_of
+from sensitivity.files.numbers import clean, is_missing, is_number
+from sensitivity.files.selection import key
+
+_SAMPLED_ROWS = 150
+_TENORS = re.compile(r"(maturity|tenor|term|t|time|years|months|weeks|days)\b.*")
+_RANKS = re.compile(r"(contract|rank|position|nearby)( (no|number|#))?")
+_EXPIRY = re.compile(r"expir|deliver|matur|prompt|last trad")
+_DELIVERY = re.compile(r"expir|deliver|matur|prompt|contract|month|period|date")
+# Whole numbers up to this are taken for years if nothing names their unit.
+_PLAINLY_YEARS = 10
+HINT = (
+    "Write contracts as Mar-27 or CLH27. Or give maturities such as 0.5 or 6M, under the "
+    'header "maturity".'
+)
+
+
+def _label_reader(header: str, today: datetime.date) -> Callable[[str], bool]:
+    counted = bool(_TENORS.fullmatch(header) or _RANKS.fullmatch(header))
+
+    def is_label(cell: str) -> bool:
+        if is_number(cell) and not re.fullmatch(r"20\d{4}(\d\d)?", clean(cell)):
+            return counted or (
+                header in ("year", "cal", "delivery") and bool(parse_delivery(cell, today))
+            )
+        return bool(parse_delivery(cell, today)) or is_whole_date(cell, today)
+
+    return is_label
+
+
+def delivery_columns(table: Table, today: datetime.date) -> dict[int, tuple[str, pd.Series]]:
+    """Return each column that could hold deliveries or days, with its header and those rows."""
+    found, sample = {}, table.cells.head(_SAMPLED_ROWS)
+    numbers = sample.map(is_number)
+    for column, cells in sample.items():
+        priced = numbers.drop(columns=column).any(axis=1).astype(bool)
+        above = cells[~priced.cummax()]
+        header = next((key(x) for x in above[::-1] if x.strip() and x.strip()[0] != "("), "")
+        is_label = _label_reader(header, today)
+        known = cells[priced].map(is_label).astype(bool)
+        if known.sum() > len(known) / 2:
+            whole = table.cells[column]
+            rows = whole.map({cell: is_label(cell) for cell in whole.unique()}).astype(bool)
+            rows[above.index] = False
+            found[column] = (
+                " ".join(map(key, above)) if "(" in "".join(above[-1:]) else header,
+                rows,
+            )
+    return found
+
+
+def _roles(
+    table: Table, found: dict[int, tuple[str, pd.Series]], today: datetime.date, order: str | None
+) -> tuple[int, int | None]:
+    """Return the column of the deliveries, and that of the quotes' days if there is one."""
+    cells = {c: table.cells.loc[rows, c] for c, (_, rows) in found.items()}
+    dates = [
+        c for c, x in cells.items() if all(is_whole_date(y, today) for y in x.head(_SAMPLED_ROWS))
+    ]
+    quoted = None
+    if len(found) > 1 and dates:
+        days = {
+            c: whole_days(cells[c][cells[c].map(spellings.meanings).astype(bool)], order, [])
+            for c in dates
+        }
+        first = min(dates, key=lambda c: (min(days[c]), max(days[c])))
+        # A quote's day repeats, or nearly. An expiry moves on by weeks with each row.
+        span = (max(days[first]) - min(days[first])).days
+        if days[first].duplicated().any() or span < 7 * len(days[first]):
+            quoted = first
+        if quoted and len(dates) == 1 and _EXPIRY.search(found[first][0]):
+            quoted = None
+
+    def rank(column: int) -> tuple:
+        header = found[column][0]
+        exact = column in dates and bool(_EXPIRY.search(header))
+        return cells[column].nunique() > 1, exact, bool(_DELIVERY.search(header)), -column
+
+    return max((c for c in found if c != quoted), key=rank), quoted
+
+
+def read_down(
+    table: Table,
+    found: dict[int, tuple[str, pd.Series]],
+    today: datetime.date,
+    column: str | None,
+    order: str | None,
+    decimal: str | None,
+) -> pd.DataFrame:
+    """Read a table with a row for each quote."""
+    delivered, quoted = _roles(table, found, today, order)
+    header, known = found[delivered]
+    cells, places = table.cells, np.flatnonzero(known)
+    first, end = places[0], places[-1] + 1
+    # A priced row above the contracts is data, and no header.
+    while first and any(map(is_number, cells.iloc[first - 1].drop(delivered))):
+        first -= 1
+    above = cells.iloc[:first]
+    is_header = above.drop(columns=delivered).map(str.strip).ne("").any(axis=1).astype(bool)
+    body = cells.iloc[first:end].drop(columns=[c for c in found if c != delivered])
+    layout = Layout(
+        delivered, spellings.meanings, above[~is_header], above[is_header], body, cells.iloc[end:]
+    )
+    chosen = _price_column(table, layout, column)
+    priced = cells[chosen].iloc[first:].map(is_number).astype(bool)
+    stray = cells[delivered].iloc[first:][priced & ~known.iloc[first:]]
+    for row, cell in stray[stray.index.isin(body.index)].items():
+        if not is_missing(cell) and not spellings.SUMMARY.search(cell):
+            raise ValueError(f"In row {row}, {clean(cell)!r} is not a maturity. {HINT}")
+    values.left_out(table.notes, "with a price but no maturity", [f"row {x}" for x in stray.index])
+    rows = body[known.iloc[first:end]]
+    days = pd.Series([None] * len(rows), rows.index, object)
+    if quoted:
+        dated = rows.index[found[quoted][1][rows.index]]
+        days = (
+            whole_days(cells.loc[dated, quoted], order, table.notes)
+            .reindex(rows.index)
+            .ffill()
+            .bfill()
+        )
+    labels = rows[delivered].map(clean)
+    prices = values.prices_in(table, layout, rows, chosen, decimal)
+    values.left_out(table.notes, "with a missing price", list(labels[prices.isna()]))
+    quotes = pd.DataFrame({"day": days, "label": labels, "price": prices})
+    quotes["delivery"] = _deliveries(table, header, labels, days, today, order)
+    quotes = quotes[prices.notna()]
+    if quotes.duplicated(["day", "delivery"]).any():
+        positive = quotes[quotes["price"] > 0]
+        slots = pd.factorize(pd.Series(zip(positive["day"], positive["delivery"], strict=True)))[0]
+        check_one_series(layout, chosen, positive.assign(date=slots))
+    quotes.attrs["unit"] = unit_of(layout.name(chosen))
+    return quotes
+
+
+def _price_column(table: Table, layout: Layout, wanted: str | None) -> int:
+    """Like `find_price_column`, but of an exchange's several prices, take the settlement."""
+    settled = [
+        c
+        for c in layout.body
+        if re.fullmatch(r"settle(ment)?( price)?( ?\(.*\))?", key(layout.name(c)))
+    ]
+    chosen, picked = find_price_column(
+        layout, settled[0] if len(settled) == 1 and wanted is None else wanted
+    )
+    if picked or (wanted is None and settled and layout.body.shape[1] > 2):
+        table.notes.append(
+            f"Took the prices from {layout.name(chosen)!r}; --forward-column changes that."
+        )
+    return chosen
+
+
+def _deliveries(
+    table: Table,
+    header: str,
+    labels: pd.Series,
+    days: pd.Series,
+    today: datetime.date,
+    order: str | None,
+) -> pd.Series:
+    """Read the labels. Whole dates share one order of day and month, and bare numbers one unit."""
+    kinds = {x: is_whole_date(x, today) for x in labels.unique()}
+    is_date = labels.map(kinds).astype(bool)
+    whole = whole_days(labels[is_date], order, table.notes) if is_date.any() else {}
+    bare = {
+        x: float(x.replace(",", "."))
+        for x in kinds
+        if re.fullmatch(r"\d{1,3}([.,]\d+)?|[.,]\d+|1\d{3}", x)
+    }
+    words = [TENOR_UNITS[x] for x in re.findall(r"[^\W\d]+", header) if x in TENOR_UNITS]
+    unit = TENOR_UNITS["m"] if _RANKS.fullmatch(header) else next(iter(words), None)
+    if bare and unit is None:
+        unknown = unit_of(header) or (
+            max(bare.values()) > _PLAINLY_YEARS and all(x % 1 == 0 for x in bare.values())
+        )
+        if unknown:
+            raise ValueError(
+                "The maturities have no unit that is known. Name it in the header, as in "
+                '"maturity (months)".'
+            )
+        table.notes.append("Took the maturities to be in years.")
+    read = functools.cache(parse_delivery)
+    found = [
+        Delivery(whole[row]) if kinds[label]
+        else Delivery(tenor=bare[label] * (unit or 1.0)) if label in bare
+        else read(label, (day or today).replace(day=1))
+        for row, label, day in zip(labels.index, labels, days, strict=True)
+    ]  # fmt: skip
+    if None in found:
+        place = found.index(None)
+        raise ValueError(
+            f"In row {labels.index[place]}, {labels.iloc[place]!r} is not a maturity. {HINT}"
+        )
+    return pd.Series(found, labels.index, object)

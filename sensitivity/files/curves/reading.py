@@ -1,0 +1,185 @@
+"""`read_curves`."""
+
+import dataclasses
+import datetime
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sensitivity._common.constants import YEAR, YEARS
+from sensitivity._common.formatting import counted
+from sensitivity.files.cells.reading import read_table
+from sensitivity.files.curves.quotes import holds_quotes, quotes_in
+from sensitivity.files.history.values import left_out
+from sensitivity.files.prices import check_options
+from sensitivity.files.selection import Where, select
+from sensitivity.files.text import naming
+
+# A contract for this month may be written as its first day.
+_JUST_BEGUN = -1.05 * YEARS["month"]
+
+
+class ForwardCurve(NamedTuple):
+    """One day's positive prices, by the years to their delivery."""
+
+    day: np.datetime64
+    maturities: np.ndarray
+    prices: np.ndarray
+    labels: np.ndarray
+    notes: list[str]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Curves:
+    """Forward curves by the day of their quote.
+
+    Attributes
+    ----------
+    quotes
+        A row a price: its ``date``, the ``contract`` as written, its ``delivery`` date, the
+        ``maturity`` in years, and the ``price``. A rank or a tenor, such as "Contract 1" or "3M",
+        names no contract, and has no ``delivery``.
+    notes
+        What was left out and what was chosen in reading the file, as sentences.
+    unit
+        What the header says of the prices' unit. They are as written, and not converted.
+    """
+
+    quotes: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    unit: str = ""
+
+    @property
+    def dates(self) -> np.ndarray:
+        """The days that have a curve, oldest first."""
+        return np.unique(self.quotes["date"].to_numpy("datetime64[D]"))
+
+    @property
+    def named(self) -> bool:
+        """Whether the prices are those of contracts that can be followed from day to day."""
+        return bool((self.quotes["delivery"].notna() | (self.quotes["maturity"] == 0)).all())
+
+    def on(self, day: str | datetime.date | np.datetime64 | None = None) -> ForwardCurve:
+        """Return the curve that was known on `day`, or else the latest.
+
+        Raises
+        ------
+        ValueError
+            If there is none by then, or if it has no positive price that is still to be delivered.
+        """
+        dates, notes = self.dates, list[str]()
+        known = (
+            dates
+            if day is None
+            else dates[dates <= np.datetime64(str(day)).astype("datetime64[D]")]
+        )
+        if not known.size:
+            raise ValueError(f"No curve was quoted by {day}: the first is that of {dates[0]}.")
+        rows = self.quotes[self.quotes["date"] == known[-1]]
+        expired = rows["maturity"] < _JUST_BEGUN
+        if expired.any() and (dates.size == 1 or expired.all()):
+            raise ValueError(
+                f"The delivery date {rows['contract'].iloc[0]} is before {known[-1]}, the day of "
+                "the spot price. Give the day on which the curve was quoted with --as-of."
+            )
+        left_out(notes, "for a contract that has expired", list(rows["contract"][expired]))
+        left_out(notes, "with a zero or negative price", list(rows["contract"][rows["price"] <= 0]))
+        if (rows := rows[~expired & (rows["price"] > 0)]).empty:
+            raise ValueError(f"The curve of {known[-1]} has no positive price.")
+        columns = (rows[name].to_numpy() for name in ("price", "contract"))
+        return ForwardCurve(known[-1], np.maximum(rows["maturity"].to_numpy(), 0), *columns, notes)  # type: ignore[call-arg]
+
+    def __repr__(self) -> str:
+        dates = self.dates
+        span = f"{dates[0]} to {dates[-1]}" if dates.size > 1 else str(dates[0])
+        return (
+            f"Curves: {counted(len(self.quotes), 'price')} on {counted(dates.size, 'day')}, {span}"
+        )
+
+
+def read_curves(
+    path: str | os.PathLike[str],
+    column: str | None = None,
+    *,
+    as_of: str | datetime.date | np.datetime64 | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    where: Where | None = None,
+) -> Curves:
+    """Read one forward curve, or one for each day, as an exchange publishes them.
+
+    The table may have a row for each price, or the contracts across and a row for each day.
+
+    Parameters
+    ----------
+    path
+        A text, Excel, Parquet or JSON file.
+    column
+        The price column's header, or its number from 1.
+    as_of
+        The day of the quotes, if the table does not give it. By default, today.
+    date_order, decimal, sheet, encoding, where
+        As in `read_prices`.
+
+    Returns
+    -------
+    Curves
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read, or could be read in two ways. The message names the remedy.
+    """
+    check_options(decimal, date_order)
+    today = np.datetime64(str(as_of or datetime.date.today())).astype("datetime64[D]").item()
+    with naming(path := Path(path)):
+        table = select(read_table(path, holds_quotes, sheet, encoding), where)
+        found = quotes_in(table, today, column, date_order, decimal)
+        unit, days = found.attrs["unit"], found["day"].dropna()
+        if found.empty:
+            raise ValueError("The curve has no prices.")
+        if days.empty and any(x.start for x in found["delivery"]):
+            table.notes.append(f"Counted the time to delivery from {today}; --as-of changes that.")
+        if days.empty or not found["delivery"].duplicated().any():
+            # One curve, whose contracts last traded at different times, is that of the latest.
+            found = found.assign(day=max(days, default=today))
+        quotes = _tidy(_without_overlaps(found, table.notes), table.notes)
+    return Curves(quotes, tuple(table.notes), unit)
+
+
+def _without_overlaps(found: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Leave out a quarter or a year where some of its months are quoted too."""
+    if all(x.months <= 1 for x in found["delivery"]):
+        return found
+    each_day = found.groupby("day")["delivery"].agg(list).to_dict()
+    pairs = zip(found["day"], found["delivery"], strict=True)
+    covering = np.array([any(map(x.covers, each_day[day])) for day, x in pairs])
+    left_out(notes, "for a strip whose parts are quoted too", list(found["label"][covering]))
+    notes.append("The price of a quarter, a season or a year is placed at its middle month.")
+    return found[~covering]
+
+
+def _tidy(found: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    date = found["day"].to_numpy().astype("datetime64[s]")
+    delivery = np.array([x.day for x in found["delivery"]], "datetime64[s]")
+    tenor = [x.tenor for x in found["delivery"]]
+    maturity = np.where(np.isnat(delivery), tenor, (delivery - date) / YEAR)
+    columns = {"contract": found["label"], "delivery": delivery, "maturity": maturity}
+    quotes = pd.DataFrame({"date": date, **columns, "price": found["price"]}, found.index)
+    quotes = quotes.sort_values(["date", "maturity"], kind="stable")
+    repeated = quotes.duplicated(["date", "maturity", "price"])
+    left_out(notes, "that repeated an earlier one", list(quotes["contract"][repeated]))
+    clashes = (quotes := quotes[~repeated])[quotes.duplicated(["date", "maturity"], keep=False)]
+    if len(clashes):
+        raise ValueError(
+            f"The delivery {clashes['contract'].iloc[0]} is a duplicate, with two prices: "
+            f"{clashes['price'].iloc[0]:g} in row {clashes.index[0]} and "
+            f"{clashes['price'].iloc[1]:g} in row {clashes.index[1]}. Keep one curve, or choose "
+            "one with --where."
+        )
+    return quotes.reset_index(drop=True)

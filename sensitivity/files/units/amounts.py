@@ -1,0 +1,108 @@
+"""A number with its unit, as in ``40 per week``, ``€12k`` or ``8%``."""
+
+import contextlib
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from sensitivity._common.constants import SHORTAGE, STOCK_PARTS
+from sensitivity._common.figures import Labels
+from sensitivity.files.cells.table import NativeNumber, Uncomputed
+from sensitivity.files.numbers import clean, is_number, meanings
+from sensitivity.files.units.conversion import Conversion, convert
+from sensitivity.files.units.parsing import Unit, UnitError, parse_unit
+
+SHARE = "holding_share"
+"""The name under which a holding cost waits for the price, if it is a share of that."""
+
+_SIGN = r"(?:US)?[$€£¥₹]|[A-Z]{3}(?= ?[\d.,-])"
+_SPLIT = re.compile(
+    rf"(?P<sign>[+-]?) ?(?P<before>{_SIGN})? ?(?P<number>-?[.,]?\d(?:[\d.,]|"
+    rf"[ '\u2019_](?=\d{{3}}))*"
+    r"(?:[eE][+-]?\d+)?)(?P<after>[^\d.,].*)?"
+)
+
+
+class Amount(NamedTuple):
+    """A number as it was written, and what was said of it."""
+
+    value: float
+    unit: Unit = Unit()
+
+
+def split_amount(cell: str) -> tuple[str, str]:
+    """Return the number in `cell`, still as text, and the words and signs around it."""
+    found = _SPLIT.fullmatch(clean(cell))
+    if not found or not re.search(
+        r"[^\s\d.,-]", unit := f"{found['before'] or ''} {found['after'] or ''}"
+    ):
+        return cell, ""
+    number = found["sign"] + found["number"]
+    return NativeNumber(number) if isinstance(cell, NativeNumber) else number, unit.strip()
+
+
+def holds_amount(cell: str) -> bool:
+    """Whether a cell holds a number, with a unit or without."""
+    digits = split_amount(cell)[0]
+    return isinstance(cell, Uncomputed) or (is_number(digits) and not digits.startswith("000"))
+
+
+def cell_unit(text: str, name: str) -> Unit:
+    """Like `parse_unit`, for the words in a value, where digits may be a range or an error."""
+    if re.match(
+        r"[-\u2013/:+]? ?\d|(to|or|x) ?\d|[^\W\d]+\d", re.sub("^/ ?\\d+ ?[^\\W\\d]|m3", "", text)
+    ):
+        raise UnitError("it must be one number")
+    unit = parse_unit(f"in {text}", name)
+    if unit.others and len(unit.others[0]) < 3:
+        raise UnitError(f"{unit.others[0]!r} is no unit that is known")
+    return unit
+
+
+def parse_amount(name: str, value: Any, header: Unit | None = None) -> Amount:
+    """Read a field from a flag or a TOML file. Its decimal mark is a point."""
+    digits, text = split_amount(str(value))
+    number, found = math.nan, meanings(digits)
+    with contextlib.suppress(ValueError):
+        number = found.get(".", found.get(",", math.nan)) if "," in digits else float(digits)
+    if "," in digits and len(set(found.values())) > 1:
+        raise ValueError(
+            f"{name} is {value!r}, whose comma could be a decimal mark. Write "
+            f"{found['.']:g} or {found[',']:g}."
+        )
+    if not math.isfinite(number):
+        raise ValueError(f"{name} is {value!r}, but must be a finite number, such as 1234.5.")
+    try:
+        return Amount(number, cell_unit(text, name).under(header or Unit()))
+    except UnitError as error:
+        raise UnitError(f"{name} is {value!r}, but {error}.") from None
+
+
+def settle(
+    amounts: Mapping[str, Amount], labels: Labels, one_time: bool = False
+) -> tuple[dict[str, float], Conversion]:
+    """Return the `amounts` as plain numbers in one set of units. See `convert`."""
+    done = convert({name: x.unit for name, x in amounts.items()}, labels, one_time)
+    values = {}
+    for name, (value, unit) in amounts.items():
+        scaled = value * done.factors[name]
+        # Rounding keeps 7% at 0.07, and not at 0.07000000000000001.
+        values[SHARE if name == "holding_cost" and unit.share else name] = (
+            value if done.factors[name] == 1 else float(f"{scaled:.15g}")
+        )
+    return _whole_stock(values), done
+
+
+def _whole_stock(values: Mapping[str, float]) -> dict[str, float]:
+    """Return `values`, with any parts of the stock added up."""
+    parts = [sign * values[name] for name, sign in STOCK_PARTS.items() if name in values]
+    rest = {name: value for name, value in values.items() if name not in STOCK_PARTS}
+    return rest | ({"stock": rest.get("stock", 0.0) + sum(parts)} if parts else {})
+
+
+def overrule(amounts: Mapping[str, Amount], stated: Mapping[str, Amount]) -> dict[str, Amount]:
+    """Put what is `stated` in place of any of the `amounts` that says the same thing."""
+    groups = SHORTAGE, {"stock", *STOCK_PARTS}
+    replaced = {name for group in groups if group & stated.keys() for name in group} | stated.keys()
+    return dict(stated) | {name: x for name, x in amounts.items() if name not in replaced}

@@ -1,0 +1,164 @@
+"""The words for units, in lower case. Each table gives every spelling a name and a size."""
+
+from sensitivity._common.constants import YEARS
+
+
+def _table(*rows: tuple[str, float, str]) -> dict[str, tuple[str, float]]:
+    return {word: (name, size) for name, size, words in rows for word in (name, *words.split())}
+
+
+TIMES = _table(
+    (
+        "year",
+        1,
+        "years y yr yrs annum annual annually annualised annualized yearly jahr jahre an ans año",
+    ),
+    ("quarter", YEARS["quarter"], "quarters qtr qtrs quarterly quartal"),
+    (
+        "month",
+        YEARS["month"],
+        "months mo mos mon mth mths mnth mnths monthly monat monate mois mes meses",
+    ),
+    ("fortnight", 2 * YEARS["week"], "fortnights fortnightly"),
+    ("week", YEARS["week"], "weeks w wk wks weekly woche wochen semaine semaines semana semanas"),
+    ("day", YEARS["day"], "days d dy dys daily tag tage jour jours día días dia dias"),
+    ("workday", YEARS["week"] / 5, "workdays wd bd weekday weekdays arbeitstage werktage"),
+    ("hour", YEARS["hour"], "hours h hr hrs hourly"),
+)
+"""Sizes are in years."""
+
+WORKING = {"working", "work", "business"}
+
+SCALES = {
+    **dict.fromkeys(["k", "thousand", "thousands", "ths", "tsd", "000", "000s", "1000s"], 1e3),
+    **dict.fromkeys(["mn", "mm", "mio", "mln", "million", "millions"], 1e6),
+    **dict.fromkeys(["bn", "billion", "billions"], 1e9),
+    **dict.fromkeys(["hundred", "hundreds", "00s", "100s"], 100.0),
+    **dict.fromkeys(["lakh", "lakhs"], 1e5),
+    **dict.fromkeys(["crore", "crores"], 1e7),
+    **dict.fromkeys(["dozen", "dozens", "doz"], 12.0),
+}
+
+SHARES = {
+    **dict.fromkeys(["%", "percent", "percentage", "pct", "prozent"], 1e-2),
+    **dict.fromkeys(["bp", "bps"], 1e-4),
+}
+
+_CODES = "chf cad aud nzd sek nok dkk pln czk huf zar brl mxn cny krw sgd hkd myr idr thb aed"
+MONEY = _table(
+    ("$", 1, "usd us$ dollar dollars"),
+    ("€", 1, "eur euro euros"),
+    ("£", 1, "gbp"),
+    ("¥", 1, "jpy yen"),
+    ("₹", 1, "inr rupees"),
+    *((code.upper(), 1, code) for code in _CODES.split()),
+) | {
+    **dict.fromkeys(["¢", "c", "ct", "cts", "cent", "cents"], ("", 0.01)),  # of any currency
+    "usc": ("$", 0.01),
+    **dict.fromkeys(["p", "pence", "gbx"], ("£", 0.01)),
+}
+"""Sizes are in the main unit of the currency."""
+
+SHARED_SIGNS = {"$": {"CAD", "AUD", "NZD", "SGD", "HKD", "MXN"}, "¥": {"CNY"}}
+
+_GALLON = 3.785411784
+_PACKS = "bag box case carton crate pallet drum roll reel bottle sack can bale coil pack container"
+MEASURES = {
+    "mass": _table(
+        ("tonnes", 1e3, "t tonne mt tonnen"),
+        ("kt", 1e6, ""),
+        ("kg", 1, "kgs kilo kilos kilogram kilograms"),
+        ("grams", 1e-3, "g gram"),
+        ("lb", 0.45359237, "lbs"),
+    ),
+    "volume": _table(
+        ("litres", 1, "l ltr litre liter liters"),
+        ("ml", 1e-3, ""),
+        ("hl", 100, ""),
+        ("m3", 1e3, "cbm"),
+        ("barrels", 42 * _GALLON, "bbl bbls barrel"),
+    ),
+    "energy": _table(
+        ("kWh", 1, "kwh"),
+        ("MWh", 1e3, "mwh"),
+        ("GWh", 1e6, "gwh"),
+        ("GJ", 1e3 / 3.6, "gj"),
+        ("MMBtu", 293.07107, "mmbtu dth"),
+        ("therms", 29.307107, "therm"),
+    ),
+    # These have several sizes in the world, or none, so each matches only itself.
+    **{
+        name: _table((name, 1, words))
+        for name, words in {
+            "tons": "ton",
+            "ounces": "oz ounce",
+            "gallons": "gal gallon",
+            "bushels": "bu bushel",
+            "metres": "metre meter meters",
+            **{f"{pack}{'es' if pack[-1] == 'x' else 's'}": pack for pack in _PACKS.split()},
+        }.items()
+    },
+}
+QUANTITIES = {word: (kind, *x) for kind, table in MEASURES.items() for word, x in table.items()}
+"""For each word: what it measures, its name, and its size among those of that kind."""
+
+ANY_QUANTITY = {
+    *[
+        "unit",
+        "units",
+        "each",
+        "ea",
+        "pc",
+        "pcs",
+        "piece",
+        "pieces",
+        "item",
+        "items",
+        "qty",
+        "quantity",
+        "uom",
+        "order",
+    ]
+}
+
+FILLERS = {
+    *[
+        "in",
+        "of",
+        "the",
+        "a",
+        "as",
+        "x",
+        "at",
+        "rate",
+        "avg",
+        "average",
+        "mean",
+        "expected",
+        "estimated",
+        "estimate",
+        "est",
+        "forecast",
+    ],
+    *[
+        "current",
+        "today",
+        "now",
+        "last",
+        "latest",
+        "past",
+        "total",
+        "net",
+        "calendar",
+        "sqrt",
+        "root",
+        "metric",
+        "supplier",
+    ],
+    *["standard", "planned", "approx", "over", "one", "fraction", "decimal"],
+}
+"""Words that say nothing of a number's size."""
+
+SYMBOLS = {"demand_rate": "g", "holding_cost": "q h", "shortage_cost": "p b", "fixed_cost": "K"}
+SYMBOLS |= {"lead_time": "L", "y_bar": "y p c"}
+"""Alone in brackets after its field, each of these is the field's symbol, and no unit."""
