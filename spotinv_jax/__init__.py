@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from spotinv_jax.fields import field
     from spotinv_jax.fixed_policy import fill_rate, fixed_policy_cost
     from spotinv_jax.models.custom import custom_model
+    from spotinv_jax.models.dated.calendar import Calendar
     from spotinv_jax.params import PAPER_EXAMPLE, Params
+    from spotinv_jax.planning import Plan, plan
     from spotinv_jax.simulation import Simulation, simulate
     from spotinv_jax.solution import Solution, Status
     from spotinv_jax.solver import solve
@@ -21,7 +23,9 @@ if TYPE_CHECKING:
 
 __all__ = [
     "PAPER_EXAMPLE",
+    "Calendar",
     "Params",
+    "Plan",
     "PolicyCurve",
     "Simulation",
     "Solution",
@@ -32,6 +36,7 @@ __all__ = [
     "fill_rate",
     "fixed_policy_cost",
     "paper",
+    "plan",
     "policy_curve",
     "price_ceiling",
     "simulate",
@@ -47,6 +52,8 @@ __getattr__, __dir__ = exports(
         "fixed_policy": ("fill_rate", "fixed_policy_cost"),
         "fields": ("field",),
         "models.custom": ("custom_model",),
+        "models.dated.calendar": ("Calendar",),
+        "planning": ("Plan", "plan"),
         "params": ("PAPER_EXAMPLE", "Params"),
         "simulation": ("Simulation", "simulate"),
         "solution": ("Solution", "Status"),

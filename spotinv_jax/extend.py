@@ -15,10 +15,12 @@ from spotinv_jax._core.problem import (
 )
 from spotinv_jax._core.rows import Results, solve_with_derivatives
 from spotinv_jax._numerics.bracketing import first_root
+from spotinv_jax._simulation.dated_paths import PlanPaths, follow_plan
 from spotinv_jax.curves import ceiling_of, whole_curve
 from spotinv_jax.fixed_policy import check_fits_store, highest_level, waiting_value
 from spotinv_jax.model import Engine, Model, typical_sizes
 from spotinv_jax.models import MODELS, get_model
+from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import (
     as_float64,
@@ -27,7 +29,7 @@ from spotinv_jax.precision import (
     is_traced,
     with_own_settings,
 )
-from spotinv_jax.trigger import RowSolver, search_trigger
+from spotinv_jax.trigger import search_trigger
 
 __all__ = [
     "DEFAULT_RESOLUTION",
@@ -36,9 +38,10 @@ __all__ = [
     "Engine",
     "Model",
     "Numeric",
+    "PlanPaths",
     "Problem",
     "Results",
-    "RowSolver",
+    "Terms",
     "as_float64",
     "ceiling_of",
     "check_fits_store",
@@ -46,6 +49,7 @@ __all__ = [
     "compiled",
     "first_root",
     "float64_params",
+    "follow_plan",
     "get_model",
     "highest_level",
     "in_float64",

@@ -14,7 +14,7 @@ OUTPUTS = ("s", "S", "order_quantity", "cost")
 """What every model gives, and what is differentiated in the fields."""
 
 NO_LIMIT = 1e100
-"""The capacity that stands for a store without a limit, wherever a number is needed."""
+"""Stands for no limit on the store or on an order, wherever a number is needed."""
 
 
 class Field(NamedTuple):
@@ -66,7 +66,7 @@ class Field(NamedTuple):
 
 _RATE, _PRICE, _CHARGE = "per {time}", "{money} per {quantity}", "{money} per {quantity} per {time}"
 
-FIELDS: dict[str, Field] = {
+GENERAL_FIELDS: dict[str, Field] = {
     "mu": Field(
         "price drift", "drift of the price, per unit of time", _RATE, "any", percent=True, rate=1
     ),
@@ -145,6 +145,25 @@ FIELDS: dict[str, Field] = {
     ),
 }
 
+TERMS = {
+    "min_order": Field(
+        "minimum order", "the least that may be ordered", "{quantity}", "not negative", neutral=0.0
+    ),
+    "pack_size": Field(
+        "lot size", "orders are whole multiples of this", "{quantity}", "not negative", neutral=0.0
+    ),
+    "max_order": Field(
+        "maximum order",
+        "the most that may be ordered on one date",
+        "{quantity}",
+        "positive",
+        neutral=NO_LIMIT,
+    ),
+}
+"""The supplier's terms, which only a `Calendar` takes."""
+
+FIELDS = GENERAL_FIELDS | TERMS
+
 SERVICE_LEVEL = Field(
     "service level",
     "share of demand to meet from the shelf, such as 95%, in place of a shortage cost",
@@ -156,10 +175,21 @@ SERVICE_LEVEL = Field(
 
 BOTH_GIVEN = "Give shortage_cost or service_level, but not both: each implies the other."
 
-INPUTS = FIELDS | {"service_level": SERVICE_LEVEL}
-NEUTRAL = {name: f.neutral for name, f in FIELDS.items() if f.neutral is not None}
+INPUTS = FIELDS | {
+    "service_level": SERVICE_LEVEL,
+    "review_period": Field(
+        "review period",
+        "time between the dates on which you can order",
+        "{time}",
+        "positive",
+        rate=-1,
+    ),
+    "premium": Field("premium", "how much more you pay than the exchange's price", _PRICE, "any"),
+}
+"""All that files and flags may give."""
+NEUTRAL = {name: f.neutral for name, f in GENERAL_FIELDS.items() if f.neutral is not None}
 OPTIONAL_FIELDS = tuple(NEUTRAL)
-BASIC_FIELDS = {name: field for name, field in FIELDS.items() if name not in NEUTRAL}
+BASIC_FIELDS = {name: field for name, field in FIELDS.items() if field.neutral is None}
 """The fields that every item has."""
 
 

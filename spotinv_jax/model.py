@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax._core.domain import HALF_A_REVERSION, Constraint
-from spotinv_jax.fields import NEUTRAL, Field
+from spotinv_jax.fields import FIELDS, NEUTRAL, TERMS, Field
 from spotinv_jax.params import Numeric, Params, assemble
 
 
@@ -43,12 +43,15 @@ class Evaluation(NamedTuple):
         estimate of its error, and the sizes of their derivatives to that of its derivative.
     details
         Any pytree of further results, in the user's units.
+    status
+        A verdict that replaces the search's, where that was an answer.
     """
 
     values: Values
     error_terms: Values
     residual: Array
     details: Any = None
+    status: Array | None = None
 
     @classmethod
     def exact(cls, values: Values, residuals: Array) -> "Evaluation":
@@ -82,7 +85,7 @@ def typical_sizes(params: Params) -> Params:
         "demand_sd": p.demand_sd + order / cycle**0.5 / 4,
         "capacity": p.capacity + order,
         "reversion_rate": p.reversion_rate + p.alpha,
-    }
+    } | {name: value + order for name, value in p.given().items() if name in TERMS}
     return params.replace(**{name: sizes[name] for name in params.given() if name in sizes})
 
 
@@ -121,14 +124,20 @@ class Engine:
         ``diagnose(params, constants)`` says why `search` called a concrete item `INVALID`.
     ignores
         For each field that it leaves out, wholly or in part, a note on why.
+    wider
+        For each field that it takes at one value only, the engine that takes any.
     minimises_cost
         Whether the policy minimises the cost. Only then does scaling each price in
         turn split the cost into ordering, holding, shortage and purchases.
     precision
         Relative error that remains even where `Evaluation.error_terms` vanish.
+    tolerance
+        How closely a search over its inputs can meet a target, as a share of the order.
     block
         Rows per `vmap` that keep the working arrays in a CPU core's cache. A large
         power of two is slow: the arrays then compete for the same cache lines.
+    memory
+        ``memory(resolution)`` is about the most bytes that one item's gradients need.
     difference_step
         The relative step for differences of its gradients: long enough to span their noise.
     """
@@ -147,9 +156,12 @@ class Engine:
     policy_cost: Callable[[Any, Array, Array, int], Array] | None = None
     diagnose: Callable[[Params, Numeric], str] | None = None
     ignores: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    wider: Mapping[str, "Engine"] = dataclasses.field(default_factory=dict)
     minimises_cost: bool = True
     precision: float
+    tolerance: float = 1e-5
     block: int
+    memory: Callable[[int], float] = lambda resolution: 0.0
     difference_step: float = 1e-5
 
     def unpack(self, vector: Numeric) -> Params:
@@ -183,6 +195,18 @@ class Model:
         """Return the model's own numbers as a vector. New values compile nothing."""
         return np.zeros(0)
 
+    def ignores(self) -> Mapping[str, str]:
+        """Return why it leaves out each field that it does, besides `Engine.ignores`."""
+        return {}
+
+    def deltas(self, by_constants: Numeric) -> list[float]:
+        """Return the part of a gradient in its `constants` that is in quoted prices."""
+        return []
+
+    def cautions(self, params: Params) -> list[str]:
+        """Return warnings about one concrete item that it solves all the same."""
+        return []
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class NamedModel(Model):
@@ -209,7 +233,8 @@ class NamedModel(Model):
 def refuse_others(params: Params, taken: Mapping[str, Field], subject: str) -> None:
     """Raise `ValueError` if the item has a field besides those `taken`, and say what takes it."""
     if extra := [name for name in params.given() if name not in taken]:
-        remedy = "the 'optimal' model" if set(extra) <= NEUTRAL.keys() else "a custom_model"
+        remedy = "the 'optimal' model" if set(extra) <= NEUTRAL.keys() else "a Calendar"
+        remedy = remedy if set(extra) <= FIELDS.keys() else "a custom_model"
         raise ValueError(
             f"{subject} would ignore {', '.join(extra)}. Use {remedy}, or leave "
             f"{'it' if len(extra) == 1 else 'them'} out."

@@ -50,6 +50,9 @@ class Params:
     reversion_rate, long_run_price
         How hard the log price is pulled, per unit of time (κ), and the price that it is
         pulled to (ŷ). Give both or neither.
+    min_order, pack_size, max_order
+        The supplier's terms: an order is nothing, or at least `min_order`, a multiple of
+        `pack_size` and at most `max_order`. An item with any of them needs a `Calendar`.
     """
 
     mu: Numeric
@@ -67,6 +70,9 @@ class Params:
     capacity: Numeric = None
     reversion_rate: Numeric = None
     long_run_price: Numeric = None
+    min_order: Numeric = None
+    pack_size: Numeric = None
+    max_order: Numeric = None
 
     def __init_subclass__(cls) -> None:
         def flatten(params: Params) -> tuple[list, None]:
@@ -90,7 +96,7 @@ class Params:
         return {name: x for name, x in fields.items() if name in BASIC_FIELDS or x is not None}
 
     def filled(self) -> Self:
-        """Return the same item, with a neutral value in each optional field that is left out."""
+        """Return the same item, with neutral values for the optional fields, terms apart."""
         return self.replace(**NEUTRAL | self.given())
 
     @property

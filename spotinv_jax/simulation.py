@@ -1,6 +1,6 @@
 """Monte Carlo of the buyer's problem, as a check on the solvers and on any policy.
 
-It shares no numerics with them: see `paths.py`.
+It shares no numerics with them: see `_simulation`.
 """
 
 import dataclasses
@@ -14,10 +14,12 @@ from jax import Array
 
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check
 from spotinv_jax._core.problem import pose
+from spotinv_jax._simulation.dated_paths import follow_plan
 from spotinv_jax._simulation.paths import PARTS, Shape, follow_one_path, run_paths
 from spotinv_jax._simulation.policy_table import PolicyTable, tabulate
 from spotinv_jax.fixed_policy import check_fits_store
 from spotinv_jax.params import Numeric, Params
+from spotinv_jax.planning import Plan
 from spotinv_jax.precision import float64_params, in_float64, is_traced
 from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.price import Price
@@ -54,6 +56,8 @@ class Simulation:
         A `SamplePath` if one was asked for, and otherwise None.
     fill_rate
         The share of demand that was met from the shelf, after the first lead time.
+    fill_rate_error
+        Its sampling error.
     """
 
     cost: Numeric
@@ -61,6 +65,7 @@ class Simulation:
     breakdown: dict[str, Numeric]
     path: SamplePath | None
     fill_rate: Numeric = None
+    fill_rate_error: Numeric = None
 
 
 @in_float64
@@ -87,7 +92,9 @@ def simulate(
     policy
         A fixed ``(s, S)`` or `Solution`; or a `PolicyCurve` or ``(prices, s, S)``. A curve
         is linear in log price between its points and flat beyond them, except that
-        nothing is ordered above the last number if NaN follows it.
+        nothing is ordered above the last number if NaN follows it. Or a `Plan`, which is
+        followed on its own dates to its own horizon, so that `time_step`, `horizon` and
+        `antithetic` do not apply.
     key
         A JAX random key, or a seed.
     paths
@@ -101,13 +108,30 @@ def simulate(
         curve, and for a fixed policy on a basic item removes it, leaving only the horizon's.
     sample_path
         Whether to return a `SamplePath` too.
+
+    Returns
+    -------
+    Simulation
+
+    Raises
+    ------
+    ValueError
+        If the item or the policy is invalid, traced or an array of them, S does not fit the
+        store, or a path would have more than ten million lumps.
     """
-    params = pose(params, "optimal").params
+    planned = isinstance(policy, Plan)
+    params = pose(params, policy.calendar if planned else "optimal").params
     if is_traced((params, policy)) or any(map(np.ndim, jax.tree.leaves(params))):
         raise ValueError("simulate takes one item and one policy, as concrete numbers.")
     check(params, COMMON_CONSTRAINTS)
     if not isinstance(paths, numbers.Integral) or paths < 4:
         raise ValueError(f"paths is {paths!r}, but must be a whole number, 4 or more.")
+    if planned:
+        if time_step or horizon or antithetic:
+            raise ValueError(
+                "A plan has its own dates. Leave out time_step, horizon and antithetic."
+            )
+        return _simulate_plan(params, policy, key, int(paths), sample_path)
     for name, value in (("time_step", time_step), ("horizon", horizon)):
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{name} is {value}, but must be finite and greater than 0.")
@@ -135,7 +159,33 @@ def simulate(
         standard_error=totals.std(ddof=1) / math.sqrt(totals.size),
         breakdown=dict(zip(PARTS, found.costs.mean(axis=1), strict=True)),
         path=SamplePath(*follow_one_path(params, table, path_key, lumpy)) if sample_path else None,
-        fill_rate=found.met.sum() / found.asked.sum(),
+        **_service(found.met, found.asked),
+    )
+
+
+def _service(met: Numeric, asked: Numeric) -> dict[str, Numeric]:
+    met, asked = np.asarray(met), np.asarray(asked)
+    with np.errstate(invalid="ignore", divide="ignore"):  # nothing may have been asked
+        share = met.sum() / asked.sum()
+        error = (met - share * asked).std(ddof=1) * math.sqrt(met.size) / asked.sum()
+    return {"fill_rate": share, "fill_rate_error": error}
+
+
+def _simulate_plan(
+    params: Params, plan: Plan, key: Any, paths: int, sample_path: bool
+) -> Simulation:
+    if np.ndim(plan.cost) or np.isnan(plan.cost):
+        raise ValueError("simulate takes the plan of one item, and one that was solved.")
+    seed = int(key) % 2**64 if _is_seed(key) else np.asarray(jax.random.key_data(key))
+    found = follow_plan(plan, params, plan.calendar, paths, np.random.default_rng(seed))
+    parts = found.costs | {"purchase": found.costs["purchase"] - found.luck}
+    totals, times = found.steady_cost, np.append(plan.times, plan.calendar.horizon)
+    return Simulation(
+        cost=totals.mean(),
+        standard_error=totals.std(ddof=1) / math.sqrt(paths),
+        breakdown={part: parts[part].mean() for part in PARTS},
+        path=SamplePath(times, found.price[:, 0], found.stock[:, 0]) if sample_path else None,
+        **_service(found.asked - found.unmet, found.asked),
     )
 
 

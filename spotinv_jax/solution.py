@@ -26,9 +26,9 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.OK: "Solved. Order up to S when stock is at or below s.",
     Status.NO_ORDER: (
-        "The price is at or above the price ceiling, so no order pays: s and S do not "
-        "exist, but the cost is valid. Wait for a lower price, or check that "
-        "shortage_cost is not too low."
+        "The price is at or above the price ceiling, or in a plan too high for today, so no "
+        "order pays: s and S do not exist, but the cost is valid. Wait for a lower price, or "
+        "check that shortage_cost is not too low."
     ),
     Status.INVALID: (
         "A parameter is outside the model's domain. Solve this row on its own, outside "

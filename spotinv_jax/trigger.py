@@ -19,8 +19,8 @@ from spotinv_jax.precision import in_float64, is_traced, with_own_settings
 from spotinv_jax.solution import Solution, Status
 from spotinv_jax.solver import solve_problem
 
-RowSolver = Callable[[Params, Numeric], Solution]
-"""Solves the rows of a flat `Params`, of which only those in a mask matter."""
+Reordering = Callable[[Params, Numeric], tuple[Numeric, Numeric, Numeric]]
+"""Gives the status, s, and its slope in the price or NaN, for the flat rows in a mask."""
 
 # s falls as the price rises, unless the price is expected to grow faster than α: it may then
 # rise first. In that case, the search starts at these shares of the way from today's log price
@@ -40,6 +40,20 @@ def trigger_price(
     It is NaN if there is none, down to a thousandth of today's price. Array fields
     broadcast, and it composes with JAX's transforms as `solve` does.
 
+    Parameters
+    ----------
+    params, model, resolution
+        As in `solve`. A `Calendar` keeps its forward curve as it is.
+
+    Returns
+    -------
+    float or array
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is invalid, or the model is a `custom_model`.
+
     Examples
     --------
     >>> from spotinv_jax import PAPER_EXAMPLE
@@ -54,7 +68,9 @@ def trigger_price(
     return jnp.reshape(_trigger(posed, problem.flat().params, problem.constants), problem.shape)
 
 
-def search_trigger(rows: Params, ceiling: Numeric, solver: RowSolver) -> Numeric:
+def search_trigger(
+    rows: Params, ceiling: Numeric, reordering: Reordering, tolerance: float
+) -> Numeric:
     """Return the trigger price of each of the flat `rows`."""
     xp: Any = jnp if is_traced(rows) else np
     top = xp.log(xp.where(ceiling == np.inf, _HIGHEST * rows.y_bar, ceiling))
@@ -65,13 +81,14 @@ def search_trigger(rows: Params, ceiling: Numeric, solver: RowSolver) -> Numeric
         p = rows.filled()
         falls = p.mu + p.reversion_rate * xp.log(p.long_run_price / p.y_bar) <= p.alpha
 
-    def surplus(log_price: Numeric, active: Numeric) -> Numeric:
-        found = solver(rows.replace(y_bar=xp.exp(log_price)), active)
-        status = xp.asarray(found.status)
-        never = (status == Status.NO_ORDER) | (status == Status.NO_SOLUTION)
-        return xp.where(never, -np.inf, xp.arcsinh((xp.asarray(found.s) - rows.stock) / order))
+    def surplus(log_price: Numeric, active: Numeric) -> tuple[Numeric, Numeric]:
+        price = xp.exp(log_price)
+        status, s, slope = map(xp.asarray, reordering(rows.replace(y_bar=price), active))
+        never, gap = (status == Status.NO_ORDER) | (status == Status.NO_SOLUTION), s - rows.stock
+        slope = xp.where(falls, slope * price / xp.hypot(gap, order), np.nan)
+        return xp.where(never, -np.inf, xp.arcsinh(gap / order)), slope
 
-    return xp.exp(first_root(surplus, top, candidates, falls * _ABOVE.size))
+    return xp.exp(first_root(surplus, top, candidates, falls * _ABOVE.size, tolerance))
 
 
 def _solve_rows(problem: Problem) -> Solution:
@@ -88,8 +105,13 @@ def _trigger(posed: Callable[..., Problem], rows: Params, constants: Array) -> A
     as_array = jnp.asarray if is_traced((rows, constants)) else np.asarray
     rows, constants = jax.tree.map(as_array, (rows, constants))
     ceiling = as_array(ceiling_of(posed(rows, constants), "trigger_price"))
+
+    def reordering(rows: Params, _: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        found = _solve_rows(posed(rows, constants))
+        return found.status, found.s, np.nan
+
     return jnp.asarray(
-        search_trigger(rows, ceiling, lambda rows, _: _solve_rows(posed(rows, constants)))
+        search_trigger(rows, ceiling, reordering, posed(rows, constants).engine.tolerance)
     )
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from spotinv_jax import Params
+from spotinv_jax import Calendar, Params
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -28,6 +28,11 @@ def reference(name):
 def general_case(name):
     (row,) = (row for row in reference("general") if row["name"] == name)
     return Params(**row["params"])
+
+
+def dated_case(name):
+    (row,) = (row for row in reference("dated") if row["name"] == name)
+    return Params(**row["params"]), Calendar(**row["calendar"])
 
 
 def stack(items):

@@ -97,6 +97,7 @@ def make_safe(params: Params, constraints: Sequence[Constraint]) -> tuple[Params
     valid = jnp.asarray(True)
     for constraint in constraints:
         valid &= constraint.holds(params)
-    harmless = PAPER_EXAMPLE.filled().given()
+    harmless = {n: x.neutral for n, x in FIELDS.items() if x.neutral is not None}
+    harmless |= PAPER_EXAMPLE.given()
     safe = {n: jnp.where(valid, x, harmless.get(n, 1.0)) for n, x in params.given().items()}
     return params.replace(**safe), valid

@@ -23,6 +23,7 @@ from spotinv_jax.solution import Status
 
 DEFAULT_RESOLUTION = 32
 _RESOLUTIONS = range(16, 513, 8)
+_MOST_MEMORY = 4 * 2**30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +68,11 @@ class Problem:
     def replace(self, **fields: Numeric) -> "Problem":
         """Return the problem with other values in some fields."""
         return dataclasses.replace(self, params=float64_params(self.params, **fields))
+
+    def varying(self, names: Sequence[str]) -> "Problem":
+        """Return the problem under an engine that takes other values of the fields `names`."""
+        wider = (self.engine.wider[name] for name in names if name in self.engine.wider)
+        return dataclasses.replace(self, engine=next(wider, self.engine))
 
     def flat(self) -> "Problem":
         """Return the same items, with each field as a flat array."""
@@ -119,7 +125,19 @@ def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTIO
     engine, given = in_float64(model.engine_for)(params), params.given()
     fields = {name: given.get(name, field.neutral) for name, field in engine.fields.items()}
     params = float64_params(assemble(engine.kind, fields))
-    return Problem(params, model, engine, model.constants(), check_resolution(resolution))
+    resolution = check_resolution(resolution)
+    if (needed := engine.memory(resolution)) > _MOST_MEMORY:
+        raise ValueError(
+            f"At a resolution of {resolution}, this item would need about {needed / 2**30:,.1f} "
+            f"GiB of memory under {model!r}, and the limit is {_MOST_MEMORY / 2**30:g} GiB. "
+            + _fitting_resolution(engine)
+        )
+    return Problem(params, model, engine, in_float64(model.constants)(), resolution)
+
+
+def _fitting_resolution(engine: Engine) -> str:
+    fitting = [size for size in _RESOLUTIONS if engine.memory(size) <= _MOST_MEMORY]
+    return f"Use a resolution of at most {fitting[-1]}." if fitting else "Use fewer steps."
 
 
 def check_resolution(resolution: int) -> int:

@@ -56,6 +56,9 @@ def solve_row(
     )
     units = engine.units(inputs[0])
     found = engine.evaluate(engine.prepare(*inputs), roots, stock / units.quantity)
+    if found.status is not None:
+        status = jnp.where(answered, found.status, status)
+        answered &= status != Status.NOT_CONVERGED
     finite = jnp.isfinite(sum(found.values))
     status = jnp.where(answered & ~finite, Status.NOT_CONVERGED, status).astype(jnp.int32)
 

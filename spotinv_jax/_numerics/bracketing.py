@@ -1,7 +1,8 @@
 """Finding where a costly function of one number first reaches zero, for many rows at once.
 
-It tries some candidates in turn, then closes in by the Illinois method. The same steps
-run in NumPy for concrete rows, so that nothing more is compiled, and in JAX under a trace.
+It takes Newton's step where the function gives its slope. Otherwise it tries some candidates in
+turn, then closes in by the Illinois method. The same steps run in NumPy for concrete rows, so that
+nothing more is compiled, and in JAX under a trace.
 """
 
 from collections.abc import Callable
@@ -15,14 +16,20 @@ from spotinv_jax.params import Numeric
 from spotinv_jax.precision import is_traced
 
 _MAX_STEPS = 40
-_TOLERANCE = 1e-5
+# From a value this small, Newton's step is taken without looking at where it lands.
+_LAST_STEP = 2e-3
+# Newton's step is trusted while each leaves no more than this share of the value.
+_PROGRESS = 0.7
 
 
 class _State(NamedTuple):
-    """The function is negative at `outside`, and not at `inside`, which is NaN until found."""
+    """The function is negative at `outside`, and not at `inside`, which is NaN until found.
+
+    `size` is that of the value from which Newton's step led to `trial`, or infinite.
+    """
 
     trial: Numeric
-    candidate: Numeric
+    size: Numeric
     outside: Numeric
     at_outside: Numeric
     inside: Numeric
@@ -32,25 +39,29 @@ class _State(NamedTuple):
 
 
 def first_root(
-    function: Callable[[Numeric, Numeric], Numeric],
+    function: Callable[[Numeric, Numeric], tuple[Numeric, Numeric]],
     start: Numeric,
     candidates: Numeric,
-    skip: Numeric = 0,
+    skip: Numeric,
+    tolerance: float,
 ) -> Numeric:
     """Return the root between `start` and the first candidate at which `function` is not negative.
 
-    ``function(x, active)`` need only be right in the `active` rows. It counts as -∞ at `start`,
-    and may be that elsewhere. `candidates` are [row, candidate], and the first `skip` of a row
-    are passed over. A row is NaN if no candidate will do, or if the function is.
+    ``function(x, active)`` gives its value, and its slope or NaN. It need only be right in the
+    `active` rows. It counts as -∞ at `start`, and may be that elsewhere. A slope says that it does
+    not turn, so that candidates may be passed over. `candidates` are [row, candidate], and the
+    first `skip` of a row are left out. A row is NaN if no candidate will do, or if the function is.
     """
     xp: Any = jnp if is_traced((start, candidates, skip)) else np
-    count = candidates.shape[-1]
+    count, last = candidates.shape[-1], candidates[:, -1]
+    onward = xp.sign(last - start)
 
     def candidate(index: Numeric) -> Numeric:
         return xp.take_along_axis(candidates, xp.minimum(index, count - 1)[:, None], axis=1)[:, 0]
 
+    @np.errstate(invalid="ignore", divide="ignore")
     def advance(s: _State) -> _State:
-        value = function(s.trial, s.active)
+        value, slope = function(s.trial, s.active)
         hit = value >= 0
         # Halving the end that stays keeps false position from creeping up on one side.
         stays = xp.where(hit == s.was_inside, 0.5, 1.0)
@@ -60,18 +71,33 @@ def first_root(
         at_inside = xp.where(hit, value, stays * s.at_inside)
         known = at_outside > -np.inf
         share = xp.where(known, at_inside / (at_inside - xp.where(known, at_outside, -1.0)), 0.5)
-        scanning, index = xp.isnan(inside), s.candidate + 1
-        found = (xp.abs(value) < _TOLERANCE) | (xp.abs(outside - inside) < _TOLERANCE / 10)
-        failed = xp.isnan(value) | (scanning & (index >= count))
+        scanning = xp.isnan(inside)
+        index = xp.sum(onward[:, None] * (candidates - s.trial[:, None]) <= 0, axis=1)
         trial = xp.where(scanning, candidate(index), inside + share * (outside - inside))
-        trial = xp.where(found, s.trial, xp.where(failed, np.nan, trial))
-        new = _State(trial, index, outside, at_outside, inside, at_inside, hit, ~(found | failed))
+
+        newton = s.trial - value / slope
+        newton = xp.where(scanning & (onward * (newton - last) > 0), last, newton)
+        between = (onward * (newton - outside) > 0) & ~(onward * (newton - inside) >= 0)
+        helps = between & (xp.abs(value) < _PROGRESS * s.size)
+        closed = xp.abs(outside - inside) < tolerance / 10
+        near = (xp.abs(value) < tolerance) | (helps & (xp.abs(value) < _LAST_STEP))
+        failed = xp.isnan(value) | (scanning & (index >= count))
+        trial = xp.where(helps, newton, xp.where(near, s.trial, trial))
+        trial = xp.where(closed, inside, xp.where(failed & ~near, np.nan, trial))
+        size, active = xp.where(helps, xp.abs(value), np.inf), ~(near | closed | failed)
+        new = _State(trial, size, outside, at_outside, inside, at_inside, hit, active)
         return _State(*(xp.where(s.active, a, b) for a, b in zip(new, s, strict=True)))
 
-    index, zero = xp.zeros(start.shape, int) + skip, xp.zeros(start.shape)
-    first = candidate(index)
+    first, zero = candidate(xp.zeros(start.shape, int) + skip), xp.zeros(start.shape)
     state = _State(
-        first, index, start, zero - np.inf, zero + np.nan, zero + 1, zero > 0, first == first
+        first,
+        zero + np.inf,
+        start,
+        zero - np.inf,
+        zero + np.nan,
+        zero + 1,
+        zero > 0,
+        first == first,
     )
     if xp is jnp:
         state, _ = lax.while_loop(

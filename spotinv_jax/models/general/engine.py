@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from spotinv_jax import newton
 from spotinv_jax._core.domain import BUYING_AHEAD_ENDS, COMMON_CONSTRAINTS
-from spotinv_jax.fields import FIELDS
+from spotinv_jax.fields import GENERAL_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
 from spotinv_jax.models.general.ceiling import ceiling, demand_cost, find_ceiling, log_ceiling
 from spotinv_jax.models.general.equations import Grid, build_grid
@@ -124,7 +124,7 @@ def _evaluate(
 
 GENERAL = Engine(
     key="general",
-    fields=FIELDS,
+    fields=GENERAL_FIELDS,
     constraints=(*COMMON_CONSTRAINTS, *BUYING_AHEAD_ENDS),
     prepare=lambda params, _: natural_general_params(params),
     units=natural_units,

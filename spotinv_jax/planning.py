@@ -1,0 +1,198 @@
+"""`plan`: what to order today on a calendar, and what to expect on each later date."""
+
+import dataclasses
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose
+from spotinv_jax._core.rows import Results
+from spotinv_jax.fields import OUTPUTS
+from spotinv_jax.models.dated.calendar import Calendar
+from spotinv_jax.models.dated.lattice import Lattice
+from spotinv_jax.models.dated.theta import Terms
+from spotinv_jax.params import Numeric, Params
+from spotinv_jax.precision import in_float64, is_traced
+from spotinv_jax.solution import Status
+
+# A rival is close if it costs less than this share of one period's running cost more.
+_CLOSE = 0.02
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """The best orders on a `Calendar`. Arrays by date have the dates on their last axis.
+
+    `order_now`, `s`, `S` and `cost` can be differentiated. The derivatives of the other results
+    are NaN.
+
+    Attributes
+    ----------
+    order_now
+        The quantity to order today, within the terms. 0 means wait.
+    s, S
+        The highest stock from which an order is placed today, and where that order ends.
+    cost, running_cost
+        The expected discounted cost to the horizon, less the worth of the stock left then; and
+        its part for ordering, holding and shortage.
+    status
+        The integer value of a `Status`.
+    times
+        The order dates, from 0.
+    purchases, spend, orders
+        The expected quantity ordered on each date, its expected price in all (not discounted,
+        and without the fixed cost), and the chance of an order.
+    stock
+        The expected stock on hand and on order on each date, before its order.
+    demand
+        The expected demand from each date to the next.
+    shelf_stock, fill_rate
+        For the period that begins when each date's order arrives: the mean stock on the shelf,
+        and the share of demand met from it.
+    service
+        The share of all those periods' demand that is met from the shelf.
+    error
+        The estimated error of ``"s"``, ``"S"``, ``"order_quantity"`` and ``"cost"``.
+    rival_level, rival_excess
+        Where the next best order would end, and how much more it costs. That is the order from
+        today's stock, or from `s` if none is due. They are NaN and infinite if there is none.
+    params, calendar
+        What was solved.
+    lattice, ends
+        The points on which it was solved, and where today's order ends from each level.
+    """
+
+    order_now: Numeric
+    s: Numeric
+    S: Numeric
+    cost: Numeric
+    running_cost: Numeric
+    status: Numeric
+    times: Numeric
+    purchases: Numeric
+    spend: Numeric
+    orders: Numeric
+    stock: Numeric
+    shelf_stock: Numeric
+    demand: Numeric
+    fill_rate: Numeric
+    service: Numeric
+    error: dict[str, Numeric]
+    rival_level: Numeric
+    rival_excess: Numeric
+    params: Params
+    calendar: Calendar
+    lattice: Lattice
+    ends: Numeric
+
+    @property
+    def ok(self) -> Numeric:
+        """Whether the status is `OK`."""
+        return self.status == Status.OK.value
+
+    @property
+    def close_call(self) -> Numeric:
+        """Whether the rival is almost as cheap, so that a small change would make S jump to it."""
+        return self.rival_excess < _CLOSE * self.running_cost / self.calendar.steps
+
+    def order_from(self, stock: float) -> float:
+        """Return today's order from another `stock`, without solving again.
+
+        It is for the plan of one item, and is read from the nearest level of its lattice.
+        """
+        p, levels = pose(self.params, self.calendar).params, np.asarray(self.lattice.levels[0])
+        if not stock <= self.s:
+            return 0.0 if np.isfinite(self.cost) else np.nan
+        # Just below s, the nearest level may be one that waits.
+        ends = np.asarray(self.ends)[levels <= max(self.s, levels[0])]
+        end = ends[np.abs(levels[: ends.size] - stock).argmin()]
+        room = p.capacity + p.demand_rate * self.calendar.elapsed(p.lead_time) - stock
+        return 0.0 if np.isnan(end) else float(Terms.of(p).nearest(end - stock, room))
+
+    @classmethod
+    def of(cls, params: Params, calendar: Calendar, found: Results) -> "Plan":
+        """Return the plan that the results of a solve on `calendar` hold."""
+        details, solution = found.details, found.solution
+        rest = details.schedule._asdict() | {
+            "running_cost": details.running_cost,
+            "service": details.fill_rate,
+            "error": {name: found.value_error[..., i][()] for i, name in enumerate(OUTPUTS)},
+            "ends": details.ends,
+            "rival_level": details.rival.S,
+            "rival_excess": details.rival.excess,
+        }
+        return cls(
+            order_now=details.order_now,
+            s=solution.s,
+            S=solution.S,
+            cost=solution.cost,
+            status=solution.status,
+            times=calendar.period * np.arange(calendar.steps),
+            params=params,
+            calendar=calendar,
+            lattice=details.lattice,
+            **jax.tree.map(_without_derivative, rest) if is_traced(rest) else rest,
+        )
+
+
+@jax.custom_jvp
+def _without_derivative(x: Array) -> Array:
+    return x
+
+
+_without_derivative.defjvps(lambda dx, _, x: dx * jnp.nan)
+
+
+@in_float64
+def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLUTION) -> Plan:
+    """Find today's order on a calendar, and the purchases, spend, stock and service to expect.
+
+    It composes with `jit`, `vmap` and first derivatives, in the item and in the calendar.
+
+    Parameters
+    ----------
+    params
+        The item, with any of the supplier's terms. Array fields broadcast.
+    calendar
+        The order dates, and any forward curve and seasons.
+    resolution
+        The size of the lattice: larger is slower and more accurate.
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is invalid, its terms contradict one another or the store, or
+        its prices reward buying without end. In a batch or under a transform, that row gets
+        `Status.INVALID` and NaN instead. Also if the lattice would not fit in memory.
+
+    Warns
+    -----
+    UserWarning
+        If `max_order` cannot keep up with demand.
+
+    Examples
+    --------
+    >>> from spotinv_jax import Calendar, Params
+    >>> item = Params(
+    ...     mu=0, sigma=0, y_bar=8000, alpha=0.08, demand_rate=1000, holding_cost=200,
+    ...     shortage_cost=20_000, fixed_cost=500, pack_size=25,
+    ... )
+    >>> print(plan(item, Calendar(period=1 / 52, steps=52)).order_now)
+    50.0
+    """
+    if not isinstance(calendar, Calendar):
+        raise TypeError(f"Expected a Calendar, but got {calendar!r}. For other models, use solve.")
+    problem = pose(params, calendar, resolution)
+    found = problem.solve()
+    if not problem.shape and not problem.traced:
+        for caution in calendar.cautions(params):
+            warnings.warn(caution, stacklevel=4)
+    return Plan.of(params, calendar, found)
