@@ -8,10 +8,11 @@ import jax
 import numpy as np
 
 from sensitivity._common import formatting
+from sensitivity._common.cautions import cautions
 from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity._common.items import by_name, elasticity, given_names, one_item
 from spotinv_jax import Params, Solution, Status
-from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, Results, solve_vectors
+from spotinv_jax.extend import DEFAULT_RESOLUTION, MODELS, Model, Problem, Results, solve_vectors
 from spotinv_jax.fields import OUTPUTS, check_output
 
 if TYPE_CHECKING:
@@ -37,7 +38,9 @@ class Gradients:
         Estimated absolute error of each derivative. ``error[output]["value"]`` is that
         of the output itself.
     notes
-        Why some gradients are zero, as sentences.
+        Why some gradients are zero, and what to beware of, as sentences.
+    deltas
+        Under a `Calendar`, the cost's derivative in each price of its forward curve.
     """
 
     params: Params
@@ -48,6 +51,7 @@ class Gradients:
     elasticity: Table
     error: Table
     notes: tuple[str, ...] = ()
+    deltas: tuple[float, ...] = ()
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row for each output and field."""
@@ -96,6 +100,29 @@ def gradients(
 ) -> Gradients:
     """Solve one item, and differentiate its policy and cost with respect to `wrt`.
 
+    The derivatives are implicit: they come from the equations at the solution, and not from
+    the solver's steps. The policy adapts to each change.
+
+    Parameters
+    ----------
+    params
+        One item, in concrete numbers.
+    wrt
+        The fields to differentiate by.
+    model
+        A model's name, a `custom_model` or a `Calendar`.
+    resolution
+        The size of the grids: larger is slower and more accurate.
+
+    Returns
+    -------
+    Gradients
+
+    Raises
+    ------
+    ValueError
+        If the item is invalid, an array or traced, or leaves out a field of `wrt`.
+
     Examples
     --------
     >>> from spotinv_jax import PAPER_EXAMPLE
@@ -103,9 +130,14 @@ def gradients(
     >>> print(f"{g.jacobian['S']['mu']:.2f}")
     -9.57
     """
+    if isinstance(wrt, Model) or (isinstance(wrt, str) and wrt in MODELS):
+        raise ValueError(
+            f"The model comes third, after the fields: write gradients(params, model={wrt!r})."
+        )
     params, problem = one_item(params, model, resolution, "gradients")
     names, found = given_names(wrt, params), _differentiate(problem)
-    columns, ignored = problem.columns(names), problem.engine.ignores
+    columns, ignored = problem.columns(names), {**problem.engine.ignores, **problem.model.ignores()}
+    notes = [f"The {name} gradients are 0: {ignored[name]}." for name in names if name in ignored]
     jacobian, values = found.jacobian[:, columns] + 0.0, problem.vectors()[columns]
     errors = np.column_stack([found.value_error, found.jacobian_error[:, columns]])
     return Gradients(
@@ -116,7 +148,8 @@ def gradients(
         jacobian=by_name(jacobian, names),
         elasticity=by_name(elasticity(jacobian, values, found.value[:, None]), names),
         error=by_name(errors, ("value", *names)),
-        notes=tuple(f"The {n} gradients are 0: {ignored[n]}." for n in names if n in ignored),
+        notes=(*notes, *cautions(params, problem.model, found)),
+        deltas=tuple(problem.model.deltas(found.jacobian[-1, len(problem.engine.fields) :])),
     )
 
 
@@ -139,12 +172,29 @@ def hessian(
 
     The entries are central differences of the exact gradients, so nothing more is compiled.
     `jax.hessian` of `solve` differentiates the solver twice instead.
+
+    Parameters
+    ----------
+    params, wrt, model, resolution
+        As in `gradients`.
+    of
+        ``"s"``, ``"S"``, ``"order_quantity"`` or ``"cost"``.
+
+    Returns
+    -------
+    pandas.DataFrame
+
+    Raises
+    ------
+    ValueError
+        As `gradients` does, or if `of` is unknown.
     """
     import pandas as pd
 
     row = OUTPUTS.index(check_output(of))
     params, problem = one_item(params, model, resolution, "hessian")
     names, sizes = given_names(wrt, params), problem.typical()
+    problem = problem.varying(names)
     here = _differentiate(problem).jacobian[row, problem.columns(names)]
 
     def change(name: str) -> np.ndarray:

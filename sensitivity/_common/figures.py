@@ -48,6 +48,15 @@ class Labels:
         """How many years one unit of time is, if that is known."""
         return YEARS.get(singular(self.time_unit))
 
+    def years_or_one(self) -> float:
+        """Return how many years one unit of time is. Unless it is named, it is one."""
+        if self.time_unit and self.years is None:
+            raise ValueError(
+                f"time_unit is {self.time_unit!r}, but to work with dates it must be one of "
+                f"{', '.join(YEARS)}."
+            )
+        return self.years or 1.0
+
     @property
     def per_time(self) -> str:
         """Such as "a year"."""
@@ -81,7 +90,7 @@ class Labels:
             if field.percent and name != "reversion_rate"
             else figure(value, digits=6)
         )
-        if name == "lead_time" and self.years and value:
+        if field.rate == -1 and self.years and value:
             return self.duration(value)
         if self == Labels():
             return text

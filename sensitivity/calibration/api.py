@@ -81,6 +81,7 @@ def calibrate(
         raise ValueError("optimizer must be an optax optimiser, such as optax.adam(0.05).")
 
     prepared, rows = prepare(params, targets, names, weights, problem)
+    rows = rows.varying(names)
     objective = Objective(prepared, coordinates.choose(rows, names, bounds or {}, problem))
     loose = tolerance / inference.TOO_LOOSE
     search = Search(objective, rows.engine, rows.resolution, optimizer, max_steps, loose)

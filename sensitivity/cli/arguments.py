@@ -137,7 +137,8 @@ def _add_backtest(command: _Command) -> None:
     backtest = command(
         "backtest",
         "replay a price history, against the order-quantity formula",
-        "The fields of the price that the item leaves open are fitted to earlier prices only.",
+        "The fields of the price that the item leaves open are fitted to earlier prices only. With "
+        "--curves, nothing is fitted: each review date is planned on that day's forward curve.",
     )
     backtest.add_argument("file", nargs="?", type=Path, help="the item (.toml)")
     backtest.add_argument("--prices", type=Path, required=True, metavar="FILE", help="the history")
@@ -154,6 +155,15 @@ def _add_backtest(command: _Command) -> None:
         type=float,
         metavar="YEARS",
         help="how far back a fit looks (default: all the way)",
+    )
+    backtest.add_argument(
+        "--curves", type=Path, metavar="FILE", help="a forward curve for each day"
+    )
+    backtest.add_argument("--forward-column", metavar="NAME", help="their price column")
+    backtest.add_argument(
+        "--futures-cost",
+        metavar="X",
+        help="the cost of trading futures, as a share of their price (default: 0.02%%)",
     )
     options.add_seed(backtest, "the demand")
     options.add_current_rule(backtest)

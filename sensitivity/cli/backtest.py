@@ -1,24 +1,40 @@
 """``spotinv backtest``."""
 
 import argparse
+from typing import Any
 
+import numpy as np
+
+from sensitivity._common.constants import YEARS
 from sensitivity.cli.console import check_picture, note, picture, print_json, print_sections
-from sensitivity.cli.inputs import current_rule, gather, model_options
-from sensitivity.cli.market import read_history, years_in
+from sensitivity.cli.inputs import Given, current_rule, gather, model_options
+from sensitivity.cli.market import read_history, read_quotes
 from sensitivity.estimation.prices import estimate
+from sensitivity.files.curves.reading import Curves, ForwardCurve
 from sensitivity.files.history.outliers import find_outliers
 from sensitivity.files.prices import PriceHistory
-from sensitivity.market.backtesting import FITTED, backtest, first_day
+from sensitivity.market.backtesting import FITTED, NEEDS_CURVES, backtest, first_day
+from sensitivity.market.on_curves import days_of
+from sensitivity.market.setting import Setting, needs_plan
 from spotinv_jax.fields import per_time
 
 
-def run(args: argparse.Namespace) -> None:
-    """Replay a price history under the best policy and under the formula."""
-    check_picture(args.plot)
-    given = gather(args, args.file)
-    rule = current_rule(args.current_rule, given)
-    history = read_history(args, given)
-    note(*find_outliers(history.dates, history.prices))
+def _in_years(given: Given, price: float) -> None:
+    """Put the item in years, at its first price."""
+    given.values["y_bar"] = price
+    given.price_the_holding()
+    given.values = per_time(given.values, 1 / given.labels.years_or_one())
+    given.texts["time_unit"] = "year"
+
+
+def _on_fits(args: argparse.Namespace, given: Given, history: PriceHistory) -> dict[str, Any]:
+    """Complete the item for a test on fitted prices, and return that test's options."""
+    if needs_plan(given.values, given.season) or args.futures_cost or args.forward_column:
+        raise ValueError(
+            NEEDS_CURVES
+            if needs_plan(given.values, given.season)
+            else "--futures-cost and --forward-column need --curves."
+        )
     stated = [name for name in FITTED if name in given.values]
     if args.reverting and given.values.get("mu"):
         raise ValueError(
@@ -31,23 +47,64 @@ def run(args: argparse.Namespace) -> None:
     # A service level becomes a shortage cost at the start, from what was known by then.
     known = history.dates <= first_day(history.dates, args.start)
     first = estimate(PriceHistory(history.dates[known], history.prices[known]))
-    given.values["y_bar"] = first.y_bar
-    given.price_the_holding()
-    given.values = per_time(given.values, 1 / years_in(given))
-    given.texts["time_unit"] = "year"
+    _in_years(given, first.y_bar)
     given.offer({"mu": 0.0, "sigma": first.sigma}, "history")
+    return {"keep": stated}
+
+
+def _on_curves(args: argparse.Namespace, given: Given, history: PriceHistory) -> dict[str, Any]:
+    """Complete the item for a test on each day's curve, and return that test's options."""
+    curves = read_quotes(args.curves, args, given, None)
+    curves = Curves(
+        curves.quotes.assign(price=curves.quotes["price"] + given.values.get("premium", 0.0))
+    )
+    days, prices, _ = days_of(history, curves, args.start)
+    _in_years(given, prices[0])
+    if "sigma" not in given.values:
+        note("No sigma is given, so each plan takes its curve as certain.")
+    given.offer({"mu": 0.0, "sigma": 0.0, "review_period": YEARS["week"]}, "default")
+    given.values["premium"] = 0.0
+    given.setting = Setting(days[0], ForwardCurve(days[0], np.ones(1), prices[:1], np.ones(1), []))
+    options = {
+        "curves": curves,
+        "review_period": given.values["review_period"],
+        "season": given.season,
+    }
+    if args.futures_cost:
+        options["futures_cost"] = _share(args.futures_cost)
+    return options
+
+
+def _share(text: str) -> float:
+    try:
+        return float(text.removesuffix("%")) / 100 ** text.endswith("%")
+    except ValueError:
+        raise ValueError(
+            f"--futures-cost is {text!r}, but must be a share, such as 0.02%."
+        ) from None
+
+
+def run(args: argparse.Namespace) -> None:
+    """Replay a price history under the best policy and under its rivals."""
+    check_picture(args.plot)
+    given = gather(args, args.file)
+    rule = current_rule(args.current_rule, given)
+    history = read_history(args, given)
+    note(*find_outliers(history.dates, history.prices))
+    history = PriceHistory(history.dates, history.prices + given.values.get("premium", 0.0))
+    options = (_on_curves if args.curves else _on_fits)(args, given, history)
     result = backtest(
         given.params(args),
         history,
         reverting=args.reverting or None,
-        keep=stated,
         current_rule=rule,
         resolution=model_options(args)["resolution"],
         **{
             name: getattr(args, name) for name in ("start", "refit", "window", "month_ends", "seed")
         },
+        **options,
     )
-    note(*result.warnings)
+    note(*result.warnings, *result.notes)
     if args.json:
         print_json(result.as_json())
     else:

@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> None:
         starts=args.starts,
         seed=args.seed,
         max_steps=args.max_steps,
-        **model_options(args),
+        **model_options(args, given),
     )
     if args.json:
         fields = {

@@ -12,10 +12,12 @@ from sensitivity._common.figures import Labels, percent
 from sensitivity.cli.console import note
 from sensitivity.cli.options import flag
 from sensitivity.files.items.doubts import doubts
+from sensitivity.files.items.seasons import Season, parse_season, season_notes
 from sensitivity.files.items.single import ItemFile, read_item
 from sensitivity.files.names import LABELS, canonical, heading
 from sensitivity.files.units.amounts import SHARE, Amount, overrule, parse_amount, settle
 from sensitivity.files.usage.entries import ROLES
+from sensitivity.market.setting import PLANS_ARE_OPTIMAL, Dated, Setting, needs_plan, on_calendar
 from spotinv_jax import PAPER_EXAMPLE, Params
 from spotinv_jax.extend import DEFAULT_RESOLUTION, check_resolution, get_model
 from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, FIELDS, INPUTS, field_names, suggest
@@ -34,13 +36,23 @@ INTEREST_ON_TOP = (
 class Given:
     """The fields that are known so far, the source of each, and the item's name and labels.
 
-    `share` is a holding cost that was given as a share of the price, and waits for that.
+    `share` is a holding cost that was given as a share of the price, and waits for that. `dated`
+    is set by `params`, for an item that gets a plan.
     """
 
     values: dict[str, float] = dataclasses.field(default_factory=dict)
     sources: dict[str, str] = dataclasses.field(default_factory=dict)
     texts: dict[str, str] = dataclasses.field(default_factory=dict)
     share: float | None = None
+    season: Season | None = None
+    setting: Setting = dataclasses.field(default_factory=Setting)
+    dated: Dated | None = None
+    told: set[str] = dataclasses.field(default_factory=set)
+
+    def tell(self, *lines: str) -> None:
+        """Pass on those notes that were not passed on before."""
+        note(*(line for line in lines if line not in self.told))
+        self.told.update(lines)
 
     @property
     def labels(self) -> Labels:
@@ -101,21 +113,25 @@ class Given:
         """Return the complete item, with `others` in place of what was given."""
         self.require(others)
         self.price_the_holding()
-        note(*(f"Warning: {text}" for text in doubts(self.values, self.labels).values()))
+        self.tell(*(f"Warning: {text}" for text in doubts(self.values, self.labels).values()))
         fields = {name: value for name, value in self.values.items() if name in FIELDS}
+        if needs_plan([*self.values, *others], self.season):
+            if not get_model(model_options(args)["model"]).exact:
+                raise ValueError(PLANS_ARE_OPTIMAL)
+            item = Params(**{"shortage_cost": 1.0} | fields | others)
+            self.dated = on_calendar(item, self.values, self.season, self.setting, self.labels)
+            self.tell(*self.dated.notes)
         if "shortage_cost" not in fields | others:
-            fields["shortage_cost"] = self._implied_cost(others | fields, model_options(args))
+            fields["shortage_cost"] = self._implied_cost(others | fields, model_options(args, self))
         return Params(**fields | others)
 
     def _implied_cost(self, fields: dict[str, Any], options: dict[str, Any]) -> float:
         from sensitivity.decisions.service import with_service_level
 
-        if not get_model(options["model"]).exact:
-            raise ValueError("service_level is for the 'optimal' model. Give a shortage_cost.")
         level, item = self.values["service_level"], Params(**fields, shortage_cost=None)
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            cost = with_service_level(item, level, resolution=options["resolution"]).shortage_cost
-        note(*(str(warning.message) for warning in caught))
+            cost = with_service_level(item, level, **options).shortage_cost
+        self.tell(*(str(warning.message) for warning in caught))
         self.sources["shortage_cost"] = (
             f"implied by {percent(level)} service{', at mu = 0' * bool(caught)}"
         )
@@ -167,6 +183,9 @@ def gather(args: argparse.Namespace, file: Path | None, skip: Collection[str] = 
     given.share = given.values.pop(SHARE, None)
     if "holding_cost" in skip:
         given.share = None
+    if season := getattr(args, "season", None) or item.texts.get("season"):
+        given.season = parse_season(season)
+        note(*season_notes(given.season))
     note(*item.notes, *done.notes)
     return given
 
@@ -182,11 +201,12 @@ def gather_or_example(
     return given
 
 
-def model_options(args: argparse.Namespace) -> dict[str, Any]:
-    """Return the model and the resolution, checked, as keyword arguments."""
+def model_options(args: argparse.Namespace, given: Given | None = None) -> dict[str, Any]:
+    """Return the model, which may be the item's calendar, and the resolution, as keywords."""
     resolution = DEFAULT_RESOLUTION if args.resolution is None else args.resolution
     model = get_model("optimal" if args.model is None else args.model)
-    return {"model": model.name, "resolution": check_resolution(resolution)}
+    chosen = given.dated.calendar if given and given.dated else model.name
+    return {"model": chosen, "resolution": check_resolution(resolution)}
 
 
 def field_name(label: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sensitivity._common.constants import REVERSION, YEARS
+from sensitivity._common.constants import REVERSION
 from sensitivity.cli.console import note
 from sensitivity.cli.inputs import Given
 from sensitivity.cli.reading import read
@@ -19,11 +19,13 @@ from sensitivity.files.units.conversion import factor
 from sensitivity.files.units.parsing import UnitError, parse_unit
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.forward import fit_forward_curve
+from sensitivity.market.quoted import Quoted
+from sensitivity.market.setting import Setting, read_gap
 from spotinv_jax.fields import per_time
 
 _STALE = np.timedelta64(35, "D")
 _NEEDS = {
-    ("since", "month_ends"): ("prices",),
+    ("since", "month_ends", "drift"): ("prices",),
     ("column", "reverting"): ("prices", "forward"),
     ("date_order",): ("prices", "forward", "usage"),
     ("forward_column", "as_of"): ("forward",),
@@ -38,16 +40,6 @@ def check_market_options(args: argparse.Namespace) -> None:
             raise ValueError(
                 f"--{used[0].replace('_', '-')} describes a price file. Give --{files[0]}."
             )
-
-
-def years_in(given: Given) -> float:
-    """Return how many years the item's unit of time is. Unless it is named, it is one."""
-    if given.labels.time_unit and given.labels.years is None:
-        raise ValueError(
-            f"time_unit is {given.labels.time_unit!r}, but to use a file with dates it must be one "
-            f"of {', '.join(YEARS)}."
-        )
-    return given.labels.years or 1.0
 
 
 def _into_item_units(unit: str, given: Given, file: Path) -> float:
@@ -111,31 +103,86 @@ def _on_one_day(
     return curve, history
 
 
-def gather_evidence(args: argparse.Namespace, given: Given) -> Evidence:
-    """Fit the history, then the forward curve. Stated fields count for more than either."""
+def gather_evidence(args: argparse.Namespace, given: Given, fit_curve: bool = True) -> Evidence:
+    """Fit the history, then the forward curve. Stated fields count for more than either.
+
+    Both are the exchange's prices, so a stated premium is added to today's price and the curve.
+    """
     history = read_history(args, given) if args.prices else None
-    quoted, history = _on_one_day(args, given, history) if args.forward else (None, history)
-    fitted = curve = None
+    curve, history = _on_one_day(args, given, history) if args.forward else (None, history)
+    fitted = fit = quoted = None
     if history:
         fitted = estimate(history, args.since, reverting=args.reverting, month_ends=args.month_ends)
         note(*fitted.warnings)
-    if quoted:
+    day = curve.day if curve else history.dates[-1].astype("datetime64[D]") if history else None
+    given.setting = Setting(day, curve, published_price="y_bar" not in given.values)
+    if curve and fit_curve:
+        years = given.labels.years_or_one()
         stated = {name: value for name, value in given.values.items() if not math.isnan(value)}
-        known = (fitted.fields() if fitted else {}) | per_time(stated, 1 / years_in(given))
+        premium = stated.get("premium", 0.0)
+        known = (_with_premium(fitted.fields(), premium) if fitted else {}) | per_time(
+            stated, 1 / years
+        )
         if args.reverting and "sigma" not in known:
             raise ValueError(
                 "A forward curve cannot reveal sigma. Give --sigma, or a price history."
             )
-        curve = fit_forward_curve(
-            quoted.maturities, quoted.prices, known.get("y_bar"), known.get("sigma"), args.reverting
+        quoted, price = Quoted.of(curve, premium, 1 / years), known.get("y_bar")
+        fit = fit_forward_curve(
+            curve.maturities, curve.prices + premium, price, known.get("sigma"), args.reverting
         )
-        note(*curve.warnings)
-    return Evidence(history, fitted, curve)
+        note(*fit.warnings)
+        if price and "premium" not in given.values and args.command == "report":
+            note(
+                *read_gap(
+                    given.setting, price, known.get("sigma", 0.0), given.labels, movable=False
+                )[1]
+            )
+    return Evidence(history, fitted, fit, quoted=quoted)
 
 
-def fill_market(given: Given, args: argparse.Namespace) -> tuple[Evidence, dict[str, float]]:
-    """Fill the fields that the user left open. Return too the standard errors of those taken."""
-    evidence, years, errors = gather_evidence(args, given), years_in(given), {}
+def _with_premium(fields: dict[str, float], premium: float) -> dict[str, float]:
+    return {name: x + premium * (name in ("y_bar", "long_run_price")) for name, x in fields.items()}
+
+
+def _fill_from_quotes(given: Given, file: str, premium: float, has_history: bool) -> None:
+    """Fill what a plan needs beside a curve that it uses as quoted."""
+    curve = given.setting.curve
+    assert curve
+    if given.values.get("mu"):
+        note("A plan follows the forward curve as quoted, so the stated mu is not used.")
+    given.offer({"mu": 0.0}, "not used: the curve sets the expected price")
+    if "y_bar" not in given.values and not has_history:
+        given.offer({"y_bar": curve.prices[0] + premium}, f"{curve.labels[0]} in {file}")
+        note(
+            *[f"No spot price is given, so that of {curve.labels[0]} stands in."]
+            * bool(curve.maturities[0])
+        )
+    if "sigma" not in given.values and not has_history:
+        given.offer({"sigma": 0.0}, "assumed: prices just as quoted")
+
+
+def fill_market(
+    given: Given, args: argparse.Namespace, planned: bool = False
+) -> tuple[Evidence, dict[str, float]]:
+    """Fill the fields that the user left open. Return too the standard errors of those taken.
+
+    An item that is `planned` takes its curve as quoted.
+    """
+    evidence, years, errors = (
+        gather_evidence(args, given, not planned),
+        given.labels.years_or_one(),
+        {},
+    )
+    premium = float(np.nan_to_num(given.values.get("premium", 0.0)))
+    if planned and args.forward:
+        _fill_from_quotes(given, args.forward.name, premium, bool(args.prices))
+        if args.reverting and not args.prices:
+            raise ValueError(
+                "A plan uses the curve as quoted, so --reverting needs a history to fit. Give "
+                "--prices, or state reversion_rate."
+            )
+        given.values["mu"] = 0.0
     if args.reverting and given.values.get("mu"):
         raise ValueError(
             f"--reverting fits the price's trend with mu = 0, but the item states mu = "
@@ -154,19 +201,21 @@ def fill_market(given: Given, args: argparse.Namespace) -> tuple[Evidence, dict[
         given.offer(per_time(fields, years), f"forward curve in {args.forward.name}")
     if fitted := evidence.estimate:
         source = f"history in {args.prices.name}"
-        fields = {n: x for n, x in fitted.fields().items() if not (curve and n in REVERSION)}
+        fields = _with_premium(fitted.fields(), premium)
+        fields = {n: x for n, x in fields.items() if not (curve and n in REVERSION)}
         given.offer(per_time(fields, years), source)
         taken = [name for name in fields if name != "y_bar" and given.sources[name] == source]
         errors = per_time({name: getattr(fitted, f"{name}_error") for name in taken}, years)
-        _check_drift(
-            given, fitted.mu * years, fitted.mu_error * years, args.prices.name, "mu" in taken
-        )
+        if not (planned and args.forward) and (args.drift or "mu" not in taken):
+            _check_drift(
+                given, fitted.mu * years, fitted.mu_error * years, args.prices.name, "mu" in taken
+            )
     return evidence, {name: error for name, error in errors.items() if error or name == "sigma"}
 
 
 def _check_drift(given: Given, mu: float, error: float, file: str, taken: bool) -> None:
     alpha = given.values.get("alpha", math.inf)
-    if not mu > alpha or {"capacity", "reversion_rate"} & given.values.keys():
+    if not mu > alpha or {"capacity", "max_order", "reversion_rate"} & given.values.keys():
         return
     above = (
         f"The drift estimated from {file} is {mu:.4f} (standard error {error:.4f}), which is "

@@ -37,6 +37,9 @@ def add_item(parser: argparse.ArgumentParser, metavar: str = "X", models: bool =
     """Add every field, and the choice of model."""
     add_fields(parser, tuple(INPUTS), metavar)
     parser.set_defaults(model=None)
+    parser.add_argument(
+        "--season", metavar="X,X,...", help="twelve factors of the demand, from January on"
+    )
     if models:
         parser.add_argument("--model", help="optimal (the default), paper or sulem")
     parser.add_argument(
@@ -92,7 +95,12 @@ def add_market(parser: argparse.ArgumentParser, forward: bool = True) -> None:
             "--forward",
             type=Path,
             metavar="FILE",
-            help="a forward curve, for the drift or the reversion",
+            help="a forward curve: a plan uses it as quoted, and other items fit a drift or a pull",
+        )
+        group.add_argument(
+            "--drift",
+            choices=("history",),
+            help="decide on the history's drift, even where its noise changes the decision",
         )
         group.add_argument("--forward-column", metavar="NAME", help="its price column")
         group.add_argument(

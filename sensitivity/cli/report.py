@@ -6,10 +6,12 @@ import importlib
 import math
 from pathlib import Path
 
+from sensitivity._common.cautions import cautions
 from sensitivity.cli.console import (
     check_destination,
     check_picture,
     is_page,
+    note,
     picture,
     print_json,
     print_sections,
@@ -28,13 +30,18 @@ from sensitivity.cli.market import check_market_options, fill_market
 from sensitivity.cli.usage import fill_demand
 from sensitivity.decisions.decision import decide
 from sensitivity.decisions.fixed_policies import compare_rules
-from sensitivity.decisions.uncertainty import propagate
+from sensitivity.decisions.rows import one_by_one, solved
+from sensitivity.decisions.uncertainty import End, propagate, rests_on_drift
 from sensitivity.market.evidence import Evidence
+from sensitivity.market.hedging import outlook
+from sensitivity.market.setting import needs_plan
 from sensitivity.reports import comparison
+from sensitivity.reports.advice import Drift
 from sensitivity.reports.item import ItemReport
+from sensitivity.reports.plan import PlanReport
 from sensitivity.reports.results import solve_item
-from spotinv_jax import PAPER_EXAMPLE
-from spotinv_jax.extend import get_model
+from spotinv_jax import PAPER_EXAMPLE, Status
+from spotinv_jax.extend import get_model, pose
 
 
 def run(args: argparse.Namespace) -> None:
@@ -53,6 +60,7 @@ def run(args: argparse.Namespace) -> None:
         for name in (
             "file",
             "fields",
+            "season",
             "prices",
             "forward",
             "usage",
@@ -73,45 +81,72 @@ def _report_example(args: argparse.Namespace) -> None:
         _draw(args.plot, _solve(args, Given(PAPER_EXAMPLE.given())))
 
 
+def _without_noisy_drift(args: argparse.Namespace, given: Given, error: float) -> Drift | None:
+    """Set the drift from history to zero, if the decision changes within its interval."""
+    history = given.values["mu"]
+    try:
+        params = given.params(args)
+        solver = one_by_one(**model_options(args, given))
+        if not rests_on_drift(params, error, solver)[0]:
+            return None
+        found = solver(params)
+        other = End(history, Status(found.status[0]), found.s[0], found.S[0], found.order_now[0])
+    except ValueError:  # if the drift is not the cause, the same error comes again
+        other = End(history, Status.INVALID, math.nan, math.nan, math.nan)
+    given.values["mu"], given.sources["mu"] = 0.0, "no drift: the history's is too uncertain"
+    return Drift(error, other)
+
+
 def _solve(
     args: argparse.Namespace,
     given: Given,
     market: Evidence | None = None,
     errors: dict[str, float] | None = None,
 ) -> ItemReport:
-    options, rule, params = (
-        model_options(args),
-        current_rule(args.current_rule, given),
-        given.params(args),
-    )
-    if rule and not get_model(options["model"]).exact:
+    rule, errors = current_rule(args.current_rule, given), errors or {}
+    if rule and not get_model(model_options(args)["model"]).exact:
         raise ValueError("--current-rule compares with the best policy. Use the 'optimal' model.")
+    if rule and needs_plan(given.values, given.season):
+        raise ValueError(
+            "--current-rule is for an item that can be ordered at any time, in any amount. To "
+            "compare it with a plan, use spotinv backtest with --curves."
+        )
+    noisy = "mu" in errors and not args.drift
+    drift = _without_noisy_drift(args, given, errors["mu"]) if noisy else None
+    params = given.params(args)
+    options = model_options(args, given)
     results = solve_item(params, field_list(args.wrt, given.values), **options)
-    resolution = options["resolution"]
-    best = results.everything
+    best, resolution, decision = (
+        results.everything,
+        options["resolution"],
+        decide(params, **options),
+    )
+    plan, has_cost = None, not math.isnan(best.solution.cost)
+    if given.dated and decision.plan and has_cost:
+        ahead = outlook(decision.plan, best.deltas, given.dated.year, resolution)
+        plan = PlanReport(decision.plan, given.dated, ahead, best.deltas, given.labels)
     return ItemReport(
         **vars(results),
-        decision=decide(params, **options),
+        decision=decision,
         resolution=resolution,
         name=given.texts.get("name"),
         labels=given.labels,
         sources=given.sources,
         service_level=given.values.get("service_level"),
         market=market,
-        spread=propagate(best, errors, resolution) if errors else None,
-        rules=compare_rules(best, {"current": rule}, resolution)
-        if rule and not math.isnan(best.solution.cost)
-        else None,
+        spread=propagate(best, errors, one_by_one(**options)) if errors else None,
+        rules=compare_rules(best, {"current": rule}, resolution) if rule and has_cost else None,
+        plan=plan,
+        drift=drift,
+        cautions=cautions(params, results.model, solved(pose(params, **options)), given.labels),
     )
 
 
 def fill_in(given: Given, args: argparse.Namespace) -> tuple[Evidence, dict[str, float]]:
     """Fill the item's open fields from its files. Return too the standard errors of those."""
-    evidence, errors = fill_market(given, args)
-    if args.usage:
-        demand, more = fill_demand(given, args)
-        return dataclasses.replace(evidence, demand=demand), errors | more
-    return evidence, errors
+    demand, of_demand = fill_demand(given, args) if args.usage else (None, {})
+    evidence, errors = fill_market(given, args, needs_plan(given.values, given.season))
+    return dataclasses.replace(evidence, demand=demand), errors | of_demand
 
 
 def _report_item(args: argparse.Namespace) -> None:
@@ -120,7 +155,10 @@ def _report_item(args: argparse.Namespace) -> None:
         current_rule(args.current_rule, given)  # refuse a bad one before any work
         report = _solve(args, given, *fill_in(given, args))
     else:
-        report = _solve(args, gather_or_example(args, args.file))
+        given = gather_or_example(args, args.file)
+        report = _solve(args, given)
+    if "premium" in given.values and not (args.prices or args.forward):
+        note("premium is not used: it is added to the prices of --forward and --prices.")
     if args.json:
         print_json(report.as_json())
     elif args.output:
@@ -137,8 +175,13 @@ def _report_item(args: argparse.Namespace) -> None:
 
 def _draw(path: Path, report: ItemReport) -> None:
     from sensitivity.plots import plot_forward, plot_tornado
-    from sensitivity.reports.drawing import draw_effects, draw_path, draw_policy
+    from sensitivity.reports.drawing import draw_effects, draw_months, draw_path, draw_policy
 
+    if report.plan:
+        with picture(path, panels=2) as axes:
+            draw_months(report.plan, axes[0])
+            draw_effects(report, axes[1])
+        return
     forward = report.market and report.market.forward
     with picture(path, panels=3 + bool(forward)) as axes:
         curve = draw_policy(report, axes[0])

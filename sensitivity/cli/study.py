@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> None:
     ranges = {name: _parse_range(name, text, given) for name, text in texts.items()}
     params = given.params(args, **{name: sum(ends) / 2 for name, ends in ranges.items()})
     options = {name: getattr(args, name) for name in ("seed", "tolerance", "max_solves")}
-    result = study(params, **model_options(args), **options, **ranges)  # type: ignore[arg-type]
+    result = study(params, **model_options(args, given), **options, **ranges)  # type: ignore[arg-type]
     print(result.to_json() if args.json else result)
     if args.plot:
         with picture(args.plot, panels=3) as axes:

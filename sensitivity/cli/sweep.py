@@ -7,6 +7,7 @@ import json
 import math
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -51,8 +52,8 @@ def _parse_axis(name: str, text: str, given: Given) -> np.ndarray:
     return np.linspace(start, stop, _axis_length(name, text))
 
 
-def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
-    """Return the item with its axes spread out, and the axes."""
+def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray], dict[str, Any]]:
+    """Return the item with its axes spread out, the axes, and the model and its resolution."""
     ranges = {name: text for name, text in args.fields.items() if ":" in text or "," in text}
     if not ranges:
         raise ValueError("A sweep needs an axis, such as --mu 0:0.02:50 or --sigma 0.1,0.2.")
@@ -62,9 +63,9 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray]]:
     corner = given.params(args, **{name: axis[0] for name, axis in axes.items()})
 
     probe = corner.replace(**{name: axis[:1] for name, axis in axes.items()})
-    if fault := pose(probe, model_options(args)["model"]).violation():
+    if fault := pose(probe, **(options := model_options(args, given))).violation():
         raise ValueError(fault)
-    return on_grid(corner, axes), axes
+    return on_grid(corner, axes), axes, options
 
 
 @contextlib.contextmanager
@@ -99,7 +100,7 @@ def _check_plot(args: argparse.Namespace, axes: dict[str, np.ndarray]) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Solve a grid, writing its rows as they are finished."""
-    options, (params, axes) = model_options(args), _grid(args)
+    params, axes, options = _grid(args)
     wrt = given_names(field_list(args.wrt, params.given()), params)
     _check_plot(args, axes)
     check_destination(args.output, args.file)

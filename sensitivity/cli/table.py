@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import REVERSION, SHORTAGE
-from sensitivity._common.formatting import examples
+from sensitivity._common.formatting import counted, examples
 from sensitivity.cli.console import is_page, note, print_json, write_page
 from sensitivity.cli.inputs import (
     INTEREST_ON_TOP,
@@ -23,15 +23,20 @@ from sensitivity.cli.reading import read
 from sensitivity.cli.usage import demands_by_row
 from sensitivity.files.items.doubts import doubts
 from sensitivity.files.items.records import Records, read_records
+from sensitivity.files.items.seasons import parse_season
 from sensitivity.files.names import LABELS
 from sensitivity.files.output import appending, as_csv, check_table_path
 from sensitivity.files.units.amounts import SHARE
-from sensitivity.reports.table import solve_table
+from sensitivity.market.setting import NEED_A_PLAN
+from sensitivity.reports.table import Items, solve_table
+from spotinv_jax.extend import get_model
 from spotinv_jax.fields import INPUTS, per_time
 
 
-def _market(args: argparse.Namespace, records: Records, given: Given) -> tuple[dict, list[str]]:
-    """Return the fields that the price files give every row, and notes on those."""
+def _market(
+    args: argparse.Namespace, records: Records, given: Given, planned: bool
+) -> tuple[dict, float, list[str]]:
+    """Return the fields that the price files give every row, any drift's error, and notes."""
     numbers = records.numbers
     for name in LABELS:
         texts = {getattr(labels, name) for labels in records.labels}
@@ -43,26 +48,43 @@ def _market(args: argparse.Namespace, records: Records, given: Given) -> tuple[d
     # Every column counts as stated. Its value is unknown unless all rows share it.
     stated = {n: x.iloc[0] if x.nunique(dropna=False) == 1 else np.nan for n, x in numbers.items()}
     given.offer({n: x for n, x in stated.items() if n not in (*SHORTAGE, SHARE)}, args.file.name)
-    fill_market(given, args)
+    _, errors = fill_market(given, args, planned)
     taken = {name: value for name, value in given.values.items() if name not in numbers}
-    return taken, [
-        f"{n} is {x:.6g} in every row, from the {given.sources[n]}." for n, x in taken.items()
-    ]
+    notes = [f"{n} is {x:.6g} in every row, from the {given.sources[n]}." for n, x in taken.items()]
+    if np.isnan(stated.get("premium", 0.0)):
+        notes.append(
+            "The rows have different premiums. Each is added to the curve in a plan, but to no fit."
+        )
+        if "y_bar" in taken:
+            taken["y_bar"] = taken["y_bar"] + numbers["premium"].fillna(0.0)
+    return taken, 0.0 if args.drift else errors.get("mu", 0.0), notes
 
 
-def _fields(args: argparse.Namespace, records: Records) -> tuple[pd.DataFrame, list[str]]:
-    """Return every row's fields, after any files of prices and of usage, and notes on those."""
-    given, numbers, notes = Given(), records.numbers, list[str]()
-    if args.prices or args.forward:
-        taken, notes = _market(args, records, given)
-        numbers = numbers.assign(**taken)
+def _fields(args: argparse.Namespace, records: Records) -> tuple[Items, list[str]]:
+    """Return every row's fields, after any files of usage and of prices, and notes on those."""
+    given, numbers, notes, seasons = Given(), records.numbers, list[str](), dict(records.seasons)
     if args.usage:
         found = demands_by_row(args, records)
         demands = {
             row: per_time(x.fields(), records.labels[row].years or 1) for row, x in found.items()
         }
         numbers = numbers.combine_first(pd.DataFrame.from_dict(demands, "index", float))
+        if get_model(model_options(args)["model"]).exact:
+            seasons = {row: x.seasons for row, x in found.items() if x.seasons} | seasons
         notes.append(f"{args.usage.name} gives the demand and its spread where the table does not.")
+    if args.season:
+        seasons = dict.fromkeys(numbers.index, parse_season(args.season))
+    planned = numbers.filter(NEED_A_PLAN).notna().any(axis=1) | numbers.index.isin(list(seasons))
+    drift_error = 0.0
+    if args.prices or args.forward:
+        taken, drift_error, said = _market(args, records, given, planned.all())
+        numbers, notes = numbers.assign(**taken), notes + said
+    if planned.any():
+        notes.append(
+            f"{counted(planned.sum(), 'item')} with a review period, a season or terms "
+            f"{'is' if planned.sum() == 1 else 'are'} planned on dates. The cost of such an item "
+            "is to the horizon in its row, and that of any other is for ever."
+        )
     given.require(supplied_later=list(numbers))
     if steady := {name: given.values[name] for name in ("mu", "sigma") if name not in numbers}:
         numbers = numbers.assign(**steady)
@@ -73,7 +95,8 @@ def _fields(args: argparse.Namespace, records: Records) -> tuple[pd.DataFrame, l
         in_money = numbers.pop(SHARE) * numbers["y_bar"]
         numbers["holding_cost"] = numbers["holding_cost"].fillna(in_money)
         notes.append(INTEREST_ON_TOP)
-    return numbers, [*notes, *_doubts(numbers, records.labels)]
+    items = Items(numbers, planned, seasons, given.setting, drift_error)
+    return items, [*notes, *_doubts(numbers, records.labels)]
 
 
 def _doubts(numbers: pd.DataFrame, labels: pd.Series) -> list[str]:
@@ -99,11 +122,11 @@ def run(args: argparse.Namespace) -> None:
     shared = {"mapped": mapping(args), "labels": labels, "stated": stated}
     records = read(read_records, args.file, args, tuple(INPUTS), **shared)
     note(*records.notes)
-    numbers, notes = _fields(args, records)
+    items, notes = _fields(args, records)
     note(*notes)
 
     options = model_options(args)
-    frame, summary = solve_table(records, numbers, field_list(args.wrt, numbers), **options)
+    frame, summary = solve_table(records, items, field_list(args.wrt, items.numbers), **options)
     if args.output and is_page(args.output):
         from sensitivity.reports.page import table_page
 

@@ -9,7 +9,6 @@ from sensitivity._common.figures import Labels
 from sensitivity._common.formatting import examples
 from sensitivity.cli.console import note
 from sensitivity.cli.inputs import Given, mapping
-from sensitivity.cli.market import years_in
 from sensitivity.cli.reading import read
 from sensitivity.estimation.demand import DemandEstimate, estimate_demand
 from sensitivity.files.items.records import Records
@@ -17,6 +16,7 @@ from sensitivity.files.text import naming
 from sensitivity.files.units.conversion import factor
 from sensitivity.files.units.parsing import Unit
 from sensitivity.files.usage.reading import Usage, read_usage
+from spotinv_jax.extend import get_model
 from spotinv_jax.fields import per_time
 
 _LISTED_CODES = 50
@@ -35,7 +35,9 @@ def estimate_for(usage: Usage, given: Given) -> DemandEstimate:
     """Estimate one item's demand in its unit of quantity, over its lead time."""
     scale = factor("stock", Unit(quantity=usage.unit), given.labels)
     usage = dataclasses.replace(usage, quantities=usage.quantities * scale)
-    return estimate_demand(usage, given.values.get("lead_time", 0.0) * years_in(given) or None)
+    return estimate_demand(
+        usage, given.values.get("lead_time", 0.0) * given.labels.years_or_one() or None
+    )
 
 
 def fill_demand(given: Given, args: argparse.Namespace) -> tuple[DemandEstimate, dict[str, float]]:
@@ -54,9 +56,11 @@ def fill_demand(given: Given, args: argparse.Namespace) -> tuple[DemandEstimate,
     note(*found.warnings)
     if stated := [name for name in found.fields() if name in given.values]:
         note(f"The stated {' and '.join(stated)} is used, and not that of the usage.")
-    years = years_in(given)
+    years = given.labels.years_or_one()
     given.offer(per_time(found.fields(), years), f"usage in {args.usage.name}")
     given.texts.setdefault("time_unit", "year")
+    if found.seasons and get_model(args.model or "optimal").exact:
+        given.season = given.season or found.seasons
     errors = {n: getattr(found, f"{n}_error") for n in found.fields() if n not in stated}
     return found, per_time(errors, years)
 

@@ -3,20 +3,19 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from sensitivity._common.cautions import cautions
 from sensitivity._common.figures import Labels
-from sensitivity._common.items import one_item, time_between_orders
-from sensitivity.decisions.rows import one_by_one
+from sensitivity._common.items import one_item
+from sensitivity.decisions.rows import Answers, RowSolver, one_by_one, solved
 from sensitivity.decisions.wording import headline, ladder
-from spotinv_jax import Params, Solution, Status, fill_rate
+from spotinv_jax import Calendar, Params, Plan, Solution, Status, fill_rate
 from spotinv_jax.extend import (
     DEFAULT_RESOLUTION,
     Model,
     Numeric,
-    RowSolver,
     ceiling_of,
     compiled,
     search_trigger,
@@ -49,6 +48,11 @@ class Decision:
         The share of demand that today's (s, S) meets from the shelf.
     ladder
         For prices around today's: ``price``, ``s``, ``S``, and the ``order`` from today's stock.
+    notes
+        What to beware of, such as a close choice, as sentences.
+    plan
+        Under a `Calendar`, the whole `Plan`. `time_to_order` is then the first date by which an
+        order is more likely than not, and `fill_rate` is the plan's, to its horizon.
     """
 
     params: Params
@@ -58,36 +62,43 @@ class Decision:
     trigger_price: float
     fill_rate: float
     ladder: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    plan: Plan | None = None
 
     def as_json(self) -> dict[str, Any]:
         """Return the decision as data."""
-        names = "order_now", "time_to_order", "trigger_price", "fill_rate"
+        names = "order_now", "time_to_order", "trigger_price", "fill_rate", "notes"
         return {n: getattr(self, n) for n in names} | {"ladder": self.ladder.to_dict("records")}
 
     def __str__(self) -> str:
-        return f"{headline(self, Labels())}\n\n{ladder(self, Labels())}"
+        return f"{headline(self, Labels(), cautions=self.notes)}\n\n{ladder(self, Labels())}"
 
 
-def order_size(solution: Solution, stock: Numeric) -> Numeric:
-    """Return what the policy orders from `stock`, or NaN if it was not solved."""
-    waiting = np.where(np.isnan(solution.cost), np.nan, 0.0)
-    return np.where(stock <= solution.s, solution.S - stock, waiting)
+def service_of(rows: Params, found: Answers, solver: RowSolver) -> np.ndarray:
+    """Return the share of demand that each row meets from the shelf."""
+    if isinstance(solver.model, Calendar):
+        return found.fill_rate
+    return np.asarray(fill_rate(rows, found.s, found.S))
 
 
 def decide_rows(
-    rows: Params, solution: Solution, ceiling: np.ndarray, solver: RowSolver
+    rows: Params, found: Answers, ceiling: np.ndarray, solver: RowSolver
 ) -> dict[str, np.ndarray]:
     """Return the figures of a `Decision` for flat `rows` that have been solved."""
-    order = order_size(solution, rows.stock)
+
+    def reordering(moved: Params, active: Numeric) -> tuple[Numeric, Numeric, Numeric]:
+        known = np.isclose(moved.y_bar, rows.y_bar, rtol=1e-12) & ~np.isnan(found.ds)
+        now = Answers(*np.where(known, found, solver(moved, active & ~known)))
+        return now.status, now.s, now.ds
+
     # Without a lead time, lumps or a reason to buy ahead, s is negative at every price.
-    possible = ~np.isnan(order) & ((rows.stock < 0) | (not rows.is_basic))
+    possible = ~np.isnan(found.order_now) & ((rows.stock < 0) | (not rows.is_basic))
+    ceiling = np.where(possible, ceiling, np.nan)
     return {
-        "order_now": order,
-        "time_to_order": np.where(
-            order > 0, 0.0, time_between_orders(rows, rows.stock - solution.s)
-        ),
-        "trigger_price": search_trigger(rows, np.where(possible, ceiling, np.nan), solver),
-        "fill_rate": np.asarray(fill_rate(rows, solution.s, solution.S)),
+        "order_now": found.order_now,
+        "time_to_order": found.time_to_order,
+        "trigger_price": search_trigger(rows, ceiling, reordering, solver.tolerance(rows)),
+        "fill_rate": service_of(rows, found, solver),
     }
 
 
@@ -106,15 +117,32 @@ def _ladder(params: Params, trigger: float, solver: RowSolver) -> pd.DataFrame:
     prices = np.unique(
         [params.y_bar, *(float(f"{x:.12g}") for x in np.round(prices / steps) * steps)]
     )
-    found = solver(params.replace(y_bar=prices), True)
-    order = order_size(found, params.stock)
-    return pd.DataFrame({"price": prices, "s": found.s, "S": found.S, "order": order})
+    found = solver(params.replace(y_bar=prices))
+    return pd.DataFrame({"price": prices, "s": found.s, "S": found.S, "order": found.order_now})
 
 
 def decide(
     params: Params, model: str | Model = "optimal", *, resolution: int = DEFAULT_RESOLUTION
 ) -> Decision:
     """Say what to order today, when to expect the next order, and what service that gives.
+
+    Parameters
+    ----------
+    params
+        One item, in concrete numbers.
+    model
+        A model's name, or a `Calendar`.
+    resolution
+        The size of the grids: larger is slower and more accurate.
+
+    Returns
+    -------
+    Decision
+
+    Raises
+    ------
+    ValueError
+        If the item is invalid, an array or traced, or the model is a `custom_model`.
 
     Examples
     --------
@@ -126,13 +154,19 @@ def decide(
     params, problem = one_item(params, model, resolution, "decide")
     ceiling = np.atleast_1d(ceiling_of(problem, "decide"))
     rows, solver = problem.flat().params, one_by_one(model, problem.resolution)
-    solved = solver(rows, True)
-    found = decide_rows(rows, solved, ceiling, solver)
+    found = decide_rows(rows, solver(rows), ceiling, solver)
     figures = {name: float(column[0]) for name, column in found.items()}
+    results = solved(problem)
+    if results.status == Status.INVALID:
+        problem.solve(differentiate=True)  # raises, and says why
     solution = dataclasses.replace(
-        jax.tree.map(lambda x: x[0], solved),
-        status=Status(solved.status[0]),
-        steps=int(solved.steps[0]),
+        results.solution, status=Status(results.status), steps=int(results.steps)
     )
-    ladder = _ladder(params, figures["trigger_price"], solver)
-    return Decision(params, solution, ladder=ladder, **figures)
+    return Decision(
+        params,
+        solution,
+        ladder=_ladder(params, figures["trigger_price"], solver),
+        notes=tuple(cautions(params, problem.model, results)),
+        plan=Plan.of(params, model, results) if isinstance(model, Calendar) else None,
+        **figures,
+    )

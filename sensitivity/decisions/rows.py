@@ -1,51 +1,112 @@
 """Solving the many variations of an item that a decision needs, without compiling more."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from sensitivity.sweeps.api import batch
-from sensitivity.sweeps.chunks import in_order, worker_count
-from spotinv_jax import Params, Solution, Status
-from spotinv_jax.extend import Engine, Model, Numeric, RowSolver, pose, solve_vectors
+from sensitivity._common.items import time_between_orders
+from sensitivity.sweeps.chunks import in_order, solve_chunks, worker_count
+from spotinv_jax import Calendar, Params, Plan, Solution, Status
+from spotinv_jax.extend import Engine, Model, Numeric, Problem, Results, pose, solve_vectors
 
 
-def _in_place(found: Solution | None, active: np.ndarray) -> Solution:
-    """Spread the solutions of the `active` rows over all rows."""
-    every = Solution(*np.full((6, active.size), np.nan))
-    every.status[:] = Status.INVALID
-    for whole, part in zip(jax.tree.leaves(every), jax.tree.leaves(found), strict=False):
-        whole[active] = part
-    return every
+class Answers(NamedTuple):
+    """For each row: its solution, today's order and the wait for one, and two slopes.
+
+    `fill_rate` is NaN unless the model gives its own. `ds` and `dS` are in the field that was
+    asked for, or NaN.
+    """
+
+    s: np.ndarray
+    S: np.ndarray
+    cost: np.ndarray
+    status: np.ndarray
+    order_now: np.ndarray
+    time_to_order: np.ndarray
+    fill_rate: np.ndarray
+    ds: np.ndarray
+    dS: np.ndarray
+
+    @classmethod
+    def of(cls, rows: Params, solution: Solution, slopes: Numeric = (np.nan, np.nan)) -> "Answers":
+        """Return what an (s, S) policy says."""
+        order = order_size(solution, rows.stock)
+        wait = np.where(order > 0, 0.0, time_between_orders(rows, rows.stock - solution.s))
+        known = solution.s, solution.S, solution.cost, solution.status, order, wait, np.nan
+        return cls(*np.broadcast_arrays(*known, *slopes))
+
+
+class RowSolver(NamedTuple):
+    """Solves rows under a `model`. ``solve(problem, by)`` takes only rows that are wanted."""
+
+    model: str | Model
+    resolution: int
+    solve: Callable[[Problem, str], Answers]
+
+    def __call__(self, rows: Params, active: Numeric = True, by: str = "y_bar") -> Answers:
+        """Solve those of the flat `rows` that are `active`. The others are invalid."""
+        problem = pose(rows, self.model, self.resolution).flat()
+        every = Answers(*np.full((len(Answers._fields), *problem.shape), np.nan))
+        every.status[:], active = Status.INVALID, np.broadcast_to(active, problem.shape)
+        if active.any():
+            for whole, part in zip(every, self.solve(problem.take(active), by), strict=True):
+                whole[active] = part
+        return every
+
+    def tolerance(self, rows: Params) -> float:
+        """Return how closely a search over these rows can meet its target."""
+        return pose(rows, self.model, self.resolution).engine.tolerance
+
+
+def order_size(solution: Solution, stock: Numeric) -> Numeric:
+    """Return what an (s, S) policy orders from `stock`, or NaN if it was not solved."""
+    waiting = np.where(np.isnan(solution.cost), np.nan, 0.0)
+    return np.where(stock <= solution.s, solution.S - stock, waiting)
+
+
+def solved(problem: Problem) -> Results:
+    """Solve one item with the program of `gradients`, or recall it if that was done lately."""
+    return _solved(problem.vectors().tobytes(), problem.engine, problem.resolution)
+
+
+@functools.lru_cache(maxsize=64)  # a decision needs today's policy several times
+def _solved(vector: bytes, engine: Engine, resolution: int) -> Results:
+    found = solve_vectors(np.frombuffer(vector), engine, resolution, True)
+    return jax.tree.map(lambda x: np.asarray(x)[()], found)
+
+
+def _answer(problem: Problem, by: str) -> Answers:
+    found = solved(problem)
+    answer = Answers.of(
+        problem.params, found.solution, found.jacobian[:2, problem.columns([by])[0]]
+    )
+    if not isinstance(problem.model, Calendar):
+        return answer
+    plan = Plan.of(problem.params, problem.model, found)
+    likely = np.append(plan.times[np.cumsum(plan.orders) >= 0.5], np.nan)[0]
+    return answer._replace(order_now=plan.order_now, time_to_order=likely, fill_rate=plan.service)
 
 
 def one_by_one(model: str | Model, resolution: int) -> RowSolver:
     """Solve rows with the program of `gradients`, which a report has compiled already."""
 
-    @functools.cache  # a decision needs today's policy several times
-    def solve(item: tuple[float, ...], engine: Engine) -> Solution:
-        found = solve_vectors(np.array(item), engine, resolution, True)
-        return jax.tree.map(np.asarray, found).solution
+    def solve(rows: Problem, by: str) -> Answers:
+        found = in_order(lambda i: _answer(rows.take(i), by), range(*rows.shape), worker_count())
+        return Answers(*np.transpose([*found]))
 
-    def solver(rows: Params, active: Numeric = True) -> Solution:
-        problem = pose(rows, model)
-        items, engine = problem.vectors(), problem.engine
-        active = np.broadcast_to(active, len(items))
-        chosen = [tuple(item) for item in items[active]]
-        found = [*in_order(lambda i: solve(chosen[i], engine), range(len(chosen)), worker_count())]
-        return _in_place(jax.tree.map(lambda *x: np.array(x), *found) if found else None, active)
-
-    return solver
+    return RowSolver(model, resolution, solve)
 
 
-def in_batches(model: str | Model, wrt: Sequence[str], resolution: int) -> RowSolver:
-    """Solve rows with the program of `batch` for `wrt`, which a table has compiled already."""
+def in_batches(model: str | Model, slopes: int, resolution: int) -> RowSolver:
+    """Solve rows with the program of `batch` for so many `slopes`, which a table has compiled."""
 
-    def solver(rows: Params, active: Numeric = True) -> Solution:
-        active = np.broadcast_to(active, rows.y_bar.shape)
-        chosen = jax.tree.map(lambda x: np.broadcast_to(x, active.shape)[active], rows)
-        return _in_place(batch(chosen, model, wrt, resolution=resolution).solution, active)
+    def solve(rows: Problem, by: str) -> Answers:
+        chunks = [found for _, found in solve_chunks(rows, [by] * slopes, progress=True)]
+        found = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+        known = found.jacobian[:, :2, 0].T if slopes else (np.nan, np.nan)
+        return Answers.of(rows.params, found.solution, known)
 
-    return solver
+    return RowSolver(model, resolution, solve)

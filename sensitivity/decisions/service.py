@@ -1,17 +1,20 @@
 """`with_service_level`: the shortage cost that a service level implies."""
 
+import functools
 import warnings
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
 
-from sensitivity.decisions.rows import in_batches, one_by_one
-from spotinv_jax import Params, Status, fill_rate
+from sensitivity.decisions.decision import service_of
+from sensitivity.decisions.rows import RowSolver, in_batches, one_by_one
+from spotinv_jax import Calendar, Params, Status
 from spotinv_jax.extend import (
     DEFAULT_RESOLUTION,
+    Model,
     Numeric,
-    RowSolver,
     as_float64,
     first_root,
     float64_params,
@@ -23,6 +26,7 @@ from spotinv_jax.fields import NO_LIMIT
 # Multiples of the newsvendor's shortage cost to try. Below the first, the search bisects.
 _FACTORS = np.array([0.7, 2.0, 8.0, 100.0, 1e5])
 _LOWEST = 1e-3
+_NUDGE = 1e-4  # of the shortage cost, to find how the fill rate moves with s and S
 
 WITHOUT_DRIFT = (
     "Buying ahead of the rising price meets the service level at any shortage cost, so the "
@@ -44,52 +48,88 @@ def level_problem(level: float) -> str:
     return f'service_level is {level:g}, but must be above 0 and below 1, such as 0.95 or "95%".'
 
 
-def unreachable(capacity: float, level: float) -> str:
+def unreachable(fields: Mapping[str, float], level: float) -> str:
     """Say why no shortage cost was found for one item."""
-    if not capacity < NO_LIMIT:
+    limits = [name for name in ("capacity", "max_order") if fields.get(name, np.nan) < NO_LIMIT]
+    if not limits:
         return f"No shortage cost was found that gives a service level of {100 * level:g}%."
     return (
-        f"No shortage cost reaches a service level of {100 * level:g}%: the capacity of "
-        f"{capacity:g} is too small to cover the swings in demand. Raise the capacity, "
-        "or lower the level."
+        f"No shortage cost reaches a service level of {100 * level:g}%: the "
+        f"{' or the '.join(f'{name} of {fields[name]:g}' for name in limits)} is too small to "
+        f"cover the swings in demand. Raise the {' or the '.join(limits)}, or lower the level."
     )
+
+
+def _usual(rows: Params, model: str | Model) -> Params:
+    """Return the items in the state in which their service is measured."""
+    full = rows.filled()
+    if isinstance(model, Calendar):  # stock that lasted to the horizon would serve at any cost
+        most = rows.demand_rate * model.elapsed(full.lead_time + model.horizon / 4)
+        return rows.replace(stock=np.minimum(rows.stock, most))
+    return rows.replace(y_bar=np.where(full.reversion_rate > 0, full.long_run_price, rows.y_bar))
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # an invalid row is NaN throughout
 def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied:
     """Find the shortage cost at which each of the flat `rows` has the fill rate `level`."""
-    full = rows.filled()
-    usual = rows.replace(y_bar=np.where(full.reversion_rate > 0, full.long_run_price, rows.y_bar))
+    full, usual = rows.filled(), _usual(rows, solver.model)
 
-    def surplus(items: Params, log_cost: np.ndarray, active: np.ndarray) -> np.ndarray:
-        found = solver(items.replace(shortage_cost=np.exp(log_cost)), active)
-        served = np.asarray(fill_rate(items.replace(shortage_cost=1.0), found.s, found.S))
-        served = np.where(found.status == Status.NO_ORDER, 0.0, served)
-        return logit(np.minimum(served, 1 - 1e-12)) - logit(level)
+    def surplus(items: Params, log_cost: np.ndarray, active: np.ndarray) -> tuple[Numeric, Numeric]:
+        cost, items = np.exp(log_cost), items.replace(shortage_cost=1.0)
+        found = solver(items.replace(shortage_cost=cost), active, by="shortage_cost")
+        moved = found._replace(
+            s=found.s + _NUDGE * cost * found.ds, S=found.S + _NUDGE * cost * found.dS
+        )
+        here, there = (
+            logit(np.minimum(service_of(items, x, solver), 1 - 1e-12)) for x in (found, moved)
+        )
+        never = (found.status == Status.NO_ORDER) & np.isnan(here)
+        slope = np.where(there > here, (there - here) / _NUDGE, np.nan)
+        return np.where(never, -np.inf, here - logit(level)), slope
 
     # Any lower shortage cost would bring the price ceiling down to about today's price.
     interest = usual.alpha * usual.y_bar
     least = np.log(3 * interest + 1.5 * usual.sigma**2 * usual.y_bar) + usual.alpha * full.lead_time
-    ahead = usual.holding_cost + interest <= usual.mu * usual.y_bar
-    ahead &= surplus(usual, least, ahead) >= 0
+    ahead = (usual.holding_cost + interest <= usual.mu * usual.y_bar) & (
+        not isinstance(solver.model, Calendar)
+    )
+    ahead &= surplus(usual, least, ahead)[0] >= 0
     usual = usual.replace(mu=np.where(ahead, 0.0, usual.mu))
 
     carrying = usual.holding_cost + np.maximum(interest - usual.mu * usual.y_bar, interest / 10)
     guess = np.log(carrying * level / (1 - level) + interest)
-    candidates = guess[:, None] + np.log(_FACTORS)
-    root = first_root(
-        lambda x, active: surplus(usual, x, active), guess + np.log(_LOWEST), candidates
-    )
+    ends = guess + np.log(_LOWEST), guess[:, None] + np.log(_FACTORS)
+    root = first_root(functools.partial(surplus, usual), *ends, 0, solver.tolerance(rows))
     return Implied(np.exp(root), ahead)
 
 
 def with_service_level(
-    params: Params, level: Numeric, *, resolution: int = DEFAULT_RESOLUTION
+    params: Params,
+    level: Numeric,
+    model: str | Model = "optimal",
+    *,
+    resolution: int = DEFAULT_RESOLUTION,
 ) -> Params:
     """Return `params` with the ``shortage_cost`` whose best policy has the fill rate `level`.
 
     The policy is that at today's price, or at the long-run price if the price reverts. The
     item's own shortage cost is not read, and may be None. Array fields broadcast.
+
+    Parameters
+    ----------
+    params
+        The item.
+    level
+        The share of demand to meet from the shelf, between 0 and 1.
+    model
+        ``"optimal"``, or a `Calendar`, whose service is that of the whole plan. Stock for more
+        than a quarter of its horizon is not counted, since it would serve at any cost.
+    resolution
+        The size of the grids: larger is slower and more accurate.
+
+    Returns
+    -------
+    Params
 
     Raises
     ------
@@ -106,13 +146,17 @@ def with_service_level(
         raise ValueError("with_service_level needs concrete numbers.")
     for problem in filter(None, map(level_problem, level.flat)):
         raise ValueError(problem)
-    posed = pose(item, "optimal", resolution).checked()
+    posed = pose(item, model, resolution).checked()
+    if not posed.model.exact:
+        raise ValueError("service_level is for the 'optimal' model. Give a shortage_cost.")
     shape, resolution = np.broadcast_shapes(posed.shape, level.shape), posed.resolution
-    solver = in_batches("optimal", (), resolution) if shape else one_by_one("optimal", resolution)
+    together = shape and not isinstance(model, Calendar)
+    solver = in_batches(model, 1, resolution) if together else one_by_one(model, resolution)
     rows = posed.replace(shortage_cost=np.ones(shape)).flat().params
     found = implied_costs(rows, np.broadcast_to(level, shape).ravel(), solver)
     if not shape and np.isnan(found.shortage_cost[0]):
-        raise ValueError(unreachable(item.filled().capacity, float(level)))
+        posed.solve(differentiate=True)  # raises if the item itself is at fault
+        raise ValueError(unreachable(item.given(), float(level)))
     if found.without_drift.any():
         warnings.warn(WITHOUT_DRIFT, stacklevel=2)
     cost = found.shortage_cost.reshape(shape)

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sensitivity.decisions.decision import order_size
-from sensitivity.decisions.rows import one_by_one
+from sensitivity.decisions.rows import RowSolver
 from sensitivity.derivatives import Gradients
-from spotinv_jax import Status, price_ceiling
-from spotinv_jax.extend import pose
+from spotinv_jax import Params, Status, price_ceiling
+from spotinv_jax.extend import Model, Numeric, pose
 from spotinv_jax.fields import FIELDS, OUTPUTS
 
 _Z_95 = 1.96
@@ -45,14 +44,14 @@ class Uncertainty:
     flags: list[str]
     errors: Mapping[str, float]
     ends: dict[str, tuple[End, End]]
+    order: float
 
     def decisive(self) -> dict[str, tuple[End, End]]:
         """Return the estimates within whose interval today's decision changes."""
-        order = order_size(self.result.solution, self.result.params.stock)
         return {
             name: ends
             for name, ends in self.ends.items()
-            if not all(abs(end.order - order) <= _ANOTHER_ORDER * order for end in ends)
+            if any(differs(end.order, self.order) for end in ends)
         }
 
     def moves_policy(self, name: str) -> bool:
@@ -77,40 +76,47 @@ class Uncertainty:
         return known | {"ends": ends, "decision_changes_with": list(self.decisive())}
 
 
-def propagate(result: Gradients, errors: Mapping[str, float], resolution: int) -> Uncertainty:
+def differs(other: Numeric, order: Numeric) -> Numeric:
+    """Whether an `other` order is another decision than `order`, or none."""
+    return ~(np.abs(other - order) <= _ANOTHER_ORDER * order)
+
+
+def rests_on_drift(rows: Params, error: float, solver: RowSolver) -> np.ndarray:
+    """Say for each row whether its order changes within the 95% interval of its drift."""
+    order, low, high = (
+        solver(rows.replace(mu=rows.mu + k * _Z_95 * error)).order_now for k in (0, -1, 1)
+    )
+    return differs(low, order) | differs(high, order)
+
+
+def propagate(result: Gradients, errors: Mapping[str, float], solver: RowSolver) -> Uncertainty:
     """Combine independent standard `errors` of some fields."""
     half_width, matters_most = {}, {}
     for output in OUTPUTS:
         parts = {name: abs(result.jacobian[output][name]) * error for name, error in errors.items()}
         half_width[output] = _Z_95 * math.hypot(*parts.values())
         matters_most[output] = max(parts, key=parts.__getitem__) if half_width[output] > 0 else None
-    ends = {name: _ends(result, name, error, resolution) for name, error in errors.items()}
-    return Uncertainty(result, half_width, matters_most, _flags(result, errors), errors, ends)
+    ends = {name: _ends(result, name, error, solver) for name, error in errors.items()}
+    flags, order = _flags(result, errors, solver.model), float(solver(result.params).order_now[0])
+    return Uncertainty(result, half_width, matters_most, flags, errors, ends, order)
 
 
-def _ends(result: Gradients, name: str, error: float, resolution: int) -> tuple[End, End]:
+def _ends(result: Gradients, name: str, error: float, solver: RowSolver) -> tuple[End, End]:
     value, reach = getattr(result.params, name), _Z_95 * error * np.array([-1.0, 1.0])
     values = {
         "any": value + reach,
         "not negative": np.maximum(value + reach, 0),
         "positive": value * np.exp(np.clip(reach / (value or 1), -30, 30)),
     }[FIELDS[name].sign]
-    found = one_by_one(result.model, resolution)(result.params.replace(**{name: values}), True)
-    columns = (
-        values,
-        map(Status, found.status),
-        found.s,
-        found.S,
-        order_size(found, result.params.stock),
-    )
-    low, high = map(End, *columns)
+    found = solver(result.params.replace(**{name: values}))
+    low, high = map(End, values, map(Status, found.status), found.s, found.S, found.order_now)
     return low, high
 
 
-def _flags(result: Gradients, errors: Mapping[str, float]) -> list[str]:
+def _flags(result: Gradients, errors: Mapping[str, float], model: str | Model) -> list[str]:
     params, flags = result.params, []
     mu_reach, sigma_reach = (_Z_95 * errors.get(name, 0.0) for name in ("mu", "sigma"))
-    if pose(params.replace(mu=params.mu + mu_reach), result.model).violation():
+    if pose(params.replace(mu=params.mu + mu_reach), model).violation():
         flags.append(
             f"Warning: the interval of mu reaches {params.mu + mu_reach:.4f}, past alpha = "
             f"{params.alpha:g}, where the model needs a capacity. Consider stating mu from "
@@ -118,8 +124,8 @@ def _flags(result: Gradients, errors: Mapping[str, float]) -> list[str]:
         )
     # The ceiling is lowest where the drift is low and the volatility high.
     adverse = params.replace(mu=params.mu - mu_reach, sigma=params.sigma + sigma_reach)
-    lowest = price_ceiling(adverse, result.model)
-    if lowest <= params.y_bar < price_ceiling(params, result.model):
+    lowest = price_ceiling(adverse, model)
+    if lowest <= params.y_bar < price_ceiling(params, model):
         flags.append(
             f"Warning: within the intervals, the price ceiling falls to {lowest:.5g}, below "
             f"today's price of {params.y_bar:g}. It may be best not to order at all."

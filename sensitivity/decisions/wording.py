@@ -4,7 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from sensitivity._common.figures import Labels, figure, percent
+from sensitivity._common.formatting import counted
 from sensitivity._common.items import time_between_orders
 from sensitivity._common.sections import Section
 from spotinv_jax import Status
@@ -20,15 +23,25 @@ def action(decision: "Decision", labels: Labels) -> str:
     if math.isnan(decision.order_now):
         return f"No decision. {Status(solution.status).message}"
     if decision.order_now > 0:
-        fills = bool(highest_level(decision.params) * (1 - 1e-6) <= solution.S)
-        return (
-            f"Order {labels.quantity(decision.order_now)} now{', which fills the store' * fills}."
-        )
+        p, order = decision.params, decision.order_now
+        lead = decision.plan.calendar.elapsed(p.lead_time or 0.0) if decision.plan else p.lead_time
+        fills = bool(highest_level(p.replace(lead_time=lead)) * (1 - 1e-6) <= p.stock + order)
+        on_terms = p.pack_size or order in (p.min_order, p.max_order)
+        text = f"Order {labels.quantity(order, digits=12 if on_terms else 3)} now"
+        if p.pack_size and p.pack_size != 1:
+            lots = counted(round(order / p.pack_size), "lot")
+            text += f" ({lots} of {figure(p.pack_size, digits=12)})"
+        return f"{text}{', which fills the store' * fills}."
     return "Wait: do not order today."
 
 
 def _timing(decision: "Decision", labels: Labels) -> str:
     solution = decision.solution
+    if plan := decision.plan:
+        later = plan.times[1:][np.cumsum(plan.orders[1:]) >= 0.5]
+        if not later.size:
+            return f"No further order is expected within {labels.duration(plan.calendar.horizon)}."
+        return f"The next order is expected in about {labels.duration(later[0])}."
     if not solution.ok:
         return "The price is above the ceiling, where it is cheaper to leave demand waiting."
     wait = decision.time_to_order or time_between_orders(decision.params, solution.order_quantity)
@@ -50,6 +63,8 @@ def _trigger(decision: "Decision", labels: Labels) -> str:
             f"An order is due at prices up to {price}; today's is "
             f"{labels.money(decision.params.y_bar)}."
         )
+    if decision.trigger_price > decision.params.y_bar and decision.plan:
+        return "No order that the terms allow pays from today's stock."
     if decision.trigger_price > decision.params.y_bar:
         return (
             "The price is expected to rise, so an order is due at some higher prices, up "
@@ -68,7 +83,7 @@ def headline(
     lines = [action(decision, labels)]
     if not math.isnan(decision.order_now):
         lines += [_timing(decision, labels), _trigger(decision, labels)]
-    if decision.solution.ok:
+    if not math.isnan(decision.fill_rate):
         lines.append(f"Expect to meet {percent(decision.fill_rate)} of demand from the shelf.")
     return Section(title, lines, notes=cautions)
 
@@ -84,7 +99,7 @@ def ladder(decision: "Decision", labels: Labels) -> Section:
     rows = [
         [
             labels.money(rung.price, digits=6) + " (today)" * (i == today),
-            "wait" if rung.order == 0 else figure(rung.order, digits=3),
+            "wait" if rung.order == 0 else figure(rung.order, digits=12 if params.pack_size else 3),
             level(rung.s),
             level(rung.S),
         ]
@@ -92,4 +107,6 @@ def ladder(decision: "Decision", labels: Labels) -> Section:
     ]
     title = f"Price ladder, from a stock of {labels.quantity(params.stock, digits=6)}"
     header = "at a price of", "order", "s (reorder at)", "S (up to)"
-    return Section(title, header=header, rows=rows, marked=today)
+    quoted = decision.plan and decision.plan.calendar.forward
+    notes = ["Only today's price changes here: the forward curve stays as quoted."] * bool(quoted)
+    return Section(title, header=header, rows=rows, notes=notes, marked=today)

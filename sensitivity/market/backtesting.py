@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,21 @@ from sensitivity._common.items import one_item
 from sensitivity._common.progress import progress_bar
 from sensitivity.decisions.fixed_policies import Levels, textbook_rule
 from sensitivity.estimation.prices import checked_history, estimate, parse_date
+from sensitivity.files.curves.reading import Curves
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market import replay
+from sensitivity.market.on_curves import backtest_on_curves
 from sensitivity.market.outcome import Backtest
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Params, Status
 from spotinv_jax.extend import DEFAULT_RESOLUTION, check_fits_store, whole_curve
-from spotinv_jax.fields import field_names
+from spotinv_jax.fields import TERMS, field_names
 
 FITTED = ("mu", "sigma", *REVERSION)
+NEEDS_CURVES = (
+    "An item with a review period, a season or a supplier's terms is planned on dates, and its "
+    "back-test needs the curves of each day (--curves)."
+)
 _WARM_UP_YEARS = 5.0
 _STEPS_PER_CYCLE = 25
 _MAX_STEPS = 2_000_000
@@ -54,20 +60,33 @@ def backtest(
     seed: int = 0,
     resolution: int = DEFAULT_RESOLUTION,
     progress: bool = True,
+    curves: Curves | None = None,
+    review_period: float = 1 / 52,
+    futures_cost: float = 0.0002,
+    season: Sequence[float] | None = None,
 ) -> Backtest:
     """Replay a history, and compare the best policy with the order-quantity formula.
 
     The price process is fitted to earlier prices only, and the policy then follows its curve
     until the next fit. All policies meet the same demand. The item's rates must be per year.
 
+    With `curves`, nothing is fitted. On each review date a plan is solved on that day's price and
+    curve, with the item's own volatility and reversion rate, and its first order is placed. The
+    same plan on a flat curve is compared too, and so is each policy with its stock hedged.
+
     Parameters
     ----------
+    params
+        One item. Its price is replaced by each day's.
+    history
+        The spot prices, from `read_prices`.
     reverting
         Whether to fit a reverting price. By default, if the item has one.
     keep
         Fields of the price process to take from `params`, and not to fit.
     start
-        The first day. By default, after five years or a third of the history.
+        The first day. By default, after five years or a third of the history, or with `curves`
+        as soon as there are both.
     refit, window
         The years between fits, and the years of prices that each uses (by default, all).
     month_ends
@@ -76,7 +95,47 @@ def backtest(
         A fixed (s, S) to compare too, under the name ``"current"``.
     seed
         The seed of the demand.
+    resolution, progress
+        As in `batch`.
+    curves
+        A forward curve for each day, from `read_curves`.
+    review_period, futures_cost, season
+        With `curves`: the years between orders; the cost of trading futures, as a share of their
+        price; and twelve factors of the demand, from January on.
+
+    Returns
+    -------
+    Backtest
+
+    Raises
+    ------
+    ValueError
+        If the item or an option is invalid, or `start` leaves nothing to test.
     """
+    if current_rule is not None:
+        if not -math.inf < current_rule[0] < current_rule[1] < math.inf:
+            raise ValueError(f"current_rule is {current_rule}, but must be (s, S) with s below S.")
+        check_fits_store(params, current_rule[1])
+    if curves is not None:
+        if reverting or window or month_ends:
+            raise ValueError(
+                "With curves nothing is fitted, so reverting, window and month_ends do not apply."
+            )
+        return backtest_on_curves(
+            params,
+            history,
+            curves,
+            futures_cost=futures_cost,
+            current_rule=current_rule,
+            seed=seed,
+            resolution=resolution,
+            progress=progress,
+            review_period=review_period,
+            season=season,
+            start=start,
+        )
+    if season is not None or TERMS.keys() & params.given().keys():
+        raise ValueError(NEEDS_CURVES)
     params, _ = one_item(params, "optimal", resolution, "backtest")
     dates, prices = checked_history(history)
     reverting = params.reversion_rate is not None if reverting is None else reverting
@@ -84,19 +143,15 @@ def backtest(
     for name, years in (("refit", refit), ("window", window)):
         if years is not None and not 0 < years < math.inf:
             raise ValueError(f"{name} is {years}, but must be a number of years above 0.")
-    if current_rule is not None:
-        if not -math.inf < current_rule[0] < current_rule[1] < math.inf:
-            raise ValueError(f"current_rule is {current_rule}, but must be (s, S) with s below S.")
-        check_fits_store(params, current_rule[1])
     times, timeline = _timeline(params, dates, prices, first_day(dates, start), seed)
-    price, period = timeline.price[:-1], ((times - times[0]) / YEAR / refit).astype(int)
+    price, period = timeline.price[:-1], np.floor((times - times[0]) / YEAR / refit)
     formula = np.array(np.broadcast_arrays(*textbook_rule(params.replace(y_bar=price))))
 
     def plan(number: int) -> tuple[np.ndarray, dict]:
         """Return the levels for each step of a period, and a record of its fit."""
         steps = np.flatnonzero(period == np.unique(period)[number])
         today = times[steps[0]]
-        known = (dates <= today) & (dates >= today - (window or 1e3) * YEAR)
+        known = (dates <= today) & ((today - dates) / YEAR <= (window or math.inf))
         record: dict = {"date": today, "problem": ""}
         try:
             fitted = estimate(
@@ -122,8 +177,7 @@ def backtest(
     if current_rule is not None:
         levels["current"] = np.outer(current_rule, np.ones(price.size))
     orders = {
-        name: replay.place_orders(params.stock, s, S, timeline.demand)
-        for name, (s, S) in levels.items()
+        name: replay.place_orders(params, s, S, timeline.demand) for name, (s, S) in levels.items()
     }
     fits = pd.DataFrame([record for _, record in plans], columns=["date", *FITTED, "problem"])
     return Backtest.of(params, times, timeline, orders, fits.astype(dict.fromkeys(FITTED, float)))
@@ -138,9 +192,12 @@ def _timeline(
     gap = np.median(np.diff(dates[known].astype("datetime64[s]")) / _DAY)
     days = min((S - s) / params.demand_rate * (YEAR / _DAY) / _STEPS_PER_CYCLE, gap, 1.0)
     step = max(_DAY / _SECOND // math.ceil(1 / days), (last - first) / _SECOND // _MAX_STEPS, 1)
-    times = np.arange(first, last + _SECOND, int(step))
-    price, years = prices[np.searchsorted(dates, times, "right") - 1], float(step * _SECOND / YEAR)
-    demand = replay.draw_demand(params, years, times.size - 1, seed)
+    times = np.arange(first, last + _SECOND, int(step) * _SECOND)
+    price, years = (
+        prices[np.searchsorted(dates, times, "right") - 1],
+        float(int(step) * _SECOND / YEAR),
+    )
+    demand = replay.draw_demand(params, np.full(times.size - 1, years), seed)
     return times[:-1], replay.Timeline(years, price, demand)
 
 

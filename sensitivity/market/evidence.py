@@ -8,16 +8,21 @@ from sensitivity.estimation.demand import DemandEstimate
 from sensitivity.estimation.prices import Estimate
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market.forward import ForwardFit
+from sensitivity.market.quoted import Quoted
 
 
 @dataclasses.dataclass(frozen=True)
 class Evidence:
-    """The prices that were used, their fit, a curve's fit and the demand's. Any may be None."""
+    """The prices that were used, their fit, a curve's fit, the demand's, and the curve itself.
+
+    Any may be None.
+    """
 
     history: PriceHistory | None = None
     estimate: Estimate | None = None
     forward: ForwardFit | None = None
     demand: DemandEstimate | None = None
+    quoted: Quoted | None = None
 
     def as_json(self) -> dict[str, Any]:
         """Return the fits as data."""

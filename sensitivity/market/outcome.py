@@ -6,20 +6,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.figures import Labels, percent
-from sensitivity._common.formatting import counted
+from sensitivity._common.figures import Labels
 from sensitivity._common.sections import Section
 from sensitivity.files.prices import PriceHistory
+from sensitivity.market import wording
 from sensitivity.market.replay import Timeline, keep_books
+from sensitivity.market.significance import Saving
 from spotinv_jax import Params
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
-    """What each policy (``"optimal"``, ``"eoq"``, and maybe ``"current"``) did on a history.
+    """What each policy did on a history.
+
+    The policies are ``"optimal"``, ``"eoq"``, any ``"current"``, and with curves ``"flat"``.
 
     Attributes
     ----------
@@ -35,6 +38,11 @@ class Backtest:
         In such a period the optimal policy follows the formula.
     history
         The prices over the test.
+    hedges
+        With curves of named contracts, a row a position: ``policy``, ``date``, ``delivery``, the
+        quantity ``sold``, its ``price``, its ``gain`` by the next review, and the trade's ``fee``.
+    notes
+        What was missing or unusual in the prices, as sentences.
     """
 
     cost: dict[str, float]
@@ -44,6 +52,8 @@ class Backtest:
     orders: pd.DataFrame
     fits: pd.DataFrame
     history: PriceHistory
+    hedges: pd.DataFrame | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -82,6 +92,49 @@ class Backtest:
         return 1 - self.cost["optimal"] / self.cost["eoq"]
 
     @property
+    def saving_error(self) -> float:
+        """The standard error of `saving`, from the yearly figures. NaN for a single year."""
+        return self.against("eoq").error
+
+    def saved_by_year(self, rival: str, hedged: bool = False) -> pd.Series:
+        """Return what the optimal policy saved each year against `rival`, maybe both `hedged`."""
+        saved = self.by_year[rival] - self.by_year["optimal"]
+        if not hedged:
+            return saved
+        if self.hedges is None:
+            return saved * np.nan
+        side = (self.hedges["policy"] == "optimal") * 1 - (self.hedges["policy"] == rival)
+        gains = side * (self.hedges["gain"] - self.hedges["fee"])
+        return saved + gains.groupby(pd.DatetimeIndex(self.hedges["date"]).year).sum().reindex(
+            saved.index, fill_value=0
+        )
+
+    def against(self, rival: str, hedged: bool = False) -> Saving:
+        """Return that saving in all, as a share of the rival's cost, with its standard error."""
+        return Saving.of(self.saved_by_year(rival, hedged), self.by_year[rival])
+
+    @property
+    def curves(self) -> dict[str, float] | None:
+        """Against any flat plan: ``saving``, ``hedged_saving``, and the ``_error`` of each."""
+        if "flat" not in self.cost:
+            return None
+        return self._figures("flat")
+
+    def _figures(self, rival: str) -> dict[str, float]:
+        plain, hedged = self.against(rival), self.against(rival, hedged=True)
+        return {
+            "saving": plain.share,
+            "saving_error": plain.error,
+            "hedged_saving": hedged.share,
+            "hedged_saving_error": hedged.error,
+        }
+
+    @property
+    def rivals(self) -> list[str]:
+        """The policies that the optimal one is compared with. The first is the main one."""
+        return [name for name in self.cost if name != "optimal"]
+
+    @property
     def warnings(self) -> list[str]:
         """A sentence for each period whose fit could not be solved."""
         failed = self.fits[self.fits["problem"] != ""]
@@ -100,8 +153,17 @@ class Backtest:
     def as_json(self) -> dict[str, Any]:
         """Return the result as data."""
         totals = {
-            name: getattr(self, name) for name in ("cost", "saving", "breakdown", "fill_rate")
-        }
+            name: getattr(self, name)
+            for name in ("cost", "saving", "saving_error", "breakdown", "fill_rate", "notes")
+        } | {"against": {rival: self._figures(rival) for rival in self.rivals}}
+        if self.curves:
+            years = {
+                "saving": self.saved_by_year("flat"),
+                "hedged_saving": self.saved_by_year("flat", True),
+            }
+            totals["curves"] = self.curves | {
+                "by_year": pd.DataFrame(years).reset_index().to_dict("records")
+            }
         tables = {"by_year": self.by_year.reset_index()} | {
             name: frame.assign(date=frame["date"].map(pd.Timestamp.isoformat))
             for name, frame in (("fits", self.fits), ("orders", self.orders))
@@ -113,54 +175,10 @@ class Backtest:
         )
 
     def sections(self, labels: Labels) -> list[Section]:
-        """Return the totals, then the years."""
-        first, last = self.history.dates[[0, -1]].astype("datetime64[D]")
-        gain, years = self.cost["eoq"] - self.cost["optimal"], self.by_year
-        lines = [
-            f"The optimal policy {'saved' if gain >= 0 else 'lost'} "
-            f"{labels.money(abs(gain), digits=3)} "
-            f"({abs(self.saving):.2%}) against the order-quantity formula (eoq). It was ahead in "
-            f"{(years['saving'] > 0).sum()} of {counted(len(years), 'year')}."
-        ]
-        if failed := len(self.warnings):
-            lines.append(
-                f"{failed} of its {counted(len(self.fits), 'fit')} could not be solved, and "
-                "the formula stood in."
-            )
-        counts = self.orders["policy"].value_counts()
-        totals = [
-            [
-                name,
-                labels.money(cost),
-                f"{cost / self.cost['eoq'] - 1:+.2%}",
-                f"{counts.get(name, 0):,}",
-                percent(self.fill_rate[name]),
-            ]
-            for name, cost in self.cost.items()
-        ]
-        yearly = [
-            [
-                str(year),
-                *(labels.money(x, digits=4 if n != "saving" else 2) for n, x in row.items()),
-                f"{row['saving'] / row['eoq']:+.1%}" if row["eoq"] > 0 else "",
-            ]
-            for year, row in years.iterrows()
-        ]
-        return [
-            Section(
-                f"Back-test, {first} to {last}",
-                lines,
-                ("policy", "cost", "against eoq", "orders", "service"),
-                totals,
-            ),
-            Section(
-                "By year, with stock valued at each day's price",
-                header=("year", *years, ""),
-                rows=yearly,
-            ),
-        ]
+        """Return the totals, the savings, then the years."""
+        return wording.sections(self, labels)
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         return "\n\n".join(
-            map(str, [*self.sections(Labels()), Section("Warnings", self.warnings)])
+            map(str, [*self.sections(Labels()), Section("Warnings", [*self.warnings, *self.notes])])
         ).strip()

@@ -51,11 +51,18 @@ def plot_backtest(result: "Backtest", policy: str = "optimal", ax: Axes | None =
 
 
 def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
-    """Draw what the optimal policy saved against the formula, year by year."""
-    ax, saving = axes(ax), result.by_year["saving"]
-    ax.bar(saving.index, saving, color=["C0" if x >= 0 else "C3" for x in saving])
+    """Draw what the optimal policy saved against its main rival, year by year."""
+    ax, rival = axes(ax), result.rivals[0]
+    saving = result.saved_by_year(rival)
+    if result.hedges is None:
+        ax.bar(saving.index, saving, color=["C0" if x >= 0 else "C3" for x in saving])
+    else:
+        ax.bar(saving.index - 0.2, saving, 0.4, color="0.7", label="as it stands")
+        ax.bar(saving.index + 0.2, result.saved_by_year(rival, hedged=True), 0.4, label="hedged")
+        ax.legend()
     ax.axhline(0, **GUIDE)
     ax.locator_params(axis="x", integer=True)
     ax.yaxis.set_major_formatter("{x:,.12g}")
-    ax.set(ylabel="saving", title="Saving against the formula, by year")
+    against = "a flat curve" if result.curves else "the formula"
+    ax.set(ylabel="saving", title=f"Saving against {against}, by year")
     return ax

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spotinv_jax import Params
+from spotinv_jax.extend import Terms, highest_level
+from spotinv_jax.fields import TERMS
 from spotinv_jax.processes import Demand
 
 
@@ -24,20 +26,25 @@ class Timeline(NamedTuple):
     demand: np.ndarray
 
 
-def draw_demand(params: Params, step: float, count: int, seed: int) -> np.ndarray:
-    """Return the demand in each of `count` steps."""
+def draw_demand(params: Params, lengths: np.ndarray, seed: int) -> np.ndarray:
+    """Return the demand in steps that last so long at the item's own rate."""
     rate, lump = Demand.of(params)
-    if not params.demand_sd or rate * step / lump > 1e12:
-        return np.full(count, rate * step)
+    if not params.demand_sd or rate * lengths.max() / lump > 1e12:
+        return rate * lengths
     counts, sizes = np.random.default_rng(seed).spawn(2)
-    return sizes.gamma(counts.poisson(rate * step / lump, count), lump)
+    return sizes.gamma(counts.poisson(rate * lengths / lump), lump)
 
 
-def place_orders(stock: float, s: np.ndarray, S: np.ndarray, demand: np.ndarray) -> np.ndarray:
-    """Return what is ordered at the start of each step. A NaN for s orders nothing."""
-    orders = []
+def place_orders(params: Params, s: np.ndarray, S: np.ndarray, demand: np.ndarray) -> np.ndarray:
+    """Return what is ordered at the start of each step, within any terms. A NaN s waits."""
+    stock, orders, given = params.stock, [], params.given()
+    terms = Terms.of(
+        params.replace(**{n: np.float64(given.get(n, x.neutral)) for n, x in TERMS.items()})
+    )
+    has_terms, full = bool(TERMS.keys() & given.keys()), highest_level(params)
     for low, high, used in zip(s.tolist(), S.tolist(), demand.tolist(), strict=True):
-        orders.append(max(high - stock, 0.0) if stock <= low else 0.0)
+        order = max(high - stock, 0.0) if stock <= low else 0.0
+        orders.append(float(terms.nearest(order, full - stock)) if order and has_terms else order)
         stock += orders[-1] - used
     return np.array(orders)
 

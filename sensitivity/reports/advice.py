@@ -1,6 +1,7 @@
 """What bears on a decision, in words."""
 
 import math
+from typing import Any, NamedTuple
 
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity._common.sections import Section
@@ -8,6 +9,7 @@ from sensitivity.decisions.fixed_policies import RuleCosts
 from sensitivity.decisions.uncertainty import End, Uncertainty
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Status
+from spotinv_jax.extend import highest_level
 from spotinv_jax.fields import INPUTS
 
 _DRIVERS = 3
@@ -21,6 +23,15 @@ def effects(result: Gradients) -> dict[str, dict[str, float]]:
     fields, found = result.params.given(), {}
     for name in result.wrt:
         moves = {level: _MORE * fields[name] * result.jacobian[level][name] for level in "Ss"}
+        if fields[name] and result.solution.ok:  # no level moves above the store's limit
+            more = result.params.replace(**{name: fields[name] * (1 + _MORE)})
+            growth = (
+                highest_level(more) - highest_level(result.params)
+                if more.capacity is not None
+                else 0
+            )
+            top = max(highest_level(result.params), result.solution.S) + growth
+            moves = {x: min(move, top - getattr(result.solution, x)) for x, move in moves.items()}
         noise = 1e-3 * result.solution.order_quantity
         if any(abs(move) > noise for move in moves.values()):
             found[name] = {level: move * (abs(move) > noise) for level, move in moves.items()}
@@ -49,11 +60,39 @@ def _outcome(end: End, labels: Labels) -> str:
     return f"order {labels.quantity(end.order)}" if end.order else "wait"
 
 
-def cautions(spread: Uncertainty | None, labels: Labels) -> list[str]:
+class Drift(NamedTuple):
+    """A drift from history that was set aside, its standard error, and the advice that it gives."""
+
+    error: float
+    alternative: End
+
+    def as_json(self) -> dict[str, Any]:
+        """Return it as data."""
+        other = self.alternative._asdict() | {"status": self.alternative.status.name}
+        return {
+            "used": 0.0,
+            "history": other.pop("value"),
+            "error": self.error,
+            "alternative": other,
+        }
+
+
+def cautions(spread: Uncertainty | None, drift: Drift | None, labels: Labels) -> list[str]:
     """Return a warning for each estimate within whose interval the decision changes."""
     lines = []
+    if drift:
+        lines.append(
+            "This is decided with no drift. The history's is "
+            f"{percent(drift.alternative.value, 2)} "
+            f"± {percent(drift.error, 2)} {labels.per_time}, which is too uncertain to act on. "
+            f"With it, the advice would be: {_outcome(drift.alternative, labels)} (--drift "
+            "history). "
+            "A forward curve is a better guide."
+        )
     for name, (low, high) in (spread.decisive() if spread else {}).items():
         assert spread is not None
+        if drift and name == "mu":
+            continue
         value = spread.result.params.given()[name]
         at_low, at_high = (_outcome(x, labels) for x in (low, high))
         about = (

@@ -17,6 +17,7 @@ from spotinv_jax.processes import Price
 
 if TYPE_CHECKING:
     from sensitivity.reports.item import ItemReport
+    from sensitivity.reports.plan import PlanReport
 
 _PRICES = 25
 _DEVIATIONS = 2.0
@@ -33,9 +34,7 @@ def likely_curve(report: "ItemReport") -> PolicyCurve:
     reach = _DEVIATIONS * price_spread(params, year)
     low, high = min(centre - reach, today - reach / 2), max(centre + reach, today + reach / 2)
     prices = np.sort([params.y_bar, *np.exp(np.linspace(low, high, _PRICES))])
-    found = one_by_one(report.everything.model, report.resolution)(
-        params.replace(y_bar=prices), True
-    )
+    found = one_by_one(report.model, report.resolution)(params.replace(y_bar=prices), True)
     return PolicyCurve(prices, found.s, found.S, found.cost, found.status)
 
 
@@ -72,6 +71,31 @@ def draw_effects(report: "ItemReport", ax: Axes) -> None:
     ax.xaxis.set_major_formatter(_PLAIN)
     ax.locator_params(axis="x", nbins=5)
     ax.legend(loc="lower right")
+
+
+def draw_months(report: "PlanReport", ax: Axes) -> None:
+    """Draw the expected price, and under it each month's purchases, stock and spend."""
+    months, labels, cells = report.months, report.labels, ax.get_subplotspec()
+    assert cells
+    top, middle, bottom = np.ravel(
+        cells.subgridspec(3, 1, height_ratios=[2, 3, 2]).subplots(sharex=True, squeeze=False)
+    )
+    ax.remove()
+    places = np.arange(len(months))
+    top.plot(places, months["price"], "o-", color="C1", markersize=4)
+    middle.bar(places, months["purchases"], color="C0", label="purchases")
+    middle.plot(places, months["stock"], "o-", color="black", markersize=4, label="stock")
+    middle.legend(ncols=2, frameon=False, loc="lower center", bbox_to_anchor=(0.5, 0.95))
+    bottom.bar(places, months["spend"], color="0.55")
+    bottom.set_xticks(places[::2], [month.strftime("%b\n%Y") for month in months.index[::2]])
+    money = f"\n({labels.currency})" * bool(labels.currency)
+    for panel, label in (
+        (top, f"price{money}"),
+        (middle, labels.unit or "units"),
+        (bottom, f"spend{money}"),
+    ):
+        panel.set_ylabel(label, parse_math=False)
+        panel.yaxis.set_major_formatter(_PLAIN)
 
 
 def draw_path(report: "ItemReport", curve: PolicyCurve, ax: Axes) -> None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sensitivity._common.figures import Labels, percent
@@ -12,9 +12,11 @@ from sensitivity.decisions.decision import Decision
 from sensitivity.decisions.fixed_policies import RuleCosts
 from sensitivity.decisions.uncertainty import Uncertainty
 from sensitivity.market.evidence import Evidence
+from sensitivity.market.quoted import why
 from sensitivity.reports import advice
+from sensitivity.reports.advice import Drift
+from sensitivity.reports.plan import PlanReport
 from sensitivity.reports.results import ItemResults, device_name
-from spotinv_jax.extend import get_model
 from spotinv_jax.fields import INPUTS
 
 _PARTS = {
@@ -38,6 +40,9 @@ class ItemReport(ItemResults):
     market: Evidence | None = None
     spread: Uncertainty | None = None
     rules: RuleCosts | None = None
+    plan: PlanReport | None = None
+    drift: Drift | None = None
+    cautions: Sequence[str] = ()
 
     def as_json(self) -> dict[str, Any]:
         """Return the report as data, at full precision."""
@@ -45,15 +50,24 @@ class ItemReport(ItemResults):
         data |= {"decision": self.decision.as_json(), "service_level": self.service_level}
         data |= {"labels": dataclasses.asdict(self.labels)}
         data |= self.market.as_json() if self.market else {}
-        extras = {"uncertainty": self.spread, "rules": self.rules}
+        extras = {
+            "uncertainty": self.spread,
+            "rules": self.rules,
+            "plan": self.plan,
+            "drift": self.drift,
+        }
         return data | {name: part.as_json() for name, part in extras.items() if part}
 
     def parts(self) -> dict[str, Section]:
         """Return the sections by name, in the order of the text."""
         labels, solved = self.labels, not math.isnan(self.everything.solution.cost)
-        cautions = advice.cautions(self.spread, labels)
+        cautions = [*self.cautions, *advice.cautions(self.spread, self.drift, labels)]
         return {
             "decision": wording.headline(self.decision, labels, self.name or "Decision", cautions),
+            **dict.fromkeys(["months", "terms"], Section("")),
+            "curve": self._curve(),
+            "futures": Section(""),
+            **(self.plan.parts() if self.plan else {}),
             "ladder": wording.ladder(self.decision, labels),
             "drivers": advice.drivers(self.everything, labels),
             "certainty": advice.certainty(self.spread, labels),
@@ -70,6 +84,17 @@ class ItemReport(ItemResults):
         """Return the report as text."""
         return [*map(str, self.parts().values()), str(self.shown) * with_gradients]
 
+    def _curve(self) -> Section:
+        if not (self.market and self.market.quoted):
+            return Section("")
+        in_years = dataclasses.replace(self.labels, time_unit=self.labels.time_unit or "year")
+        note = (
+            "This decision follows a smooth fit to the curve. Give a review_period for a plan on "
+            "the curve as quoted, with what that saves and the futures to trade."
+        )
+        line = why(self.everything.params, self.market.quoted, in_years)
+        return Section("What the forward curve says", [line], notes=[note])
+
     def _policy(self) -> Section:
         solution, labels = self.everything.solution, self.labels
         rows = [
@@ -84,6 +109,9 @@ class ItemReport(ItemResults):
             )
             if solution.ok
         ]
+        if self.plan:
+            line = "Today, an order is placed from a stock of s or less. From s, it ends at S."
+            return Section("Policy at today's price", [line] * bool(rows), rows=rows)
         if solution.ok:
             rows.append(["time between orders", labels.duration(self.time_between_orders)])
         rows.append(
@@ -104,14 +132,20 @@ class ItemReport(ItemResults):
                 rows.append([_PARTS[part], labels.money(value, error, 3), percent(value / cost, 2)])
             else:
                 rows.append([_PARTS[part], f"under {labels.money(2 * error, digits=1)}", ""])
-        why = (
+        notes = (
             [] if self.breakdown else ["There is no breakdown: this policy does not minimise cost."]
         )
-        return Section("Expected cost from now on, discounted", rows=rows, notes=why)
+        if self.plan:
+            notes = ["Purchases are less the worth of the stock that is left at the horizon."]
+        span = "to the plan's horizon" if self.plan else "from now on"
+        return Section(f"Expected cost {span}, discounted", rows=rows, notes=notes)
 
     def _inputs(self) -> Section:
         values = self.everything.params.given()
         values |= {"service_level": self.service_level} if self.service_level else {}
+        if self.plan:
+            values |= {"review_period": self.plan.plan.calendar.period}
+            values |= {"premium": self.plan.dated.premium} if self.plan.dated.premium else {}
         rows = [
             [
                 f"{INPUTS[name].label} ({name})"
@@ -125,21 +159,33 @@ class ItemReport(ItemResults):
         return Section("Inputs", header=("input", "value", "from"), rows=rows, left=3)
 
     def _assumptions(self) -> Section:
-        p, model = self.everything.params.filled(), get_model(self.everything.model)
+        p, model = self.everything.params.filled(), self.model
         price = (
             "is pulled towards its long-run level"
             if p.reversion_rate
             else "follows a random walk with drift"
         )
+        lumps = "comes in random lumps" if p.demand_sd else "is steady"
         lines = [
             f"The price {price}, without jumps or seasons. Demand "
-            f"{'comes in random lumps' if p.demand_sd else 'is steady'}, and unmet demand waits. "
+            f"{lumps}, and unmet demand waits. "
             f"Orders arrive {'after the lead time' if p.lead_time else 'at once'}, and are paid "
             "for when placed.",
             "Above the price ceiling, leaving demand to wait is cheaper than buying. That rests "
             "on the shortage cost being right for long delays, and is most of why cost falls "
             "with volatility.",
         ]
+        if self.plan:
+            calendar = self.plan.plan.calendar
+            path = (
+                "follow the curve as quoted" if calendar.forward else "keep to its drift and pull"
+            )
+            noise = "strays from that at random, without jumps" if p.sigma else "does just that"
+            lines = [
+                f"The price is expected to {path}, and {noise}. Demand "
+                f"{lumps}{', with seasons' * bool(calendar.demand)}, and unmet demand waits. "
+                "Orders are paid for when placed."
+            ]
         if self.everything.params.capacity is not None:
             lines.append("The store's limit applies to the stock expected on delivery.")
         if not model.exact:

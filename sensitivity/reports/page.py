@@ -32,7 +32,7 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 # Small, so that the letters can still be read when a phone shrinks it.
-_INCHES = 5.4, 3.4
+_INCHES, _TALL = (5.4, 3.4), (5.4, 5.0)
 _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -41,10 +41,10 @@ _STYLE: Any = {
 }
 
 
-def _svg(draw: Callable[[Axes], object]) -> Markup:
+def _svg(draw: Callable[[Axes], object], inches: tuple[float, float] = _INCHES) -> Markup:
     """Return a plot as markup. Its letters are drawn as shapes, so no text in it is live."""
     with matplotlib.rc_context(_STYLE):
-        figure, text = Figure(_INCHES, layout="constrained"), io.StringIO()
+        figure, text = Figure(inches, layout="constrained"), io.StringIO()
         draw(ax := figure.subplots())
         ax.set_title("")
         with matplotlib.rc_context({"svg.fonttype": "path"}):
@@ -61,14 +61,15 @@ def _render(name: str, **values: Any) -> str:
 
 def item_page(report: "ItemReport") -> str:
     """Return the page for one item."""
-    market, solved = report.market, report.everything.solution.ok
+    market, plan, solved = report.market, report.plan, report.everything.solution.ok
     history, forward = (market.history, market.forward) if market else (None, None)
     return _render(
         "item.html",
         title=report.name or "Buying decision",
         parts=report.parts(),
         ordering=report.decision.order_now > 0,
-        policy_plot=_svg(lambda ax: drawing.draw_policy(report, ax)),
+        months_plot=plan and _svg(lambda ax: drawing.draw_months(plan, ax), _TALL),
+        policy_plot=not plan and _svg(lambda ax: drawing.draw_policy(report, ax)),
         effects_plot=solved and _svg(lambda ax: drawing.draw_effects(report, ax)),
         forward_plot=forward and _svg(lambda ax: plots.plot_forward(forward, ax)),
         history_plot=history and _svg(lambda ax: plots.plot_prices(history, ax)),
@@ -81,11 +82,15 @@ def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -
     def known(name: str, write: Callable[[float], str]) -> str:
         return "-" if math.isnan(row[name]) else write(row[name])
 
+    on_terms = row.get("pack_size", 0) > 0 or row["order_now"] in (
+        row.get("min_order"),
+        row.get("max_order"),
+    )
     due = known("time_to_order", lambda time: f"in {labels.duration(time)}")
     return {
         "name": " · ".join(names[:2]) or f"Row {number}",
-        "order": known("order_now", labels.quantity),
-        "due": "above the price ceiling" if row["status"] == "NO_ORDER" else due,
+        "order": known("order_now", lambda x: labels.quantity(x, digits=12 if on_terms else 3)),
+        "due": "above the price ceiling" if row["status"] == "NO_ORDER" and due == "-" else due,
         "price": known("y_bar", lambda price: labels.money(price, digits=6)),
         "trigger": known("trigger_price", labels.money),
         "service": known("fill_rate", percent),

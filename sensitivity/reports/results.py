@@ -5,11 +5,12 @@ import math
 from typing import Any
 
 import jax
+import numpy as np
 
 from sensitivity._common.items import time_between_orders
 from sensitivity.derivatives import Gradients, gradients
-from spotinv_jax import Params, Status, price_ceiling
-from spotinv_jax.extend import pose
+from spotinv_jax import Calendar, Params, Status, price_ceiling
+from spotinv_jax.extend import Model, get_model, pose
 from spotinv_jax.fields import OUTPUTS
 
 # Cost is homogeneous of degree 1 in these fields. So where the policy minimises cost, each
@@ -49,6 +50,7 @@ class ItemResults:
     everything: Gradients
     shown: Gradients
     ceiling: float
+    model: Model
 
     @property
     def time_between_orders(self) -> float:
@@ -59,7 +61,7 @@ class ItemResults:
     def breakdown(self) -> dict[str, tuple[float, float]]:
         """Each part of the cost with its error, or nothing if the model cannot split it."""
         result = self.everything
-        if not pose(result.params, result.model).engine.minimises_cost or math.isnan(
+        if not pose(result.params, self.model).engine.minimises_cost or math.isnan(
             result.solution.cost
         ):
             return {}
@@ -68,8 +70,13 @@ class ItemResults:
         def scaled(entries: dict[str, float], names: tuple[str, ...]) -> float:
             return sum(fields[name] * entries[name] for name in names if name in fields)
 
+        curve = self.model.forward if isinstance(self.model, Calendar) else None
+        quoted = {"purchase": float(np.dot(result.deltas, curve[1]))} if curve else {}
         return {
-            part: (scaled(result.jacobian["cost"], names), scaled(result.error["cost"], names))
+            part: (
+                scaled(result.jacobian["cost"], names) + quoted.get(part, 0),
+                scaled(result.error["cost"], names),
+            )
             for part, names in _PARTS.items()
         }
 
@@ -85,8 +92,10 @@ class ItemResults:
         }
 
 
-def solve_item(params: Params, wrt: tuple[str, ...], model: str, resolution: int) -> ItemResults:
+def solve_item(
+    params: Params, wrt: tuple[str, ...], model: str | Model, resolution: int
+) -> ItemResults:
     """Solve one item."""
     everything = gradients(params, params.given(), model, resolution=resolution)
     shown = gradients(params, wrt, model, resolution=resolution)
-    return ItemResults(everything, shown, float(price_ceiling(params, model)))
+    return ItemResults(everything, shown, float(price_ceiling(params, model)), get_model(model))

@@ -19,6 +19,7 @@ from sensitivity.files.items.columns import (
     misspellings,
 )
 from sensitivity.files.items.rows import header_scores, overfull_rows, split_rows
+from sensitivity.files.items.seasons import Season, holds_factors, parse_season, season_notes
 from sensitivity.files.names import LABELS, canonical, heading
 from sensitivity.files.numbers import check_decimal, decimal_mark, is_missing, parse_number
 from sensitivity.files.selection import Where, key, select
@@ -52,6 +53,8 @@ class Records:
         All columns but those with a field's own name, as typed.
     problems
         For each row with an unreadable cell, what is wrong with it.
+    seasons
+        The monthly factors of each row that has any.
     """
 
     numbers: pd.DataFrame
@@ -59,6 +62,7 @@ class Records:
     extras: pd.DataFrame
     problems: dict[int, str]
     notes: list[str]
+    seasons: dict[int, Season]
 
 
 def read_records(
@@ -99,12 +103,22 @@ def read_records(
         unused = {c: names[c] or f"column {c}" for c in names if c not in columns}
         taken = {x.heading.field for x in columns.values()} | mapped.keys()
         strange = [x for x in unused.values() if not heading(x, known)]
-        idle = [x for c, x in unused.items() if c in numeric and not _identifies(x)]
+        seasonal = [
+            c
+            for c in unused
+            if canonical(names[c]) == "season" and body[c].map(holds_factors).any()
+        ]
+        idle = [
+            x
+            for c, x in unused.items()
+            if c in numeric and c not in seasonal and not _identifies(x)
+        ]
         table.notes.extend(describe(columns.values(), idle))
         table.notes.extend(misspellings(strange, [name for name in known if name not in taken]))
 
         problems = overfull_rows(table, header, body)
         amounts = _amounts(table, body, columns, decimal, problems)
+        seasons = _seasons(body[seasonal], problems, table.notes)
     own = {_LABEL_NAMES[n]: body[c] for c in unused if (n := canonical(names[c])) in _LABEL_NAMES}
     shared = {name: text for name, text in vars(labels or Labels()).items() if text}
     rows, row_labels, notes = {}, {}, dict[str, None]()
@@ -136,7 +150,23 @@ def read_records(
     numbers = numbers.reindex(
         columns=fields + ["holding_cost"] * (SHARE in fields and "holding_cost" not in fields)
     )
-    return Records(numbers, pd.Series(row_labels), extras, problems, [*table.notes, *notes])
+    return Records(
+        numbers, pd.Series(row_labels), extras, problems, [*table.notes, *notes], seasons
+    )
+
+
+def _seasons(cells: pd.DataFrame, problems: dict[int, str], notes: list[str]) -> dict[int, Season]:
+    """Return each row's factors, and add to `problems` those that cannot be read."""
+    if len(cells.columns) > 1:
+        raise ValueError("season is given twice.")
+    found: dict[int, Season] = {}
+    for (row, _), cell in cells.stack().items():
+        try:
+            found |= {} if is_missing(cell) else {row: parse_season(cell)}
+        except ValueError as error:
+            problems.setdefault(row, str(error))
+    notes.extend(dict.fromkeys(text for season in found.values() for text in season_notes(season)))
+    return found
 
 
 def _identifies(label: str) -> bool:

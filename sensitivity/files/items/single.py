@@ -11,7 +11,7 @@ from sensitivity.files.text import decode, naming, read_bytes
 from sensitivity.files.units.amounts import Amount, parse_amount
 from spotinv_jax.fields import INPUTS, suggest
 
-TEXTS = ("name", *LABELS)
+TEXTS = ("name", "season", *LABELS)
 _PLAIN_PUNCTUATION = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ")
 
 

@@ -1,0 +1,188 @@
+"""Planning each review date on that day's forward curve, and hedging the stock with futures."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from sensitivity._common.constants import YEAR, YEARS
+from sensitivity._common.formatting import counted, examples
+from sensitivity._common.progress import progress_bar
+from sensitivity.decisions.calendars import choose_calendar, seasons_from
+from sensitivity.files.curves.reading import Curves
+from sensitivity.market.hedging import by_contract
+from sensitivity.sweeps.chunks import in_order, worker_count
+from spotinv_jax import Calendar, Params, Plan
+from spotinv_jax.extend import pose, solve_vectors
+
+_STALE = np.timedelta64(7, "D")  # an older curve counts as missing
+# Only today's order is used, so the horizon need not reach a year.
+_LEAST_HORIZON = 0.5
+# A period this near a whole number of days is that, so that a week keeps its weekday.
+_WHOLE_DAYS = 0.02
+_UNUSUAL_GAP = 0.1
+
+
+def review_days(count: int, period: float) -> np.ndarray:
+    """Return which of `count` days are review dates."""
+    days = period / YEARS["day"]
+    if not 1 - _WHOLE_DAYS <= days <= 366:
+        raise ValueError(f"review_period is {period:g} years, but must be from a day to a year.")
+    days = (
+        round(days) if math.isclose(days, round(days), rel_tol=_WHOLE_DAYS) and days < 28 else days
+    )
+    return np.unique(np.round(np.arange(0, count - 0.5, days)).astype(int))
+
+
+class Quotes(NamedTuple):
+    """The contracts that can be traded on one day. `delivery` is NaT for a rank or a tenor."""
+
+    maturities: np.ndarray
+    prices: np.ndarray
+    delivery: np.ndarray
+
+
+def known_on(curves: Curves, days: np.ndarray, spot: np.ndarray, notes: list[str]) -> list[Quotes]:
+    """Return each day's latest curve, without expired contracts or prices of zero or less."""
+    table = curves.quotes.sort_values(["date", "maturity"])
+    date, delivery = (table[name].to_numpy("datetime64[D]") for name in ("date", "delivery"))
+    tenor, price = table["maturity"].to_numpy(float), table["price"].to_numpy(float)
+    found = []
+    late, missing, negative = (list[np.datetime64]() for _ in range(3))
+    for day in days:
+        end = np.searchsorted(date, day, "right")
+        rows = np.arange(np.searchsorted(date, date[end - 1]), end)
+        rows = rows[day - date[rows] <= _STALE]
+        maturity = np.where(np.isnat(delivery[rows]), tenor[rows], (delivery[rows] - day) / YEAR)
+        usable = (maturity > 0) & (price[rows] > 0)
+        found.append(Quotes(maturity[usable], price[rows][usable], delivery[rows][usable]))
+        negative += [day] * bool((price[rows] <= 0).any())
+        missing += [day] * (not usable.any())
+        late += [day] * bool(usable.any() and date[end - 1] < day)
+    for what, dates in (
+        ("had no curve of its own, so the one before was used", late),
+        ("had no curve within a week, so the plan took a flat one", missing),
+        ("had a futures price of zero or less, which the plan left out", negative),
+    ):
+        notes.extend(
+            [f"{counted(len(dates), 'review date')} {what}: {examples(dates)}."] * bool(dates)
+        )
+    gaps = [x.prices[0] / y - 1 for x, y in zip(found, spot, strict=True) if x.prices.size]
+    if gaps and abs(gap := np.median(gaps)) > _UNUSUAL_GAP:
+        notes.append(
+            f"Warning: the first contract is usually {gap:+.0%} from the spot price. If that is a "
+            "premium or another unit, the plan mistakes it for a trend. Give the exchange's own "
+            "spot price as the history, and your premium as premium."
+        )
+    return found
+
+
+def calendars(
+    params: Params, days: np.ndarray, period: float, first: Quotes, season: Sequence[float] | None
+) -> list[Calendar]:
+    """Return each day's calendar, without its curve. The first day sets the size of all."""
+    # The horizon must allow for any later curve, so it is chosen for one that rewards a full store.
+    steep = (first.maturities[-1:], [10 * params.y_bar]) if first.prices.size else None
+    capped = (
+        params
+        if params.capacity is not None
+        else params.replace(capacity=params.demand_rate * _LEAST_HORIZON)
+    )
+    steps = choose_calendar(capped, period, days[0], least=_LEAST_HORIZON, forward=steep).steps
+    span = steps * period + (params.lead_time or 0.0)
+    return [
+        Calendar(period, steps, demand=seasons_from(day, season, span, 1.0) if season else None)
+        for day in days
+    ]
+
+
+def first_orders(
+    params: Params,
+    dated: Sequence[Calendar],
+    spot: np.ndarray,
+    quotes: Sequence[Quotes],
+    demand: np.ndarray,
+    resolution: int,
+    progress: bool,
+) -> dict[str, np.ndarray]:
+    """Return what the plan orders on each review date, on the curve and on a flat one.
+
+    `demand` is that up to the next date. An order is NaN if its plan could not be solved. A plan
+    gives today's order from any stock, so all dates can be solved at once.
+    """
+    item = params.replace(stock=min(params.stock, params.capacity))
+
+    def both(date: int) -> list[Plan]:
+        today, flat = item.replace(y_bar=spot[date]), ([1.0], [spot[date]])
+        plans = []
+        for forward in (quotes[date][:2] if quotes[date].prices.size else flat, flat):
+            problem = pose(today, calendar := dated[date].replace(forward=forward), resolution)
+            found = solve_vectors(problem.vectors(), problem.engine, resolution, False)
+            plans.append(Plan.of(today, calendar, jax.tree.map(np.asarray, found)))
+        return plans
+
+    orders, stock = np.zeros((len(dated), 2)), np.full(2, params.stock, float)
+    with progress_bar(len(dated), "dates", progress) as bar:
+        for date, plans in enumerate(in_order(both, range(len(dated)), worker_count())):
+            orders[date] = [plan.order_from(x) for plan, x in zip(plans, stock, strict=True)]
+            stock += np.nan_to_num(orders[date]) - demand[date]
+            bar.update()
+    return dict(zip(("optimal", "flat"), orders.T, strict=True))
+
+
+def hedge(
+    params: Params,
+    curves: Curves,
+    days: np.ndarray,
+    dated: Sequence[Calendar],
+    quotes: Sequence[Quotes],
+    stocks: dict[str, np.ndarray],
+    cost: float,
+    notes: list[str],
+) -> pd.DataFrame:
+    """Sell futures against each policy's stock, from each of the `days` to the next.
+
+    Return a row for each policy, review date and contract. Trades cost the share `cost`.
+    """
+    named = curves.quotes.dropna(subset="delivery").sort_values("date", kind="stable")
+    series = {
+        np.datetime64(delivery, "D"): (
+            x["date"].to_numpy("datetime64[D]"),
+            x["price"].to_numpy(float),
+        )
+        for delivery, x in named.groupby("delivery")
+    }
+
+    def last_quote(contract: np.datetime64, day: np.datetime64) -> tuple[np.datetime64, float]:
+        dates, prices = series[contract]
+        return dates[(place := np.searchsorted(dates, day, "right") - 1)], prices[place]
+
+    rows, ended, quoted = [], set(), curves.dates
+    for policy, stock in stocks.items():
+        held: dict[np.datetime64, float] = {}
+        for date, (day, until) in enumerate(itertools.pairwise(days)):
+            alive = quotes[date].delivery >= until
+            used_by = lambda time, date=date: params.demand_rate * dated[date].elapsed(time)  # noqa: E731
+            sizes = by_contract(stock[date], quotes[date].maturities[alive], used_by)
+            wanted = dict(zip(quotes[date].delivery[alive], sizes, strict=False))
+            for contract in sorted(held.keys() | wanted.keys()):
+                sold, before = wanted.get(contract, 0.0), held.get(contract, 0.0)
+                (_, price), (last, later) = (last_quote(contract, x) for x in (day, until))
+                if sold and last < quoted[np.searchsorted(quoted, until, "right") - 1]:
+                    ended.add(until)
+                if sold or before:
+                    fee = cost * abs(price * (sold - before))
+                    rows.append((policy, day, contract, sold, price, sold * (price - later), fee))
+            held = wanted
+    if ended:
+        notes.append(
+            f"On {counted(len(ended), 'review date')}, a contract that was held was no longer "
+            f"quoted, and its last price was used: {examples(sorted(ended))}."
+        )
+    return pd.DataFrame(
+        rows, columns=["policy", "date", "delivery", "sold", "price", "gain", "fee"]
+    )

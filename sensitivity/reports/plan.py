@@ -1,0 +1,225 @@
+"""The parts of a report that a plan adds: the months, the terms, the curve and the futures."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sensitivity._common.constants import YEAR
+from sensitivity._common.figures import Labels, figure, percent
+from sensitivity._common.formatting import counted
+from sensitivity._common.sections import Section
+from sensitivity.market.hedging import Figure, Outlook
+from sensitivity.market.quoted import why
+from sensitivity.market.setting import Dated
+from spotinv_jax import Plan
+from spotinv_jax.fields import TERMS
+from spotinv_jax.processes import Price
+
+_NOT_DATA = {"params", "calendar", "lattice", "ends"}
+_NOT_COVERED = (
+    "A hedge does not cover demand that turns out otherwise, a change in your premium or a "
+    "spike in the spot price alone, or the cash that margin calls need. Quantities are in your "
+    "own unit: round them to whole contracts."
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class PlanReport:
+    """A solved plan, with its dates, its outlook, and the cost's gradient in each quoted price."""
+
+    plan: Plan
+    dated: Dated
+    outlook: Outlook
+    deltas: tuple[float, ...]
+    labels: Labels
+
+    @functools.cached_property
+    def months(self) -> pd.DataFrame:
+        """The coming year by month. The stock is that before the next month's first order."""
+        plan, dated = self.plan, self.dated
+        hours = np.round(plan.times / dated.year * (YEAR / np.timedelta64(1, "h"))).astype(int)
+        if dated.quoted:
+            known = [0, *dated.quoted.maturities], np.log([plan.params.y_bar, *dated.quoted.prices])
+            log_price = np.interp(plan.times, *known)
+        else:
+            log_price = np.asarray(Price.of(plan.params).log_expected(plan.times), float)
+        by_date = pd.DataFrame(
+            {name: getattr(plan, name) for name in ("purchases", "spend", "demand", "fill_rate")}
+            | {"price": np.exp(log_price), "stock": plan.stock + plan.purchases - plan.demand},
+            pd.DatetimeIndex(dated.day + hours.astype("timedelta64[h]"), name="month").to_period(
+                "M"
+            ),
+        ).head(self.outlook.dates)
+        how = {"price": "mean", "purchases": "sum", "spend": "sum", "demand": "sum"}
+        return by_date.groupby(level=0).agg(how | {"stock": "last", "fill_rate": "mean"})
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the plan as data."""
+        plan, outlook, quoted = self.plan, self.outlook, self.dated.quoted
+        data = {name: x for name, x in vars(plan).items() if name not in _NOT_DATA}
+        data |= {"close_call": plan.close_call, "deltas": self.deltas, "day": str(self.dated.day)}
+        data |= {name: getattr(plan.calendar, name) for name in ("period", "steps", "horizon")}
+        return data | {
+            "months": self.months.rename(index=str).reset_index().to_dict("records"),
+            "ranges": outlook.ranges,
+            "terms": {name: cost._asdict() for name, cost in outlook.terms.items()},
+            "premium": self.dated.premium,
+            "curve": quoted and quoted._asdict(),
+            "flat_order": outlook.flat_order,
+            "saving": outlook.saving and outlook.saving._asdict(),
+            "lock_in": outlook.lock_in,
+        }
+
+    def parts(self) -> dict[str, Section]:
+        """Return the sections by name."""
+        parts = {"months": self._months(), "terms": self._terms()}
+        return parts | (
+            {"curve": self._curve(), "futures": self._futures()} if self.dated.quoted else {}
+        )
+
+    def calendar_line(self) -> str:
+        """Say which dates the plan has, and why."""
+        calendar, labels = self.plan.calendar, self._in_years
+        chosen = ", which was chosen: review_period changes it" * self.dated.chosen_period
+        return (
+            f"Orders are placed every {labels.duration(calendar.period).removeprefix('1 ')} from "
+            f"{self.dated.day}{chosen}. The plan runs for {labels.duration(calendar.horizon)} "
+            f"({counted(calendar.steps, 'date')}), so that its end does not bear on today's order."
+        )
+
+    @property
+    def _in_years(self) -> Labels:
+        return dataclasses.replace(self.labels, time_unit=self.labels.time_unit or "year")
+
+    def _range(self, name: str) -> str:
+        low, _, high = (self.labels.money(x, digits=3) for x in self.outlook.ranges[name])
+        return low if low == high else f"{low} to {high}"
+
+    def _months(self) -> Section:
+        labels, months = self.labels, self.months
+        rows = [
+            [
+                month.strftime("%b %Y"),
+                figure(row.price),
+                figure(row.purchases, months["purchases"].max() / 1000, 3),
+                figure(row.spend, months["spend"].max() / 1000, 3),
+                figure(row.stock, months["stock"].abs().max() / 1000, 3),
+                percent(row.fill_rate),
+            ]
+            for month, row in months.iterrows()
+        ]
+        bought, spent = months["purchases"].sum(), months["spend"].sum()
+        rows.append(["the year", "", figure(bought, digits=3), figure(spent, digits=3), "", ""])
+        known = ", if prices are just as expected" * (not self.plan.params.sigma)
+        line = (
+            f"Expect to buy {labels.quantity(bought)} for {labels.money(spent, digits=3)}. Nine "
+            f"years in ten, the spend is {self._range('spend')} (5% to 95%){known}."
+        )
+        money, unit = (f" ({name})" * bool(name) for name in (labels.currency, labels.unit))
+        header = "month", f"price{money}", f"buy{unit}", f"spend{money}", f"stock{unit}", "service"
+        notes = [
+            self.calendar_line(),
+            "These are means over all that may happen, so they need not be whole lots. Stock is "
+            "that at the month's end, with what is on order. Spend leaves out the cost per order.",
+        ]
+        return Section("The coming twelve months", [line], header, rows, notes, marked=len(months))
+
+    def _amount(self, amount: Figure) -> str:
+        if amount.value > amount.error:
+            return self.labels.money(amount.value, amount.error, 3)
+        return f"under {self.labels.money(2 * amount.error, digits=1)}"
+
+    def _terms(self) -> Section:
+        rows = [
+            [
+                TERMS[name].label,
+                self.labels.quantity(getattr(self.plan.params, name), digits=12),
+                self._amount(cost),
+            ]
+            for name, cost in self.outlook.terms.items()
+        ]
+        note = (
+            "Each is what you would save if that term alone were dropped: the most to pay for that."
+        )
+        header = "term", "", "cost a year"
+        return (
+            Section("What the supplier's terms cost", (), header, rows, [note])
+            if rows
+            else Section("")
+        )
+
+    def _curve(self) -> Section:
+        labels, outlook, order = self.labels, self.outlook, self.plan.order_now
+        assert self.dated.quoted
+        lines = [why(self.plan.params, self.dated.quoted, self._in_years)]
+        if outlook.saving is None or outlook.flat_order is None:
+            return Section("What the forward curve says", lines)
+        if np.isclose(order, outlook.flat_order, rtol=0.02):
+            lines.append("Today's decision would be the same on a flat curve.")
+        else:
+            other = f"order {labels.quantity(outlook.flat_order)}" if outlook.flat_order else "wait"
+            lines.append(f"On a flat curve, today's decision would be to {other}.")
+        saving, error = outlook.saving
+        if saving > 2 * error:
+            lines.append(
+                f"Following the curve should save {labels.money(saving, error, 3)} a year against "
+                f"ignoring it ({percent(saving / self.months['spend'].sum(), 2)} of the spend; "
+                f"standard error {labels.money(error, digits=2)})."
+            )
+        else:
+            lines.append("What following the curve saves is too small to tell from nothing.")
+        note = (
+            "That is a mean over simulated years, in which the curve is a fair forecast and the "
+            "price moves as the inputs say. Without a hedge, any one year may show a loss."
+        )
+        return Section("What the forward curve says", lines, notes=[note])
+
+    def _futures(self) -> Section:
+        quoted, outlook, plan = self.dated.quoted, self.outlook, self.plan
+        assert quoted
+        least = plan.demand.sum() / 1000
+
+        def trade(size: float) -> str:
+            return (
+                "-"
+                if abs(size) < least
+                else f"{'buy' if size > 0 else 'sell'} {figure(abs(size), digits=3)}"
+            )
+
+        lock_in = np.zeros(len(self.deltas)) if outlook.lock_in is None else outlook.lock_in
+        rows = [
+            [str(name), figure(price - self.dated.premium, digits=6), trade(today), trade(delta)]
+            for name, price, today, delta in zip(
+                quoted.names, quoted.prices, lock_in, self.deltas, strict=True
+            )
+            if max(abs(today), abs(delta)) >= least
+        ]
+        span = "the year's" if outlook.dates == plan.calendar.steps else "the plan's"
+        lines = [
+            "The first trade locks in the saving on what today's order adds to the stock, or "
+            f"leaves out. The second fixes the price of {span} purchases, and needs no other."
+        ]
+        if plan.params.sigma:
+            lines.append(
+                f"With the second, the year's spend is {self._range('hedged_spend')}, and without "
+                f"it {self._range('spend')}. Net of the change in the stock's worth, it is "
+                f"{self._range('hedged_use')} with, and {self._range('use')} without."
+            )
+        else:
+            lines.append("To see how much that narrows the spend, give sigma or a price history.")
+        notes = [_NOT_COVERED]
+        if min(self.deltas) < -least:
+            notes.append("A sale in the second column is against the stock left at the horizon.")
+        if quoted.maturities[-1] < 0.9 * self.dated.year:
+            notes.append(
+                f"The curve ends after {self._in_years.duration(quoted.maturities[-1])}, and is "
+                "taken as flat from there. Its last contract stands in for all later months, and "
+                "covers them only until it expires: roll it then."
+            )
+        header = "contract", "price", "to lock in today's saving", f"to fix {span} spend"
+        return Section(
+            f"Futures to trade ({self.labels.unit or 'units'})", lines, header, rows, notes
+        )
