@@ -3,13 +3,14 @@
 Names are imported on first use, so that ``spotinv --help`` need not wait for JAX.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from spotinv_jax._core.lazy import exports
+from spotinv_jax import __version__ as __version__
+from spotinv_jax._core import lazy
 
 if TYPE_CHECKING:
     from sensitivity import plots
-    from sensitivity.cache import enable_cache
+    from sensitivity.cache import disable_cache, enable_cache
     from sensitivity.calibration.api import calibrate
     from sensitivity.calibration.result import Calibration
     from sensitivity.decisions.decision import Decision, decide
@@ -45,6 +46,7 @@ __all__ = [
     "batch",
     "calibrate",
     "decide",
+    "disable_cache",
     "enable_cache",
     "estimate",
     "estimate_demand",
@@ -61,7 +63,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "cache": ("enable_cache",),
+    "cache": ("disable_cache", "enable_cache"),
     "calibration.api": ("calibrate",),
     "calibration.result": ("Calibration",),
     "derivatives": ("Gradients", "gradients", "hessian"),
@@ -80,4 +82,15 @@ _HOMES = {
     "sweeps.api": ("batch", "sweep"),
     "sweeps.result": ("Sweep",),
 }
-__getattr__, __dir__ = exports(__name__, __all__, _HOMES)
+__getattr__, __dir__ = lazy.exports(__name__, __all__, _HOMES)
+
+
+def _on_first_program(*arguments: Any) -> Any:
+    """Set up the cache only when it is needed, since that imports JAX."""
+    from sensitivity.cache import use_default_cache
+
+    use_default_cache()
+    return lazy.store and lazy.store(*arguments)
+
+
+lazy.keep_programs_in(lazy.store or _on_first_program)

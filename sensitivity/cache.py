@@ -1,4 +1,4 @@
-"""Keeping compiled programs between processes. Nothing is kept until `enable_cache` is called.
+"""Keeping compiled programs between processes, which the toolkit does unless it is told not to.
 
 JAX's own cache must trace a program before it can look it up, and tracing takes seconds.
 Here a program is found by its name, the source code and the machine. Any file may be
@@ -23,32 +23,44 @@ from typing import Any
 
 import jax
 import jaxlib
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
 
-import spotinv_jax
+from sensitivity._common.progress import saying_if_slow
 from sensitivity.files.writing import replacing
-from spotinv_jax.extend import keep_programs_in
+from spotinv_jax._core import lazy
 
-_PREFIX = "program-v2-"
+_PREFIX = "program-v3-"
+_COMPILING = "spotinv: compiling the solver, which takes some seconds the first time."
 _CHECKSUM_BYTES = 32
 _UNUSED_SECONDS = 30 * 24 * 3600
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
-    """Keep compiled programs on disk, as the command does, so that new processes start fast.
+    """Keep compiled programs in `folder`, so that new processes start fast.
 
-    By default the folder is the one that ``SPOTINV_CACHE_DIR`` names, or else the user's
-    cache folder. JAX's settings are not changed.
+    The toolkit calls this itself before it first compiles, unless ``SPOTINV_NO_CACHE`` is set.
+    JAX's settings are not changed.
+
+    Parameters
+    ----------
+    folder
+        By default the one that ``SPOTINV_CACHE_DIR`` names, or else the user's cache folder.
 
     Returns
     -------
-    The folder, or None if it cannot be used. A cache holds code, so a folder that other
-    users can write to is refused, with a warning.
+    pathlib.Path or None
+        The folder, or None if it cannot be used.
+
+    Warns
+    -----
+    UserWarning
+        If other users can write to the folder. A cache holds code, so it is then not used.
     """
     chosen = folder or os.environ.get("SPOTINV_CACHE_DIR") or platformdirs.user_cache_dir("spotinv")
     path = Path(chosen).expanduser().absolute()
-    keep_programs_in(None)
+    disable_cache()
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         private = _is_private(path.stat())
@@ -61,8 +73,18 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
             stacklevel=2,
         )
         return None
-    keep_programs_in(_Folder(path))
+    lazy.keep_programs_in(_Folder(path))
     return path
+
+
+def disable_cache() -> None:
+    """Stop reading and writing compiled programs in this process. The files stay as they are."""
+    lazy.keep_programs_in(_Folder(None))
+
+
+def use_default_cache() -> None:
+    """Do what the environment asks."""
+    disable_cache() if os.environ.get("SPOTINV_NO_CACHE", "0") not in ("", "0") else enable_cache()
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -73,25 +95,30 @@ def _is_private(status: os.stat_result) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class _Folder:
-    path: Path
+    path: Path | None
 
-    def __call__(self, key: str, build: Callable[[], jax.stages.Compiled]) -> Callable[..., Any]:
-        file = self.path / (
-            _PREFIX + _digest(repr((key, _fingerprint(key.partition(".")[0]))).encode()).hex()
-        )
+    def __call__(self, key: str | None, build: Callable[[], Any]) -> Callable[..., Any]:
+        package = key.partition(".")[0] if key else ""
+        if not (self.path and key and _is_unchanged(package)):
+            with saying_if_slow(_COMPILING):
+                return build()
+        file = self.path / (_PREFIX + _digest(repr((key, _fingerprint(package))).encode()).hex())
         # Whatever is wrong with an entry, the remedy is the same.
         with contextlib.suppress(Exception):
             return _load(file)
-        program = build()
+        with saying_if_slow(_COMPILING):
+            program = build()
         with contextlib.suppress(OSError, ValueError, NotImplementedError):
-            blob = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
-            with replacing(file, mode=0o600) as draft:
-                draft.path.write_bytes(_digest(blob) + blob)
-            self._forget_unused()
+            if _is_unchanged(package):  # building may have imported more of it
+                blob = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
+                with replacing(file, mode=0o600) as draft:
+                    draft.path.write_bytes(_digest(blob) + blob)
+                self._forget_unused(self.path)
         return program
 
-    def _forget_unused(self) -> None:
-        for file in self.path.glob(f"{_PREFIX}*"):
+    @staticmethod
+    def _forget_unused(folder: Path) -> None:
+        for file in folder.glob("program-v*"):
             if file.stat().st_mtime < time.time() - _UNUSED_SECONDS:
                 file.unlink()
 
@@ -110,20 +137,31 @@ def _digest(data: bytes) -> bytes:
     return hashlib.sha256(data).digest()
 
 
-@functools.cache
+def _sources(package: str) -> list[str]:
+    return sorted({"spotinv_jax", package} & lazy.imported.keys())
+
+
+def _is_unchanged(package: str) -> bool:
+    """Whether the source is still what was imported. After an upgrade, it may be a mixture."""
+    return all(
+        lazy.imported[x] and lazy.imported[x] == lazy.source_digest(x) for x in _sources(package)
+    )
+
+
 def _fingerprint(package: str) -> tuple:
-    """Return all that a program of `package` depends on, besides its name and its arguments."""
-    packages = [
-        Path(spotinv_jax.__file__).parent,
-        *[Path(__file__).parent] * (package == __package__),
-    ]
-    source = b"".join(file.read_bytes() for root in packages for file in sorted(root.rglob("*.py")))
+    """Return all that a program of `package` depends on, besides what its key holds."""
     device = jax.devices()[0]
-    software = jax.__version__, jaxlib.__version__, platform.python_version()
+    software = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
     hardware = device.device_kind, device.client.platform_version, _processor()
-    return _digest(source), software, hardware, os.environ.get("XLA_FLAGS")
+    return (
+        [lazy.imported[x] for x in _sources(package)],
+        software,
+        hardware,
+        os.environ.get("XLA_FLAGS"),
+    )
 
 
+@functools.cache
 def _processor() -> str:
     """Tell processors apart, since a home folder may be shared between machines."""
     with contextlib.suppress(OSError):

@@ -12,6 +12,7 @@ from sensitivity._common.cautions import cautions
 from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity._common.items import by_name, elasticity, given_names, one_item
 from spotinv_jax import Params, Solution, Status
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import DEFAULT_RESOLUTION, MODELS, Model, Problem, Results, solve_vectors
 from spotinv_jax.fields import OUTPUTS, check_output
 
@@ -21,8 +22,8 @@ if TYPE_CHECKING:
 Table = dict[str, dict[str, float]]
 
 
-@dataclasses.dataclass(frozen=True)
-class Gradients:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Gradients(Displayed):
     """A solution and its derivatives, each indexed as ``[output][field]``.
 
     The outputs are ``"s"``, ``"S"``, ``"order_quantity"`` and ``"cost"``. Entries are NaN
@@ -65,9 +66,9 @@ class Gradients:
             for name in self.wrt
         )
 
-    def __str__(self) -> str:
+    def _sections(self) -> list[Section]:
         status = Status(self.solution.status)
-        rows = [["", *OUTPUTS], ["value", *(self._value(output) for output in OUTPUTS)]]
+        rows = [["value", *(self._value(output) for output in OUTPUTS)]]
         rows += [[f"d/d {name}", *(self._gradient(o, name) for o in OUTPUTS)] for name in self.wrt]
         rows += [
             [f"elasticity to {name}", *(self._elasticity(output, name) for output in OUTPUTS)]
@@ -76,8 +77,7 @@ class Gradients:
         notes = [*[status.message] * (status is not Status.OK), *self.notes]
         if any(cell.startswith("~") for row in rows for cell in row):
             notes.append("~ marks a figure that is about as small as its estimated error.")
-        title = f"Gradients of the {self.model!r} model"
-        return "\n".join([title, formatting.table(rows), *map(formatting.paragraph, notes)])
+        return [Section(f"Gradients of the {self.model!r} model", (), ("", *OUTPUTS), rows, notes)]
 
     def _value(self, output: str) -> str:
         return formatting.number(getattr(self.solution, output), self.error[output]["value"])

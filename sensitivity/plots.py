@@ -9,7 +9,7 @@ from sensitivity._common.axes import COLOURS, GUIDE, axes
 from sensitivity.calibration.plots import plot_fit
 from sensitivity.market.plots import plot_backtest, plot_forward, plot_prices, plot_savings
 from sensitivity.studies.plots import plot_study
-from spotinv_jax import PolicyCurve, Simulation
+from spotinv_jax import Plan, PolicyCurve, Simulation
 from spotinv_jax.fields import check_output
 
 if TYPE_CHECKING:
@@ -20,6 +20,7 @@ __all__ = [
     "plot_fit",
     "plot_forward",
     "plot_path",
+    "plot_plan",
     "plot_policy",
     "plot_prices",
     "plot_savings",
@@ -40,10 +41,23 @@ def plot_sweep(
 
     Parameters
     ----------
+    result
+        From `sweep`.
     of
         The output. By default s and S for lines, and the order quantity for a heat map.
     wrt
         Draw the derivative with respect to this field instead of the value.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If there are more than two axes, or the sweep lacks `of` or `wrt`.
     """
     if len(result.axes) not in (1, 2):
         raise ValueError(f"Only a sweep over one or two axes can be drawn, not {len(result.axes)}.")
@@ -82,7 +96,26 @@ def _heat_map(ax: Axes, ticks: list[np.ndarray], values: np.ndarray, label: str)
 
 
 def plot_tornado(result: "Gradients", of: str = "cost", ax: Axes | None = None) -> Axes:
-    """Draw the elasticities of one output as bars, the largest on top."""
+    """Draw the elasticities of one output as bars, the largest on top.
+
+    Parameters
+    ----------
+    result
+        From `gradients`.
+    of
+        The output.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If `of` is no output.
+    """
     elasticities = result.elasticity[check_output(of)]
     names = sorted(elasticities, key=lambda name: np.nan_to_num(abs(elasticities[name])))
     values = np.array([elasticities[name] for name in names])
@@ -97,7 +130,21 @@ def plot_tornado(result: "Gradients", of: str = "cost", ax: Axes | None = None) 
 
 
 def plot_policy(curve: PolicyCurve, ceiling: float | None = None, ax: Axes | None = None) -> Axes:
-    """Draw s and S against the price, with the region in which to order and the ceiling."""
+    """Draw s and S against the price, with the region in which to order and the ceiling.
+
+    Parameters
+    ----------
+    curve
+        From `policy_curve`.
+    ceiling
+        A price to mark as the ceiling.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     ax = axes(ax)
     order = np.argsort(curve.prices)
     prices, s, S = (np.asarray(x)[order] for x in (curve.prices, curve.s, curve.S))
@@ -119,8 +166,56 @@ def plot_policy(curve: PolicyCurve, ceiling: float | None = None, ax: Axes | Non
     return ax
 
 
+def plot_plan(plan: Plan, ax: Axes | None = None) -> Axes:
+    """Draw the purchases, the stock and the demand that a plan expects on each date.
+
+    Parameters
+    ----------
+    plan
+        From `plan`, for one item.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If the plan is of several items.
+    """
+    if np.ndim(plan.cost):
+        raise ValueError("Only the plan of one item can be drawn.")
+    ax = axes(ax)
+    ax.bar(plan.times, plan.purchases, 0.8 * plan.calendar.period, color="C0", label="purchases")
+    ax.plot(plan.times, plan.stock, color="black", label="stock before the order")
+    ax.plot(plan.times, plan.demand, color="C1", label="demand")
+    ax.axhline(0, **GUIDE)
+    ax.set(xlabel="time", ylabel="quantity", title="What the plan expects")
+    ax.legend()
+    return ax
+
+
 def plot_path(simulation: Simulation, ax: Axes | None = None) -> Axes:
-    """Draw a simulated stock path, with its price on a second scale."""
+    """Draw a simulated stock path, with its price on a second scale.
+
+    Parameters
+    ----------
+    simulation
+        From `simulate`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If it was made without ``sample_path=True``.
+    """
     if simulation.path is None:
         raise ValueError("The simulation has no path. Call simulate with sample_path=True.")
     ax, path = axes(ax), simulation.path

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from spotinv_jax.solver import solve
     from spotinv_jax.trigger import trigger_price
 
+__version__ = "0.1.0"
+
 __all__ = [
     "PAPER_EXAMPLE",
     "Calendar",

@@ -8,21 +8,22 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax._core.compiling import compiled, over_vectors
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax._core.domain import make_safe
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose
-from spotinv_jax._core.rows import solve_row
+from spotinv_jax._core.rows import finish_row, search_row
 from spotinv_jax.model import Engine, Model
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
-from spotinv_jax.solution import Status
+from spotinv_jax.solution import Status, status_names
 from spotinv_jax.solver import solve
 
 _CEILINGS_PER_BLOCK = 1024
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class PolicyCurve:
+@dataclasses.dataclass(frozen=True, repr=False)
+class PolicyCurve(Displayed):
     """The policy, its cost and its `Status` at each of several prices."""
 
     prices: Numeric
@@ -34,6 +35,13 @@ class PolicyCurve:
     def replace(self, **changes: Numeric) -> "PolicyCurve":
         """Return a copy with the given fields changed."""
         return dataclasses.replace(self, **changes)
+
+    def _sections(self) -> list[Section]:
+        return [
+            Section.of_columns(
+                "Policy by price", vars(self) | {"status": status_names(self.status)}
+            )
+        ]
 
 
 @in_float64
@@ -47,6 +55,22 @@ def policy_curve(
     """Solve with each of `prices` as today's price.
 
     From the price ceiling up, s and S are NaN and the status is `NO_ORDER`.
+
+    Parameters
+    ----------
+    params, model, resolution
+        As in `solve`.
+    prices
+        The prices, of any shape.
+
+    Returns
+    -------
+    PolicyCurve
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is invalid.
     """
     prices = as_float64("prices", prices)
     pose(params, model).checked()
@@ -66,6 +90,23 @@ def cost_curve(
 
     The policy is solved once. In the ``"paper"`` model, ``params.stock`` keeps its part
     as S̄, so this is the paper's (5.2). If `params` holds arrays, their axes come first.
+
+    Parameters
+    ----------
+    params, model, resolution
+        As in `solve`.
+    stocks
+        The stock levels, of any shape.
+
+    Returns
+    -------
+    array
+        The cost from each.
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is invalid.
     """
     problem, stocks = pose(params, model, resolution).checked(), as_float64("stocks", stocks)
     engine, traced = problem.engine, problem.traced or is_traced(stocks)
@@ -83,7 +124,8 @@ def _cost_curve(vectors: Array, stocks: Array, engine: Engine, resolution: int) 
     finite = jnp.isfinite(stocks)
 
     def curve(row: Array) -> Array:
-        cost_at = jnp.vectorize(lambda x: solve_row(row, engine, resolution, x)[0].cost)
+        search = search_row(row, engine, resolution)
+        cost_at = jnp.vectorize(lambda x: finish_row(row, search, engine, x)[0].cost)
         return jnp.where(finite, cost_at(jnp.where(finite, stocks, 0.0)), jnp.nan)
 
     return over_vectors(curve, vectors, engine.block)
@@ -95,6 +137,20 @@ def price_ceiling(params: Params, model: str | Model = "optimal") -> Numeric:
 
     In ``"optimal"`` it is the exercise price of a perpetual put with strike p/α, discounted
     over any lead time. It is p/α in ``"sulem"``, and infinite in ``"paper"``, which has none.
+
+    Parameters
+    ----------
+    params, model
+        As in `solve`. A `Calendar` has no ceiling.
+
+    Returns
+    -------
+    float or array
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is invalid, or the model is a `custom_model`.
 
     Examples
     --------

@@ -4,16 +4,17 @@
 these may change between releases.
 """
 
-from spotinv_jax._core.compiling import compiled, keep_programs_in, over_vectors, rows_per_block
+from spotinv_jax._core.compiling import compiled, over_vectors, rows_per_block
 from spotinv_jax._core.domain import HALF_A_REVERSION
 from spotinv_jax._core.problem import (
     DEFAULT_RESOLUTION,
     Problem,
+    check_memory,
     check_resolution,
     pose,
     solve_vectors,
 )
-from spotinv_jax._core.rows import Results, solve_with_derivatives
+from spotinv_jax._core.rows import Results, solve_one, solve_with_derivatives
 from spotinv_jax._numerics.bracketing import first_root
 from spotinv_jax._simulation.dated_paths import PlanPaths, follow_plan
 from spotinv_jax.curves import ceiling_of, whole_curve
@@ -29,22 +30,26 @@ from spotinv_jax.precision import (
     is_traced,
     with_own_settings,
 )
+from spotinv_jax.processes import Demand, Price
 from spotinv_jax.trigger import search_trigger
 
 __all__ = [
     "DEFAULT_RESOLUTION",
     "HALF_A_REVERSION",
     "MODELS",
+    "Demand",
     "Engine",
     "Model",
     "Numeric",
     "PlanPaths",
+    "Price",
     "Problem",
     "Results",
     "Terms",
     "as_float64",
     "ceiling_of",
     "check_fits_store",
+    "check_memory",
     "check_resolution",
     "compiled",
     "first_root",
@@ -54,11 +59,11 @@ __all__ = [
     "highest_level",
     "in_float64",
     "is_traced",
-    "keep_programs_in",
     "over_vectors",
     "pose",
     "rows_per_block",
     "search_trigger",
+    "solve_one",
     "solve_vectors",
     "solve_with_derivatives",
     "typical_sizes",

@@ -63,6 +63,17 @@ def fixed_policy_cost(
     For a basic item it is a closed form, and for any other it is solved on a grid. It is
     infinite when μ ≥ α and the price does not revert. Arguments broadcast.
 
+    Parameters
+    ----------
+    params, resolution
+        As in `solve`.
+    s, S
+        The reorder point and the order-up-to level.
+
+    Returns
+    -------
+    float or array
+
     Raises
     ------
     ValueError
@@ -110,6 +121,23 @@ def fill_rate(params: Params, s: Numeric, S: Numeric) -> Numeric:
 
     With D the demand over the lead time and J one lump, of mean m, it is
     1 - [E(D + J - s)⁺ - E(D - S)⁺] / (S - s + m). Arguments broadcast.
+
+    Parameters
+    ----------
+    params
+        The item.
+    s, S
+        The reorder point and the order-up-to level.
+
+    Returns
+    -------
+    float or array
+        A share, from 0 to 1.
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is invalid, or its `s` is not below its `S`.
 
     Examples
     --------

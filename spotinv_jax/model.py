@@ -137,7 +137,7 @@ class Engine:
         Rows per `vmap` that keep the working arrays in a CPU core's cache. A large
         power of two is slow: the arrays then compete for the same cache lines.
     memory
-        ``memory(resolution)`` is about the most bytes that one item's gradients need.
+        ``memory(resolution, derivatives)`` is about the most bytes that one item needs.
     difference_step
         The relative step for differences of its gradients: long enough to span their noise.
     """
@@ -161,7 +161,7 @@ class Engine:
     precision: float
     tolerance: float = 1e-5
     block: int
-    memory: Callable[[int], float] = lambda resolution: 0.0
+    memory: Callable[[int, int], float] = lambda resolution, derivatives: 0.0
     difference_step: float = 1e-5
 
     def unpack(self, vector: Numeric) -> Params:

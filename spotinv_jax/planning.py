@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose
 from spotinv_jax._core.rows import Results
 from spotinv_jax.fields import OUTPUTS
@@ -16,7 +17,7 @@ from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import in_float64, is_traced
-from spotinv_jax.solution import Status
+from spotinv_jax.solution import Status, status_names
 
 # A rival is close if it costs less than this share of one period's running cost more.
 _CLOSE = 0.02
@@ -24,7 +25,7 @@ _CLOSE = 0.02
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Displayed):
     """The best orders on a `Calendar`. Arrays by date have the dates on their last axis.
 
     `order_now`, `s`, `S` and `cost` can be differentiated. The derivatives of the other results
@@ -136,6 +137,21 @@ class Plan:
             calendar=calendar,
             lattice=details.lattice,
             **jax.tree.map(_without_derivative, rest) if is_traced(rest) else rest,
+        )
+
+    def _sections(self) -> list[Section]:
+        today = {name: getattr(self, name) for name in ("order_now", "s", "S", "cost", "service")}
+        head = Section.of_columns(
+            f"Plan on {self.calendar}", today | {"status": status_names(self.status)}
+        )
+        by_date = {
+            name: getattr(self, name)
+            for name in ("times", "purchases", "spend", "stock", "fill_rate")
+        }
+        return (
+            [head]
+            if np.ndim(self.cost)
+            else [head, Section.of_columns("Expected, by date", by_date)]
         )
 
 

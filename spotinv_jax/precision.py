@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from spotinv_jax._core.sharding import with_automatic_axes
 from spotinv_jax.params import Numeric, Params
 
 P = ParamSpec("P")
@@ -61,7 +62,7 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         if jax.enable_x64.value:
-            return function(*args, **kwargs)
+            return with_automatic_axes(function, *args, **kwargs)
         if is_traced((args, kwargs)):
             raise Float64Error(_NEEDS_FLOAT64)
         with jax.enable_x64(True):

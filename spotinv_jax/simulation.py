@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check
 from spotinv_jax._core.problem import pose
 from spotinv_jax._simulation.dated_paths import follow_plan
@@ -28,6 +29,7 @@ from spotinv_jax.processes.price import Price
 _NEGLECTED_TAIL = 1e-5
 _STEPS_PER_CYCLE = 25
 _MAX_LUMPS = 10**7
+_MAX_PATH_DATES = 5 * 10**7  # each takes about a hundred bytes
 
 
 class SamplePath(NamedTuple):
@@ -42,8 +44,8 @@ class SamplePath(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Simulation:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Simulation(Displayed):
     """The simulated cost of a policy.
 
     Attributes
@@ -66,6 +68,16 @@ class Simulation:
     path: SamplePath | None
     fill_rate: Numeric = None
     fill_rate_error: Numeric = None
+
+    def _sections(self) -> list[Section]:
+        errors = {"cost": self.standard_error, "fill_rate": self.fill_rate_error}
+        figures = {"cost": self.cost, **self.breakdown, "fill_rate": self.fill_rate}
+        rows = [
+            [name, f"{x:.6g}", "" if errors.get(name) is None else f"{errors[name]:.2g}"]
+            for name, x in figures.items()
+            if x is not None
+        ]
+        return [Section("Simulation", header=("", "mean", "standard error"), rows=rows)]
 
 
 @in_float64
@@ -126,6 +138,9 @@ def simulate(
     check(params, COMMON_CONSTRAINTS)
     if not isinstance(paths, numbers.Integral) or paths < 4:
         raise ValueError(f"paths is {paths!r}, but must be a whole number, 4 or more.")
+    if paths * (policy.calendar.steps if planned else 1) > _MAX_PATH_DATES:
+        most = _MAX_PATH_DATES // (policy.calendar.steps if planned else 1)
+        raise ValueError(f"paths is {paths:,}, and the limit is {most:,}.")
     if planned:
         if time_step or horizon or antithetic:
             raise ValueError(

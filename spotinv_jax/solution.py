@@ -4,7 +4,10 @@ import dataclasses
 import enum
 
 import jax
+import numpy as np
 
+from spotinv_jax._core.display import Displayed, Section
+from spotinv_jax.fields import OUTPUTS
 from spotinv_jax.params import Numeric
 
 
@@ -21,6 +24,17 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """What happened, and what to do about it."""
         return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, spec: str) -> str:
+        return format(self.value if spec[-1:] in tuple("bdefgnox%") else self.name, spec)
+
+
+def status_names(codes: Numeric) -> np.ndarray:
+    """Return the name of each status in an array."""
+    return np.vectorize(lambda code: Status(code).name, [object])(codes)
 
 
 _MESSAGES = {
@@ -46,8 +60,8 @@ _MESSAGES = {
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Solution:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Solution(Displayed):
     """An (s, S) policy at today's price and its expected cost.
 
     Attributes
@@ -81,3 +95,7 @@ class Solution:
     def ok(self) -> Numeric:
         """Whether the status is `OK`, so that s, S and cost are all numbers."""
         return self.status == Status.OK.value
+
+    def _sections(self) -> list[Section]:
+        columns = {name: getattr(self, name) for name in OUTPUTS}
+        return [Section.of_columns("Solution", columns | {"status": status_names(self.status)})]

@@ -22,17 +22,22 @@ def solve(
     """Find the (s, S) policy at today's price, and its expected discounted cost.
 
     It composes with `jit`, `vmap` and derivatives of any mode and order. Derivatives
-    come from the implicit function theorem, not from the Newton steps.
+    come from the implicit function theorem, not from the Newton steps. Under a `Calendar`
+    they come from the adjoint, and are of first order only.
 
     Parameters
     ----------
     params
         The item. Array fields broadcast, and give a `Solution` of arrays.
     model
-        ``"optimal"``, ``"paper"`` or ``"sulem"``, or a `custom_model`.
+        ``"optimal"``, ``"paper"`` or ``"sulem"``, or a `custom_model` or a `Calendar`.
     resolution
         The size of the grids: larger is slower and more accurate. The closed forms
         ignore it.
+
+    Returns
+    -------
+    Solution
 
     Raises
     ------

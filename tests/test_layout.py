@@ -18,7 +18,7 @@ LAYERS = [
     {"plots", "reports"},
     {"cli", "__main__", "__init__"},
 ]
-DOORS = {"extend", "fields", "processes", "_core.lazy"}
+DOORS = {"extend", "fields", "_core.display", "_core.lazy"}
 
 
 def imports(node):
@@ -46,8 +46,8 @@ def test_imports_run_one_way():
                 used = rest.partition(".")[0]
                 assert layer[used] <= layer[part], f"{path} imports {rest}"
                 uses.setdefault(part, set()).update({used} - {part})
-            elif package == "spotinv_jax" and rest not in ("", *spotinv_jax.__all__):
-                assert rest.rpartition(".")[0] in DOORS, f"{path} imports {rest}"
+            elif package == "spotinv_jax" and rest not in ("", "__version__", *spotinv_jax.__all__):
+                assert {rest, rest.rpartition(".")[0]} & DOORS, f"{path} imports {rest}"
     graphlib.TopologicalSorter(uses).prepare()  # raises if there is a circle within a line
     for path, _, names in modules("spotinv_jax"):
         packages = {name.partition(".")[0] for name in names}

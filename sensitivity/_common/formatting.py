@@ -1,12 +1,10 @@
 """Numbers and tables as plain text."""
 
 import math
-import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 _MAX_DIGITS = 6
-_LINE_WIDTH = 92
 
 
 def number(value: float, error: float = 0.0, digits: int = _MAX_DIGITS) -> str:
@@ -29,24 +27,6 @@ def number(value: float, error: float = 0.0, digits: int = _MAX_DIGITS) -> str:
     if place > 0 or magnitude < -4:
         return f"{rough}{value:.{magnitude - place}e}"
     return f"{rough}{value:.{-place}f}"
-
-
-def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
-    """Align `rows` in columns: the first `left` to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join(
-            cell.ljust(width) if i < left else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
-    )
-    return "\n".join(f"  {line}".rstrip() for line in lines)
-
-
-def paragraph(text: str, bullet: str = "") -> str:
-    """Wrap `text` to the width of the tables, hanging from `bullet`."""
-    return textwrap.fill(bullet + text, _LINE_WIDTH, subsequent_indent=" " * len(bullet))
 
 
 def counted(count: int, noun: str) -> str:

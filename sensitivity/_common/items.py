@@ -6,9 +6,8 @@ import jax
 import numpy as np
 
 from spotinv_jax import Params
-from spotinv_jax.extend import Model, Numeric, Problem, float64_params, pose
+from spotinv_jax.extend import Demand, Model, Numeric, Problem, float64_params, pose
 from spotinv_jax.fields import OUTPUTS, field_names, fields_of
-from spotinv_jax.processes import Demand
 
 
 def one_item(

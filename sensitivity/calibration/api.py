@@ -1,4 +1,4 @@
-"""`calibrate`."""
+"""Fitting fields to target policies: the checks, the starts, and the summary of the best fit."""
 
 import itertools
 import numbers
@@ -17,7 +17,7 @@ from sensitivity.calibration.result import Calibration
 from sensitivity.calibration.search import Fit, Search
 from sensitivity.calibration.targets import Targets, prepare
 from spotinv_jax import Params
-from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem
+from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, check_memory
 from spotinv_jax.fields import OUTPUTS
 
 # The sizes, in coordinates, of the jumps that test whether a fit has stalled on a plateau.
@@ -26,6 +26,7 @@ _JUMPS = (1.0, 1.5, 3.0, 0.5, -1.0)
 _WEAK = 20
 # A distant fit must cut the loss to this share, which noise alone seldom does.
 _PLAINLY_BETTER = 0.5
+_MOST_STEPS, _MOST_STARTS = 10**9, 10**6
 
 
 def calibrate(
@@ -53,6 +54,10 @@ def calibrate(
         A mapping or DataFrame with any of ``s``, ``S``, ``order_quantity`` and ``cost``,
         any field that differs by row, and optionally ``weight``. An empty target is
         skipped, and an empty field comes from `params`.
+    fit
+        The fields to fit.
+    model
+        A model's name, a `custom_model` or a `Calendar`.
     weights
         Multipliers of the squared residuals: one for each row, or a mapping from an
         output to a number or to one for each row.
@@ -67,14 +72,31 @@ def calibrate(
         How many starts to try. All but the first are drawn around `params`.
     tolerance
         A misfit below this share of the order quantity, or of the cost, counts as met.
+    resolution
+        The size of the grids: larger is slower and more accurate.
+
+    Returns
+    -------
+    Calibration
+
+    Raises
+    ------
+    ValueError
+        If the item, a target, a bound or an option is invalid, or there is nothing to fit.
     """
     params, problem = one_item(params, model, resolution, "calibrate")
     names = given_names(fit, params)
     if not names:
         raise ValueError("fit is empty. Name at least one field to fit.")
-    for name, count in (("max_steps", max_steps), ("starts", starts)):
-        if not isinstance(count, numbers.Integral) or count < 1:
-            raise ValueError(f"{name} is {count!r}, but must be a whole number, 1 or more.")
+    for name, count, most in (
+        ("max_steps", max_steps, _MOST_STEPS),
+        ("starts", starts, _MOST_STARTS),
+    ):
+        if not isinstance(count, numbers.Integral) or not 1 <= count <= most:
+            raise ValueError(
+                f"{name} is {count!r}, but must be a whole number, 1 or more. The limit is "
+                f"{most:,}."
+            )
     if not 0 <= tolerance < np.inf:
         raise ValueError(f"tolerance is {tolerance}, but must be finite, and 0 or greater.")
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
@@ -82,6 +104,7 @@ def calibrate(
 
     prepared, rows = prepare(params, targets, names, weights, problem)
     rows = rows.varying(names)
+    check_memory(rows.engine, rows.resolution, len(names))
     objective = Objective(prepared, coordinates.choose(rows, names, bounds or {}, problem))
     loose = tolerance / inference.TOO_LOOSE
     search = Search(objective, rows.engine, rows.resolution, optimizer, max_steps, loose)

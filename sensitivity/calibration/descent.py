@@ -98,7 +98,7 @@ class _State(NamedTuple):
 
 
 @in_float64
-@compiled(static_argnums=(4, 5, 6))
+@compiled(static_argnums=(4, 5, 6), versions=f" with optax {optax.__version__}")
 def descend(
     start: Array,
     basis: Array,

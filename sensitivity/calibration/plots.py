@@ -11,7 +11,19 @@ if TYPE_CHECKING:
 
 
 def plot_fit(result: "Calibration", ax: Axes | None = None) -> Axes:
-    """Draw the fitted against the target policies, or the costs if there are no others."""
+    """Draw the fitted against the target policies, or the costs if there are no others.
+
+    Parameters
+    ----------
+    result
+        From `calibrate`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     ax, table = axes(ax), result.to_pandas()
     levels = table[table["output"] != "cost"]
     table = table if levels.empty else levels

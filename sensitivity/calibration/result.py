@@ -1,4 +1,4 @@
-"""What `calibrate` returns."""
+"""The outcome of a calibration: the fit, its intervals, and what the targets cannot tell."""
 
 import dataclasses
 import math
@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.formatting import counted, number, paragraph, table
+from sensitivity._common.formatting import counted, number
 from spotinv_jax import Params
+from spotinv_jax._core.display import Displayed, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Calibration:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Displayed):
     """The best fit found, and what the targets can and cannot tell.
 
     Attributes
@@ -113,8 +114,8 @@ class Calibration:
             lines.append("Standard errors need more targets than fitted parameters.")
         return lines
 
-    def __str__(self) -> str:
-        rows = [["", "start", "fit", "std. error", "95% from", "to"]]
+    def _sections(self) -> list[Section]:
+        header, rows = ("", "start", "fit", "std. error", "95% from", "to"), []
         for name in self.fit:
             values = (f"{getattr(item, name):.6g}" for item in (self.start, self.params))
             interval = (number(end, digits=4) for end in self.interval[name])
@@ -126,4 +127,4 @@ class Calibration:
             for b in known[i + 1 :]
         ]
         title = f"Fit of the {self.model!r} model to {counted(len(self.residuals), 'target')}"
-        return "\n".join([title, table(rows), *lines, *map(paragraph, self.message.splitlines())])
+        return [Section(title, (), header, rows, [*lines, *self.message.splitlines()])]

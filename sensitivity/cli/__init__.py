@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not isinstance(error, KeyboardInterrupt) and not process.interrupted.is_set():
             raise
         with contextlib.suppress(OSError):  # after a hang-up, there is no terminal
-            print("spotinv: interrupted.", file=sys.stderr)
+            print("spotinv: interrupted.", file=process.Output(sys.stderr))
         status = process.INTERRUPTED
         if owns_process:
             process.leave_at_once(status)
@@ -35,31 +36,37 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(args: argparse.Namespace, owns_process: bool) -> int:
     makes_files = args.plot or getattr(args, "output", None)
-    try:
-        with (
-            contextlib.redirect_stdout(process.Tolerant(sys.stdout) if makes_files else sys.stdout),
-            contextlib.redirect_stderr(process.Tolerant(sys.stderr)),
-        ):
+    with (
+        contextlib.redirect_stdout(process.Output(sys.stdout, all_there_is=not makes_files)),
+        contextlib.redirect_stderr(process.Output(sys.stderr)),
+    ):
+        try:
             if owns_process and args.command != "estimate":
                 _use_cache()
             importlib.import_module(f"sensitivity.cli.{args.command}").run(args)
-            sys.stdout.flush()
-    except BrokenPipeError:  # the reader has seen enough, and nothing else was asked for
-        process.discard(sys.stdout)
-    except (ValueError, OSError) as error:
-        if process.interrupted.is_set():
-            raise
-        about_file = isinstance(error, OSError) and error.filename
-        message = f"{error.filename}: {error.strerror}." if about_file else error  # type: ignore[union-attr]
-        print(f"spotinv: error: {message}", file=sys.stderr)
-        return _BAD_INPUT
+        except BrokenPipeError:  # the reader has seen enough, and nothing else was asked for
+            pass
+        except (ValueError, OSError, MemoryError, RuntimeError) as error:
+            if process.interrupted.is_set() or not (message := _complaint(error)):
+                raise
+            print(f"spotinv: error: {message}", file=sys.stderr)
+            return _BAD_INPUT
     return 0
 
 
+def _complaint(error: Exception) -> str:
+    """Say what the user can mend, or nothing if the fault is ours."""
+    if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
+        return "This needs more memory than there is. Use a lower resolution, or a smaller request."
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    return str(error) if isinstance(error, ValueError | OSError) else ""
+
+
 def _use_cache() -> None:
-    from sensitivity.cache import enable_cache
+    from sensitivity.cache import use_default_cache
     from sensitivity.cli.console import note
 
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        enable_cache()
+        use_default_cache()
     note(*(str(warning.message) for warning in caught))

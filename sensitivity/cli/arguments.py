@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from sensitivity.cli import options
+from spotinv_jax import __version__
 from spotinv_jax.fields import INPUTS
 
 # The options whose value may start with a minus sign.
@@ -206,6 +207,7 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         description="(s,S) ordering policies for a commodity bought on the spot market, with "
         "their costs and gradients. Try `spotinv report`.",
     )
+    parser.add_argument("--version", action="version", version=f"spotinv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     def command(name: str, text: str, detail: str) -> _Parser:

@@ -1,4 +1,4 @@
-"""``spotinv backtest``."""
+"""The command that completes an item from its history, replays that, and prints the savings."""
 
 import argparse
 from typing import Any

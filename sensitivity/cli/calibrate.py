@@ -1,4 +1,4 @@
-"""``spotinv calibrate``."""
+"""The command that reads targets and bounds, and fits an item to them."""
 
 import argparse
 import dataclasses

@@ -1,4 +1,4 @@
-"""``spotinv estimate``."""
+"""The command that fits prices, a curve or usage, without solving anything."""
 
 import argparse
 

@@ -3,6 +3,7 @@
 import _thread
 import atexit
 import contextlib
+import errno
 import gc
 import os
 import signal
@@ -20,12 +21,13 @@ interrupted = threading.Event()
 
 def prepare() -> None:
     """Set up a process that exists only to run the command."""
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
-        number = getattr(signal, name, None)
-        if number and signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
-            signal.signal(number, _interrupt)
+    known = (getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP"))
+    # One that is ignored, as under nohup, stays so.
+    ours = [n for n in known if n and signal.getsignal(n) is not signal.SIG_IGN]
+    for number in ours:
+        signal.signal(number, _interrupt)
     sys.unraisablehook = _hide_lost_interrupt
-    threading.Thread(target=_insist, daemon=True).start()
+    threading.Thread(target=_insist, args=(ours,), daemon=True).start()
     gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
     atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
     for stream in (sys.stdout, sys.stderr):
@@ -44,13 +46,12 @@ def _interrupt(*_: object) -> None:
         raise KeyboardInterrupt
 
 
-def _insist() -> None:
+def _insist(ours: list[signal.Signals]) -> None:
     """Repeat a signal until the process ends: finalisers and C code can drop its exception."""
     interrupted.wait()
-    ours = next(n for n in signal.Signals if signal.getsignal(n) is _interrupt)
     while True:
         time.sleep(_RETRY_SECONDS)
-        _thread.interrupt_main(ours)
+        _thread.interrupt_main(ours[0])
 
 
 def _hide_lost_interrupt(lost: Any) -> None:
@@ -60,31 +61,44 @@ def _hide_lost_interrupt(lost: Any) -> None:
 
 def leave_at_once(status: int) -> NoReturn:
     """Exit without Python's clean-up, which crashes a compiler thread that is still at work."""
-    for stream in (sys.stdout, sys.stderr):
+    for stream in filter(None, (sys.stdout, sys.stderr)):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     os._exit(status)
 
 
-def discard(stream: TextIO) -> None:
-    """Send all further text on `stream` nowhere."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+class Output:
+    """A stream that may be missing, as under pythonw, or whose reader, such as `head`, may leave.
 
+    Text that nobody reads is dropped. If it is `all_there_is`, the work stops too, with a
+    `BrokenPipeError`.
+    """
 
-class Tolerant:
-    """A stream whose reader, such as `head`, may leave without stopping the work."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
+    def __init__(self, stream: TextIO | None, all_there_is: bool = False) -> None:
+        self._stream, self._all_there_is = stream, all_there_is
 
     def write(self, text: str) -> int:
         """Write `text` at once, if anyone is still reading."""
         try:
-            self._stream.write(text)
-            self._stream.flush()
-        except BrokenPipeError:
-            discard(self._stream)
+            if self._stream is not None:
+                self._stream.write(text)
+                self._stream.flush()
+        except OSError as error:
+            if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:  # Windows
+                raise
+            with contextlib.suppress(OSError, AttributeError):  # or Python complains as it exits
+                os.dup2(os.open(os.devnull, os.O_WRONLY), self.fileno())
+            self._stream = None
+            if self._all_there_is:
+                raise BrokenPipeError from None
         return len(text)
+
+    def flush(self) -> None:
+        """Do nothing, since each write is flushed."""
+
+    def isatty(self) -> bool:
+        """Whether the stream is a terminal."""
+        return self._stream is not None and self._stream.isatty()
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)

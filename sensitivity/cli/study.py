@@ -1,4 +1,4 @@
-"""``spotinv study``."""
+"""The command that turns ranges on the command line into Sobol indices."""
 
 import argparse
 

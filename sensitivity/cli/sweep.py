@@ -1,4 +1,4 @@
-"""``spotinv sweep``."""
+"""The command that solves a grid, and streams its rows to a file or a pipe."""
 
 import argparse
 import collections
@@ -30,6 +30,7 @@ from spotinv_jax.fields import OUTPUTS, check_output, field_names
 # Rows are written once this many are waiting, or this many seconds have passed.
 _PIECE_ROWS = 50_000
 _PIECE_SECONDS = 2.0
+_MAX_AXIS = 10**8  # an axis is held whole, unlike the grid
 _MAX_PLOTTED = 1_000_000
 
 
@@ -58,6 +59,11 @@ def _grid(args: argparse.Namespace) -> tuple[Params, dict[str, np.ndarray], dict
     if not ranges:
         raise ValueError("A sweep needs an axis, such as --mu 0:0.02:50 or --sigma 0.1,0.2.")
     check_size([_axis_length(name, text) for name, text in ranges.items()])
+    for name, text in ranges.items():
+        if (length := _axis_length(name, text)) > _MAX_AXIS:
+            raise ValueError(
+                f"{flag(name)} has {length:,} values, and the limit for one axis is {_MAX_AXIS:,}."
+            )
     given = gather_or_example(args, args.file, skip=field_names(ranges))
     axes = {name: _parse_axis(name, text, given) for name, text in ranges.items()}
     corner = given.params(args, **{name: axis[0] for name, axis in axes.items()})

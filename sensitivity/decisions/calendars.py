@@ -66,12 +66,11 @@ def choose_calendar(
     day: np.datetime64,
     *,
     year: float = 1.0,
-    least: float = 1.0,
     season: Sequence[float] | None = None,
     forward: tuple[Numeric, Numeric] | None = None,
 ) -> Calendar:
-    """Return a calendar of `least` years, doubled until its end should not bear on today."""
-    steps = max(round(least * year / period), _LEAST_STEPS)
+    """Return a calendar of a `year`, doubled until its end should not bear on today."""
+    steps = max(round(year / period), _LEAST_STEPS)
     longest = steps * period * 2**_MOST_DOUBLINGS
     ahead, hoarding = _buying_ahead(params, forward, np.linspace(0, longest, 1000))
     needed = _AHEAD * ahead + _CYCLES * order_cycle(params) + (params.lead_time or 0.0)

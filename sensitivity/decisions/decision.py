@@ -1,4 +1,4 @@
-"""`decide`."""
+"""Today's order, the wait for the next, the trigger price, and the ladder of other prices."""
 
 import dataclasses
 from typing import Any
@@ -12,15 +12,16 @@ from sensitivity._common.items import one_item
 from sensitivity.decisions.rows import Answers, RowSolver, one_by_one, solved
 from sensitivity.decisions.wording import headline, ladder
 from spotinv_jax import Calendar, Params, Plan, Solution, Status, fill_rate
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import (
     DEFAULT_RESOLUTION,
     Model,
     Numeric,
+    Price,
     ceiling_of,
     compiled,
     search_trigger,
 )
-from spotinv_jax.processes import Price
 
 # The ladder's rungs, in standard deviations of the price after this share of 1/α, which is
 # about a year at usual discount rates, in any unit of time.
@@ -31,8 +32,8 @@ _LEAST_SPREAD = 0.08
 _log_variance = compiled()(Price.log_variance)  # so that the cache keeps it
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Decision:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Decision(Displayed):
     """What to do today. A figure that does not exist is NaN: see ``solution.status``.
 
     Attributes
@@ -70,8 +71,8 @@ class Decision:
         names = "order_now", "time_to_order", "trigger_price", "fill_rate", "notes"
         return {n: getattr(self, n) for n in names} | {"ladder": self.ladder.to_dict("records")}
 
-    def __str__(self) -> str:
-        return f"{headline(self, Labels(), cautions=self.notes)}\n\n{ladder(self, Labels())}"
+    def _sections(self) -> list[Section]:
+        return [headline(self, Labels(), cautions=self.notes), ladder(self, Labels())]
 
 
 def service_of(rows: Params, found: Answers, solver: RowSolver) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity._common.formatting import counted
 from sensitivity._common.items import time_between_orders
-from sensitivity._common.sections import Section
 from spotinv_jax import Status
+from spotinv_jax._core.display import Section
 from spotinv_jax.extend import highest_level
 
 if TYPE_CHECKING:

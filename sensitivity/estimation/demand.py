@@ -10,9 +10,9 @@ from scipy import special
 
 from sensitivity._common.constants import MONTHS, YEARS
 from sensitivity._common.figures import figure
-from sensitivity._common.formatting import counted, examples, paragraph
-from sensitivity._common.sections import Section
+from sensitivity._common.formatting import counted, examples
 from sensitivity.files.usage.reading import Usage
+from spotinv_jax._core.display import Displayed, Section
 
 _DAYS = {"day": 1, "week": 7, "fortnight": 14}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
@@ -27,8 +27,8 @@ _CHANCE, _LEAST_SEASON = 0.02, 0.1
 _TREND_ERRORS, _TREND_SHARE = 3.0, 0.25
 
 
-@dataclasses.dataclass(frozen=True)
-class DemandEstimate:
+@dataclasses.dataclass(frozen=True, repr=False)
+class DemandEstimate(Displayed):
     """The demand that fits a record of usage. Rates are per year.
 
     Attributes
@@ -76,8 +76,9 @@ class DemandEstimate:
         notes = [f"Seasons: {seasons}."] if seasons else []
         return Section("The demand", lines, ("", "estimate", "standard error"), rows, notes)
 
-    def __repr__(self) -> str:
-        return "\n".join([str(self.section()), *map(paragraph, self.warnings)])
+    def _sections(self) -> list[Section]:
+        section = self.section()
+        return [dataclasses.replace(section, notes=[*section.notes, *self.warnings])]
 
 
 def estimate_demand(usage: Usage, lead_time: float | None = None) -> DemandEstimate:

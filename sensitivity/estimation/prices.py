@@ -8,10 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from sensitivity._common.constants import REVERSION, YEAR
-from sensitivity._common.formatting import counted, paragraph, table
+from sensitivity._common.formatting import counted
 from sensitivity.estimation.reversion import fit_reversion, is_month_end, unit_root_test
 from sensitivity.files.history.outliers import find_outliers
 from sensitivity.files.prices import PriceHistory
+from spotinv_jax._core.display import Displayed, Section
 
 _FEWEST_PRICES = 5
 _FEW_RETURNS = 30
@@ -22,8 +23,8 @@ _JUMP_SHARE = 0.1
 _UNIT_ROOT_LIMIT = -4.1
 
 
-@dataclasses.dataclass(frozen=True)
-class Estimate:
+@dataclasses.dataclass(frozen=True, repr=False)
+class Estimate(Displayed):
     """The price process that fits a history. Rates are per year.
 
     Attributes
@@ -89,10 +90,14 @@ class Estimate:
 
     def summary(self) -> str:
         """Return the figures as a table, without the warnings."""
-        return f"From {self.count} prices, {self.first} to {self.last}\n{table(self.rows())}"
+        return str(dataclasses.replace(self._sections()[0], notes=()))
 
-    def __str__(self) -> str:
-        return "\n".join([self.summary(), *map(paragraph, self.warnings)])
+    def _sections(self) -> list[Section]:
+        title, (header, *rows) = (
+            f"From {self.count} prices, {self.first} to {self.last}",
+            self.rows(),
+        )
+        return [Section(title, (), header, rows, self.warnings)]
 
 
 def estimate(
@@ -110,10 +115,23 @@ def estimate(
 
     Parameters
     ----------
+    history
+        From `read_prices`.
+    since
+        The first date to use, such as ``"2020-06"``.
     reverting
         Fit a reverting price instead, by exact likelihood.
     month_ends
         Use only the last price of each month, so that short spikes count for less.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    ValueError
+        If fewer than five prices are left, or they are not positive and in order of date.
     """
     dates, prices = checked_history(history)
     if since is not None:

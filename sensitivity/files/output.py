@@ -1,5 +1,6 @@
 """Writing result tables as CSV, Parquet or xlsx, whole or a piece at a time."""
 
+import codecs
 import contextlib
 import functools
 import math
@@ -46,11 +47,16 @@ def as_csv(frame: pd.DataFrame, header: bool = True, separator: str = ",") -> st
 
 @contextlib.contextmanager
 def _appending_text(path: Path, separator: str) -> Iterator[Append]:
+    marked = False
     with path.open("wb") as file:
 
         def append(frame: pd.DataFrame) -> None:
+            nonlocal marked
             start = file.tell()
             data = as_csv(frame, start == 0, separator).encode()
+            if not (marked or data.isascii()):  # without the mark, Excel assumes a code page
+                marked, data = True, codecs.BOM_UTF8 + path.read_bytes() + data
+                start = file.seek(0)
             try:
                 file.write(data)
                 file.flush()

@@ -1,4 +1,4 @@
-"""`read_prices`."""
+"""A history of spot prices, from a table in any layout."""
 
 import dataclasses
 import datetime
@@ -23,10 +23,11 @@ from sensitivity.files.names import unit_of
 from sensitivity.files.numbers import check_decimal, clean
 from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
+from spotinv_jax._core.display import Displayed, Section
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class PriceHistory:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class PriceHistory(Displayed):
     """Positive prices on distinct dates, oldest first.
 
     Attributes
@@ -43,6 +44,10 @@ class PriceHistory:
     prices: np.ndarray
     notes: tuple[str, ...] = ()
     unit: str = ""
+
+    def _sections(self) -> list[Section]:
+        title = f"History of {counted(len(self.prices), 'price')}"
+        return [Section.of_columns(title, {"date": self.dates, "price": self.prices}, self.notes)]
 
 
 def read_prices(
@@ -62,6 +67,8 @@ def read_prices(
 
     Parameters
     ----------
+    path
+        The file.
     column
         The price column's header, or its number from 1.
     date_order
@@ -72,6 +79,15 @@ def read_prices(
         A workbook's sheet, or a text file's code page.
     where
         The rows to keep from a long table, as in ``{"commodity": "Maize"}``. Case is ignored.
+
+    Returns
+    -------
+    PriceHistory
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read, or could be read in two ways. The message names the remedy.
     """
     check_options(decimal, date_order)
     with naming(path := Path(path)):

@@ -2,14 +2,13 @@
 
 import contextlib
 import dataclasses
-import errno
 import os
 import re
+import shutil
 import stat
 from collections.abc import Iterator
 from pathlib import Path
 
-_IN_USE = (errno.EBUSY, errno.ETXTBSY)
 _PLAIN_NUMBER = re.compile(r"[+-]?[\d.,]+([eE][+-]?\d+)?%?")
 _FORMULA_START = re.compile(r"[\t\r]|\s*[=+\-@]")
 
@@ -26,27 +25,31 @@ class Draft:
     def beside(cls, wanted: Path, label: str, mode: int = 0o666) -> "Draft":
         """Start next to the file that `wanted` is or links to, with that file's permissions."""
         target = Path(os.path.realpath(wanted))
+        if keeps := target.exists() and mode == 0o666:
+            mode = stat.S_IMODE(target.stat().st_mode) | stat.S_IWUSR
         draft = cls(wanted, _claim_beside(target if wanted.is_symlink() else wanted, label, mode))
-        if target.exists() and mode == 0o666:
-            draft.path.chmod(stat.S_IMODE(target.stat().st_mode) | stat.S_IWUSR)
+        if keeps:  # the umask may have narrowed it
+            with contextlib.suppress(OSError):  # network drives may refuse
+                draft.path.chmod(mode)
         return draft
 
     def publish(self) -> None:
-        """Put the draft in place. If that file is locked, keep the work under another name."""
+        """Put the draft in place. If that fails, keep the work under another name."""
         target = Path(os.path.realpath(self.wanted))
         try:
             if target.exists():
                 if not os.access(target, os.W_OK):
                     raise PermissionError
-                with contextlib.suppress(AttributeError, PermissionError):
+                with contextlib.suppress(AttributeError, OSError):  # as in a rootless container
                     os.chown(self.path, target.stat().st_uid, target.stat().st_gid)
             os.replace(self.path, target)
             self.saved = self.wanted
-        except OSError as error:
-            if not isinstance(error, PermissionError) and error.errno not in _IN_USE:
-                raise
+        except OSError:
             self.saved = _claim_beside(target, "new")
-            os.replace(self.path, self.saved)
+            try:
+                os.replace(self.path, self.saved)
+            except OSError:  # some file systems cannot rename at all
+                shutil.copyfile(self.path, self.saved)
 
     def __str__(self) -> str:
         if self.saved == self.wanted:

@@ -1,4 +1,4 @@
-"""`backtest`."""
+"""Replaying a price history, with a fresh fit to earlier prices for each period."""
 
 import datetime
 import math

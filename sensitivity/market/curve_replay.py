@@ -12,7 +12,7 @@ import pandas as pd
 from sensitivity._common.constants import YEAR, YEARS
 from sensitivity._common.formatting import counted, examples
 from sensitivity._common.progress import progress_bar
-from sensitivity.decisions.calendars import choose_calendar, seasons_from
+from sensitivity.decisions.calendars import order_cycle, seasons_from
 from sensitivity.files.curves.reading import Curves
 from sensitivity.market.hedging import by_contract
 from sensitivity.sweeps.chunks import in_order, worker_count
@@ -20,8 +20,9 @@ from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax.extend import pose, solve_vectors
 
 _STALE = np.timedelta64(7, "D")  # an older curve counts as missing
-# Only today's order is used, so the horizon need not reach a year.
-_LEAST_HORIZON = 0.5
+# Only today's order is used, so the horizon is short: in years and in dates at least; then at most
+# these years for a full store, and these order cycles.
+_LEAST_HORIZON, _LEAST_STEPS, _LONGEST_STORE, _CYCLES = 0.5, 6, 2.0, 2.0
 # A period this near a whole number of days is that, so that a week keeps its weekday.
 _WHOLE_DAYS = 0.02
 _UNUSUAL_GAP = 0.1
@@ -82,17 +83,13 @@ def known_on(curves: Curves, days: np.ndarray, spot: np.ndarray, notes: list[str
 
 
 def calendars(
-    params: Params, days: np.ndarray, period: float, first: Quotes, season: Sequence[float] | None
+    params: Params, days: np.ndarray, period: float, season: Sequence[float] | None
 ) -> list[Calendar]:
-    """Return each day's calendar, without its curve. The first day sets the size of all."""
-    # The horizon must allow for any later curve, so it is chosen for one that rewards a full store.
-    steep = (first.maturities[-1:], [10 * params.y_bar]) if first.prices.size else None
-    capped = (
-        params
-        if params.capacity is not None
-        else params.replace(capacity=params.demand_rate * _LEAST_HORIZON)
+    """Return each day's calendar, without its curve. The horizon outlasts a full store."""
+    lasts = min((params.capacity or 0.0) / params.demand_rate, _LONGEST_STORE)
+    steps = max(
+        round(max(lasts + _CYCLES * order_cycle(params), _LEAST_HORIZON) / period), _LEAST_STEPS
     )
-    steps = choose_calendar(capped, period, days[0], least=_LEAST_HORIZON, forward=steep).steps
     span = steps * period + (params.lead_time or 0.0)
     return [
         Calendar(period, steps, demand=seasons_from(day, season, span, 1.0) if season else None)

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-from sensitivity._common.sections import Section
 from sensitivity.estimation.demand import DemandEstimate
 from sensitivity.estimation.prices import Estimate
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market.forward import ForwardFit
 from sensitivity.market.quoted import Quoted
+from spotinv_jax._core.display import Section
 
 
 @dataclasses.dataclass(frozen=True)

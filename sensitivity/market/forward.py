@@ -1,4 +1,4 @@
-"""`fit_forward_curve`."""
+"""Fitting a drift or a reversion to the prices of a forward curve."""
 
 import dataclasses
 import math
@@ -8,7 +8,8 @@ import numpy as np
 import scipy  # its optimisers take half a second to load, so they do that on first use
 from scipy.special import exprel
 
-from sensitivity._common.formatting import counted, paragraph, table
+from sensitivity._common.formatting import counted
+from spotinv_jax._core.display import Displayed, Section
 
 # The reversion rates to start from, as multiples of one over the longest maturity.
 _RATES = np.geomspace(1e-3, 300, 60)
@@ -18,8 +19,8 @@ _POOR_FIT = 0.03
 _OTHER_UNIT = 2.0
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ForwardFit:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ForwardFit(Displayed):
     """The price process whose expected prices are nearest to a forward curve. Rates are per year.
 
     Attributes
@@ -61,14 +62,13 @@ class ForwardFit:
 
     def summary(self) -> str:
         """Return the figures as a table, without the warnings."""
-        title = (
-            f"From {counted(self.prices.size, 'forward price')}, to "
-            f"{self.maturities.max():.3g} years"
-        )
-        return f"{title}\n{table(self.rows())}"
+        return str(dataclasses.replace(self._sections()[0], notes=()))
 
-    def __str__(self) -> str:
-        return "\n".join([self.summary(), *map(paragraph, self.warnings)])
+    def _sections(self) -> list[Section]:
+        count, longest = counted(self.prices.size, "forward price"), self.maturities.max()
+        return [
+            Section(f"From {count}, to {longest:.3g} years", rows=self.rows(), notes=self.warnings)
+        ]
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
@@ -95,6 +95,17 @@ def fit_forward_curve(
         Today's spot price. If it is None, it is fitted too.
     sigma
         The volatility, which a `reverting` fit needs: the curve cannot reveal it.
+    reverting
+        Whether to fit a pull and its level, and not a drift.
+
+    Returns
+    -------
+    ForwardFit
+
+    Raises
+    ------
+    ValueError
+        If a price or a maturity is out of range, or there are fewer points than unknowns.
 
     Examples
     --------

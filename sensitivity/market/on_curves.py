@@ -82,7 +82,7 @@ def backtest_on_curves(
     reviews = curve_replay.review_days(demand.size, review_period)
     quotes = curve_replay.known_on(curves, days[reviews], price[reviews], notes)
     item = params.replace(y_bar=price[0])
-    dated = curve_replay.calendars(item, days[reviews], review_period, quotes[0], season)
+    dated = curve_replay.calendars(item, days[reviews], review_period, season)
     if item.capacity is None:
         item = item.replace(
             capacity=max(

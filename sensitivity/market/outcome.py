@@ -1,4 +1,4 @@
-"""What `backtest` returns."""
+"""A back-test's books by policy and by year, and the savings that follow from them."""
 
 import dataclasses
 from typing import TYPE_CHECKING, Any
@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.figures import Labels
-from sensitivity._common.sections import Section
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market import wording
 from sensitivity.market.replay import Timeline, keep_books
 from sensitivity.market.significance import Saving
 from spotinv_jax import Params
+from spotinv_jax._core.display import Displayed, Section
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Backtest:
+class Backtest(Displayed):
     """What each policy did on a history.
 
     The policies are ``"optimal"``, ``"eoq"``, any ``"current"``, and with curves ``"flat"``.
@@ -178,7 +178,5 @@ class Backtest:
         """Return the totals, the savings, then the years."""
         return wording.sections(self, labels)
 
-    def __repr__(self) -> str:
-        return "\n\n".join(
-            map(str, [*self.sections(Labels()), Section("Warnings", [*self.warnings, *self.notes])])
-        ).strip()
+    def _sections(self) -> list[Section]:
+        return [*self.sections(Labels()), Section("Warnings", [*self.warnings, *self.notes])]

@@ -13,7 +13,19 @@ if TYPE_CHECKING:
 
 
 def plot_prices(history: "PriceHistory", ax: Axes | None = None) -> Axes:
-    """Draw a price history on a log scale, where the model's price is a random walk."""
+    """Draw a price history on a log scale, where the model's price is a random walk.
+
+    Parameters
+    ----------
+    history
+        From `read_prices`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     from matplotlib import dates, ticker
 
     ax = axes(ax)
@@ -27,7 +39,19 @@ def plot_prices(history: "PriceHistory", ax: Axes | None = None) -> Axes:
 
 
 def plot_forward(fit: "ForwardFit", ax: Axes | None = None) -> Axes:
-    """Draw a forward curve's prices, and the model's expected price through them."""
+    """Draw a forward curve's prices, and the model's expected price through them.
+
+    Parameters
+    ----------
+    fit
+        From `fit_forward_curve`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     ax, order = axes(ax), np.argsort(fit.maturities)
     ax.plot(fit.maturities, fit.prices, "o", color="C0", fillstyle="none", label="quoted")
     ax.plot(
@@ -39,7 +63,26 @@ def plot_forward(fit: "ForwardFit", ax: Axes | None = None) -> Axes:
 
 
 def plot_backtest(result: "Backtest", policy: str = "optimal", ax: Axes | None = None) -> Axes:
-    """Draw the prices of a back-test, with a dot for each of one policy's orders."""
+    """Draw the prices of a back-test, with a dot for each of one policy's orders.
+
+    Parameters
+    ----------
+    result
+        From `backtest`.
+    policy
+        Whose orders to mark.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If the test has no such policy.
+    """
     if policy not in result.cost:
         raise ValueError(f"Unknown policy {policy!r}. {suggest(policy, list(result.cost))}")
     ax, orders = plot_prices(result.history, ax), result.orders[result.orders["policy"] == policy]
@@ -51,7 +94,19 @@ def plot_backtest(result: "Backtest", policy: str = "optimal", ax: Axes | None =
 
 
 def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
-    """Draw what the optimal policy saved against its main rival, year by year."""
+    """Draw what the optimal policy saved against its main rival, year by year.
+
+    Parameters
+    ----------
+    result
+        From `backtest`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     ax, rival = axes(ax), result.rivals[0]
     saving = result.saved_by_year(rival)
     if result.hedges is None:

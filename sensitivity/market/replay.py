@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spotinv_jax import Params
-from spotinv_jax.extend import Terms, highest_level
+from spotinv_jax.extend import Demand, Terms, highest_level
 from spotinv_jax.fields import TERMS
-from spotinv_jax.processes import Demand
 
 
 class Timeline(NamedTuple):

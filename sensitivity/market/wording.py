@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from sensitivity._common.figures import Labels, percent
 from sensitivity._common.formatting import counted
-from sensitivity._common.sections import Section
+from spotinv_jax._core.display import Section
 
 if TYPE_CHECKING:
     from sensitivity.market.outcome import Backtest

@@ -4,11 +4,11 @@ import math
 from typing import Any, NamedTuple
 
 from sensitivity._common.figures import Labels, figure, percent
-from sensitivity._common.sections import Section
 from sensitivity.decisions.fixed_policies import RuleCosts
 from sensitivity.decisions.uncertainty import End, Uncertainty
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Status
+from spotinv_jax._core.display import Section
 from spotinv_jax.extend import highest_level
 from spotinv_jax.fields import INPUTS
 

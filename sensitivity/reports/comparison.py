@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Any
 
-from sensitivity._common.formatting import number, paragraph, table
+from sensitivity._common.formatting import number
 from sensitivity.reports.results import ItemResults, device_name, solve_item
 from spotinv_jax import PAPER_EXAMPLE, paper
+from spotinv_jax._core.display import paragraph, table
 from spotinv_jax.extend import MODELS
 from spotinv_jax.fields import OUTPUTS
 

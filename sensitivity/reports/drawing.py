@@ -6,14 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
-from sensitivity._common.figures import figure
+from sensitivity._common.axes import drawable
+from sensitivity._common.figures import Labels, figure
 from sensitivity.decisions.decision import ABOUT_A_YEAR, price_spread
 from sensitivity.decisions.rows import one_by_one
 from sensitivity.plots import plot_path, plot_policy
 from sensitivity.reports.advice import effects
 from spotinv_jax import PolicyCurve, Status, simulate
+from spotinv_jax.extend import Price
 from spotinv_jax.fields import INPUTS
-from spotinv_jax.processes import Price
 
 if TYPE_CHECKING:
     from sensitivity.reports.item import ItemReport
@@ -23,6 +24,10 @@ _PRICES = 25
 _DEVIATIONS = 2.0
 _BARS = 7
 _PLAIN = FuncFormatter(lambda x, _: figure(x, digits=6))
+
+
+def _drawn(labels: Labels) -> Labels:
+    return Labels(drawable(labels.unit), drawable(labels.currency))
 
 
 def likely_curve(report: "ItemReport") -> PolicyCurve:
@@ -40,7 +45,7 @@ def likely_curve(report: "ItemReport") -> PolicyCurve:
 
 def draw_policy(report: "ItemReport", ax: Axes) -> PolicyCurve:
     """Draw the policy, with today's price and stock marked. Return its curve."""
-    params, labels, curve = report.everything.params, report.labels, likely_curve(report)
+    params, labels, curve = report.everything.params, _drawn(report.labels), likely_curve(report)
     plot_policy(curve, report.ceiling if report.ceiling < curve.prices[-1] else None, ax)
     low, high = ax.get_ylim()
     margin = (high - low) / 12
@@ -66,7 +71,9 @@ def draw_effects(report: "ItemReport", ax: Axes) -> None:
         ax.barh(places + shift, [x[level] for x in found.values()], 0.4, color=colour, label=level)
     ax.set_yticks(places, [INPUTS[name].label for name in found])
     ax.axvline(0, color="0.4", linewidth=0.8)
-    ax.set_xlabel(f"change for 10% more ({report.labels.unit or 'units'})", parse_math=False)
+    ax.set_xlabel(
+        f"change for 10% more ({_drawn(report.labels).unit or 'units'})", parse_math=False
+    )
     ax.set_title("What moves the policy")
     ax.xaxis.set_major_formatter(_PLAIN)
     ax.locator_params(axis="x", nbins=5)
@@ -75,7 +82,7 @@ def draw_effects(report: "ItemReport", ax: Axes) -> None:
 
 def draw_months(report: "PlanReport", ax: Axes) -> None:
     """Draw the expected price, and under it each month's purchases, stock and spend."""
-    months, labels, cells = report.months, report.labels, ax.get_subplotspec()
+    months, labels, cells = report.months, _drawn(report.labels), ax.get_subplotspec()
     assert cells
     top, middle, bottom = np.ravel(
         cells.subgridspec(3, 1, height_ratios=[2, 3, 2]).subplots(sharex=True, squeeze=False)

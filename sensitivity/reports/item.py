@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sensitivity._common.figures import Labels, percent
-from sensitivity._common.sections import Section
 from sensitivity.decisions import wording
 from sensitivity.decisions.decision import Decision
 from sensitivity.decisions.fixed_policies import RuleCosts
@@ -17,6 +16,7 @@ from sensitivity.reports import advice
 from sensitivity.reports.advice import Drift
 from sensitivity.reports.plan import PlanReport
 from sensitivity.reports.results import ItemResults, device_name
+from spotinv_jax._core.display import Section
 from spotinv_jax.fields import INPUTS
 
 _PARTS = {

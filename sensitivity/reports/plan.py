@@ -10,13 +10,13 @@ import pandas as pd
 from sensitivity._common.constants import YEAR
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity._common.formatting import counted
-from sensitivity._common.sections import Section
 from sensitivity.market.hedging import Figure, Outlook
 from sensitivity.market.quoted import why
 from sensitivity.market.setting import Dated
 from spotinv_jax import Plan
+from spotinv_jax._core.display import Section
+from spotinv_jax.extend import Price
 from spotinv_jax.fields import TERMS
-from spotinv_jax.processes import Price
 
 _NOT_DATA = {"params", "calendar", "lattice", "ends"}
 _NOT_COVERED = (

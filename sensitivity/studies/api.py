@@ -1,4 +1,4 @@
-"""`study`."""
+"""Global sensitivity: checking the ranges, and feeding solves to the analysis."""
 
 import numbers
 from typing import Any
@@ -34,12 +34,27 @@ def study(
 
     Parameters
     ----------
+    params
+        One item. It gives the fields that have no range.
+    model, resolution, progress
+        As in `batch`.
+    seed
+        The seed of the points.
     **ranges
         For each field to vary, a pair (low, high) or a frozen SciPy distribution.
     tolerance
         The half-width wanted of each 95% interval. Sampling stops at four times this.
     max_solves
         The most solves to spend. The intervals say what that achieved.
+
+    Returns
+    -------
+    Study
+
+    Raises
+    ------
+    ValueError
+        If there is no range, or the item, a range or an option is invalid.
 
     Examples
     --------

@@ -13,7 +13,26 @@ if TYPE_CHECKING:
 
 
 def plot_study(result: "Study", of: str = "S", ax: Axes | None = None) -> Axes:
-    """Draw the Sobol indices of one output with their intervals, the largest on top."""
+    """Draw the Sobol indices of one output with their intervals, the largest on top.
+
+    Parameters
+    ----------
+    result
+        From `study`.
+    of
+        The output.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If `of` is no output.
+    """
     names, ax = result.ranked(check_output(of))[::-1], axes(ax)
     places = np.arange(len(names))
     for table, shift, colour, label in (

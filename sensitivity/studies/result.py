@@ -1,4 +1,4 @@
-"""What `study` returns."""
+"""Sobol indices by output and field, with their intervals and warnings."""
 
 import dataclasses
 import json
@@ -10,10 +10,10 @@ import pandas as pd
 
 from sensitivity._common.figures import figure
 from sensitivity._common.formatting import plain
-from sensitivity._common.sections import Section
 from sensitivity.studies.analysis import QUANTILES, SAMPLING_SLACK, Finding
 from sensitivity.studies.failures import failure_notes
 from spotinv_jax import Status
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.fields import OUTPUTS
 
 if TYPE_CHECKING:
@@ -23,8 +23,8 @@ Table = dict[str, dict[str, float]]
 _TABLES = ("S1", "S1_conf", "ST", "ST_conf", "dgsm")
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Study:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study(Displayed):
     """Sobol indices, each indexed as ``[output][field]`` and named as in SALib.
 
     Attributes
@@ -165,7 +165,7 @@ class Study:
             f"{output}: {middle}, and 90% of the time {low} to {high}", [how], header, rows
         )
 
-    def __str__(self) -> str:
-        title = f"Shares of the variance in the {self.model!r} model, from {self.solves:,} solves"
-        sections = [Section("Notes", self.notes), *map(self._section, OUTPUTS)]
-        return "\n\n".join([title, *(str(section) for section in sections if section)])
+    def _sections(self) -> list[Section]:
+        solved = f"From {self.solves:,} solves."
+        title = f"Shares of the variance in the {self.model!r} model"
+        return [Section(title, [solved], notes=self.notes), *map(self._section, OUTPUTS)]

@@ -1,4 +1,4 @@
-"""`sweep` and `batch`."""
+"""Solving grids and tables of items, and gathering the chunks into arrays."""
 
 import contextlib
 import math
@@ -43,10 +43,18 @@ def batch(
 
     Parameters
     ----------
+    params
+        The items, as fields that are arrays.
+    model, resolution
+        As in `solve`.
     wrt
         The fields to differentiate with respect to; ``()`` skips the gradients.
     progress
-        Whether long work shows a progress bar, when standard error is a terminal.
+        Whether long work shows a progress bar, on a terminal or in a notebook.
+
+    Returns
+    -------
+    Sweep
 
     Raises
     ------
@@ -67,7 +75,23 @@ def sweep(
 ) -> Sweep:
     """Solve and differentiate on the full grid of `axes`, in the order given.
 
-    Each axis is a field with a list of values. The other arguments are as in `batch`.
+    Parameters
+    ----------
+    params
+        One item.
+    model, wrt, resolution, progress
+        As in `batch`.
+    **axes
+        For each field to vary, a list of its values.
+
+    Returns
+    -------
+    Sweep
+
+    Raises
+    ------
+    ValueError
+        If there is no axis, an axis is no flat list, or the grid is too large.
 
     Examples
     --------

@@ -24,9 +24,10 @@ from spotinv_jax.extend import (
     Numeric,
     Problem,
     Results,
+    check_memory,
     compiled,
     rows_per_block,
-    solve_vectors,
+    solve_one,
     solve_with_derivatives,
     with_own_settings,
 )
@@ -69,6 +70,7 @@ def solve_chunks(
     size, engine, resolution = math.prod(problem.shape), problem.engine, problem.resolution
     mesh = Mesh(np.array(jax.devices()), ("points",))
     chunk, directions = mesh.size * rows_per_block(engine.block), problem.directions(wrt)
+    check_memory(engine, resolution, len(wrt))
     program = _optimised if engine.block >= _LONG_BLOCK else _quickly_compiled
     program = _solve_one if chunk == 1 else program
 
@@ -128,17 +130,12 @@ def _solve_chunk(
 def _solve_one(
     vectors: Numeric, directions: Numeric, engine: Engine, resolution: int, mesh: Mesh
 ) -> Results:
-    """Solve a chunk of one point, without a batch axis. Values alone use `solve`'s program."""
-    if len(directions):
-        found = _along(vectors[:, 0], directions, engine, resolution)
-    else:
-        found = solve_vectors(vectors[:, 0], engine, resolution, False)
+    """Solve a chunk of one point, without a batch axis, and with the search of `solve`."""
+    found = solve_one(vectors[:, 0], directions, engine, resolution)
     found = jax.tree.map(np.asarray, found._replace(jacobian_error=None, details=None))
     return jax.tree.map(lambda x: x[..., None], found)
 
 
-# The program of `gradients` would serve, but all its fields take twice the time of four.
-_along = compiled(static_argnums=(2, 3))(solve_with_derivatives)
 _optimised = compiled(static_argnums=(2, 3, 4), level=None)(_solve_chunk)
 _quickly_compiled = compiled(static_argnums=(2, 3, 4))(_solve_chunk)
 

@@ -1,4 +1,4 @@
-"""What `sweep` and `batch` return."""
+"""Many solutions and their gradients, as arrays, a DataFrame or a Dataset."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ import numpy as np
 from sensitivity._common.formatting import counted
 from sensitivity._common.items import by_name, elasticity
 from spotinv_jax import Params, Solution, Status
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import Results
 from spotinv_jax.fields import OUTPUTS
 
@@ -26,7 +27,7 @@ def describe_counts(counts: dict[Status, int], noun: str = "point") -> str:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class Sweep(Displayed):
     """The fields of a `Solution` for many points, as NumPy arrays of one shape.
 
     Attributes
@@ -144,3 +145,12 @@ class Sweep:
     def __repr__(self) -> str:
         counts = describe_counts(self.counts)
         return f"Sweep of the {self.model!r} model, shape {self.s.shape}, {counts}"
+
+    def _sections(self) -> list[Section]:
+        values = {name: getattr(self, name) for name in OUTPUTS}
+        section = Section.of_columns(repr(self), self._varied() | values | {"status": self.status})
+        rows = [
+            [*row[:-1], _STATUS_NAMES[int(row[-1])] if row[-1].isdigit() else row[-1]]
+            for row in section.rows
+        ]
+        return [dataclasses.replace(section, rows=rows)]

@@ -1,18 +1,29 @@
 """How programs are compiled, and mapped over rows."""
 
+import contextlib
 import functools
+import gc
 import math
-from collections.abc import Callable
-from typing import Any, Protocol, TypeVar
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from spotinv_jax._core import lazy
+from spotinv_jax._core.sharding import on_each_device
 from spotinv_jax.precision import is_traced
 
 T = TypeVar("T")
+Meanwhile = Callable[[Any], object]
+
+_HARMLESS_SETTINGS = (
+    "log|debug|cache|traceback|dump|pprint|profil|explain|check|guard|promotion|xla_metadata"
+)
 
 # An accelerator wants this many times the rows that suit a CPU core's cache.
 _ACCELERATOR_BLOCKS = 128
@@ -43,67 +54,95 @@ def _quick_options(level: int) -> dict[str, Any]:
     return known
 
 
-class Store(Protocol):
-    """Somewhere to keep compiled programs between processes."""
-
-    def __call__(self, key: str, build: Callable[[], jax.stages.Compiled]) -> Callable[..., Any]:
-        """Return the program that was kept under `key`, or else build and keep it."""
-
-
-_store: Store | None = None
-
-
-def keep_programs_in(store: Store | None) -> None:
-    """Send every later compilation through `store`. This package does no I/O itself."""
-    global _store
-    _store = store
-
-
 def _is_code(argument: Any) -> bool:
     """Whether `argument` is or holds a function of the user's, which no name can identify."""
     return callable(argument) or getattr(argument, "key", "") is None
 
 
-def compiled(
-    static_argnums: tuple[int, ...] = (), level: int | None = 1
-) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def _settings() -> tuple:
+    """Return JAX's settings, but for those that cannot change a program's results."""
+    values = jax.config.values
+    return tuple((name, repr(values[name])) for name in _names_that_matter(tuple(values)))
+
+
+@functools.cache
+def _names_that_matter(names: tuple[str, ...]) -> list[str]:
+    return sorted(name for name in names if not re.search(_HARMLESS_SETTINGS, name))
+
+
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Pause the garbage collector, since tracing makes many objects and little garbage."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+class Program(Generic[T]):
     """Like `jax.jit`, but concrete arguments always reach the same, quickly compiled program.
 
     That holds inside the caller's transforms too, where `jax.jit` would compile again.
     A program is stored only if its name and its arguments define it, as no closure's do.
     """
 
-    def decorate(function: Callable[..., T]) -> Callable[..., T]:
-        nested = jax.jit(function, static_argnums=static_argnums)
-        loaded: dict[tuple, Callable[..., T]] = {}
+    def __init__(
+        self, function: Callable[..., T], static: tuple[int, ...], level: int | None, versions: str
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._static, self._level = function, static, level
+        self._name = f"{function.__module__}.{function.__qualname__}{versions}"
+        self._nested = jax.jit(function, static_argnums=static)
+        self._loaded: dict[tuple, Callable[..., T]] = {}
 
-        @functools.cache
-        def outermost() -> Any:  # only the outermost jit may set options
-            options = {} if level is None else _quick_options(level)
-            return jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    @functools.cached_property
+    def _outermost(self) -> Any:  # only the outermost jit may set options
+        options = {} if self._level is None else _quick_options(self._level)
+        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 
-        def through(store: Store, args: tuple) -> T:
-            arrays = [arg for i, arg in enumerate(args) if i not in static_argnums]
-            leaves, tree = jax.tree.flatten(arrays)
-            key = store, tree, *map(jax.typeof, leaves), *(args[i] for i in static_argnums)
-            if key not in loaded:
-                name = f"{function.__module__}.{function.__qualname__}{key[1:]}"
-                loaded[key] = store(name, lambda: outermost().lower(*args).compile())
-            return loaded[key](*arrays)
+    def _dynamic(self, args: tuple) -> list:
+        return [arg for i, arg in enumerate(args) if i not in self._static]
 
-        @functools.wraps(function)
-        def call(*args: Any) -> T:
-            if is_traced(args):
-                return nested(*args)
-            with jax.core.eval_context(), jax.set_mesh(None):
-                nameless = "<" in function.__qualname__ or any(map(_is_code, jax.tree.leaves(args)))
-                if _store is None or nameless or jax.device_count() > 1:
-                    return outermost()(*args)
-                return through(_store, args)
+    def prepare(self, *args: Any, meanwhile: Meanwhile | None = None) -> Callable[..., T]:
+        """Return the compiled program for arguments of these types, which may be abstract."""
+        leaves, tree = jax.tree.flatten(self._dynamic(args))
+        types = ((x.shape, x.dtype.name, x.weak_type) for x in map(jax.typeof, leaves))
+        key = tree, *types, *(args[i] for i in self._static), _settings()
 
-        return call
+        def build() -> jax.stages.Compiled:
+            with _without_collecting():
+                lowered = self._outermost.lower(*args)
+            if meanwhile is None:
+                return lowered.compile()
+            with ThreadPoolExecutor(1) as pool:
+                program = pool.submit(jax.enable_x64(jax.enable_x64.value)(lowered.compile))
+                meanwhile(lowered.out_info)
+                return program.result()
 
-    return decorate
+        if key not in self._loaded:
+            nameless = "<" in self._name or any(map(_is_code, jax.tree.leaves(args)))
+            name = None if nameless else f"{self._name}{key}"
+            self._loaded[key] = lazy.store(name, build) if lazy.store else build()
+        return self._loaded[key]
+
+    def __call__(self, *args: Any, meanwhile: Meanwhile | None = None) -> T:
+        """Run it. If it must be compiled, call `meanwhile` with the types of its results."""
+        if is_traced(args):
+            return on_each_device(self._nested, *args)
+        with jax.core.eval_context(), jax.set_mesh(None):
+            if jax.device_count() > 1 or jax.config.values["jax_disable_jit"]:
+                return self._outermost(*args)
+            return self.prepare(*args, meanwhile=meanwhile)(*self._dynamic(args))
+
+
+def compiled(
+    static_argnums: tuple[int, ...] = (), level: int | None = 1, versions: str = ""
+) -> Callable[[Callable[..., T]], Program[T]]:
+    """Make a function a `Program`. `versions` names any library besides JAX that it traces."""
+    return lambda function: Program(function, static_argnums, level, versions)
 
 
 def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Array]:

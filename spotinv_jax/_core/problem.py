@@ -14,7 +14,7 @@ from jax import Array
 
 from spotinv_jax._core import domain
 from spotinv_jax._core.compiling import compiled, over_vectors, rows_per_block
-from spotinv_jax._core.rows import Results, solve_with_derivatives
+from spotinv_jax._core.rows import Results, solve_one, solve_with_derivatives
 from spotinv_jax.model import Engine, Model
 from spotinv_jax.models import get_model
 from spotinv_jax.params import Numeric, Params, assemble
@@ -23,7 +23,7 @@ from spotinv_jax.solution import Status
 
 DEFAULT_RESOLUTION = 32
 _RESOLUTIONS = range(16, 513, 8)
-_MOST_MEMORY = 4 * 2**30
+_MOST_MEMORY = 8 * 2**30
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,19 +125,21 @@ def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTIO
     engine, given = in_float64(model.engine_for)(params), params.given()
     fields = {name: given.get(name, field.neutral) for name, field in engine.fields.items()}
     params = float64_params(assemble(engine.kind, fields))
-    resolution = check_resolution(resolution)
-    if (needed := engine.memory(resolution)) > _MOST_MEMORY:
+    constants = in_float64(model.constants)()
+    return Problem(params, model, engine, constants, check_resolution(resolution))
+
+
+def check_memory(engine: Engine, resolution: int, derivatives: int) -> None:
+    """Refuse a solve with so many `derivatives` that would need too much memory."""
+    if (needed := engine.memory(resolution, derivatives)) > _MOST_MEMORY:
+        fitting = [
+            size for size in _RESOLUTIONS if engine.memory(size, derivatives) <= _MOST_MEMORY
+        ]
         raise ValueError(
-            f"At a resolution of {resolution}, this item would need about {needed / 2**30:,.1f} "
-            f"GiB of memory under {model!r}, and the limit is {_MOST_MEMORY / 2**30:g} GiB. "
-            + _fitting_resolution(engine)
+            f"At a resolution of {resolution}, this would need about {needed / 2**30:,.1f} GiB of "
+            f"memory, and the limit is {_MOST_MEMORY // 2**30} GiB. "
+            + (f"Use a resolution of at most {fitting[-1]}." if fitting else "Use fewer steps.")
         )
-    return Problem(params, model, engine, in_float64(model.constants)(), resolution)
-
-
-def _fitting_resolution(engine: Engine) -> str:
-    fitting = [size for size in _RESOLUTIONS if engine.memory(size) <= _MOST_MEMORY]
-    return f"Use a resolution of at most {fitting[-1]}." if fitting else "Use fewer steps."
 
 
 def check_resolution(resolution: int) -> int:
@@ -156,18 +158,17 @@ def solve_vectors(
 ) -> Results:
     """Solve `vectors`, which lie along the last axis. An invalid one gets its status.
 
-    These two programs are behind every single solve and every first derivative.
+    Every single solve and every first derivative comes through here.
     """
-    settings = engine, resolution, differentiate
-    if (
-        is_traced(vectors)
-        or vectors.ndim == 1
-        or not vectors.size
-        or rows_per_block(engine.block) > 1
-    ):
-        return _solve_vectors(vectors, *settings)
+    check_memory(engine, resolution, differentiate * len(engine.fields))
+    directions = np.eye(differentiate * vectors.shape[-1], vectors.shape[-1])
+    if vectors.ndim == 1 and not is_traced(vectors):
+        return solve_one(vectors, directions, engine, resolution)
+    if is_traced(vectors) or not vectors.size or rows_per_block(engine.block) > 1:
+        return _solve_vectors(vectors, engine, resolution, differentiate)
     # Rows that would be solved one at a time anyway need no program for each shape.
-    found = [_solve_vectors(row, *settings) for row in np.reshape(vectors, (-1, vectors.shape[-1]))]
+    rows = np.reshape(vectors, (-1, vectors.shape[-1]))
+    found = [solve_one(row, directions, engine, resolution) for row in rows]
     return jax.tree.map(
         lambda *x: jnp.asarray(np.reshape(x, vectors.shape[:-1] + x[0].shape)), *found
     )

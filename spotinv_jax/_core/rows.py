@@ -1,14 +1,16 @@
 """The steps around an engine that all engines share: one solve, with derivatives and errors."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import make_safe
 from spotinv_jax.fields import OUTPUTS
-from spotinv_jax.model import Engine, Values
+from spotinv_jax.model import Engine, Search, Values
 from spotinv_jax.params import Numeric
 from spotinv_jax.solution import Solution, Status
 
@@ -35,17 +37,25 @@ class Results(NamedTuple):
         return Solution(s, S, cost, self.status, self.residual, self.steps)
 
 
-def solve_row(
-    vector: Array, engine: Engine, resolution: int, stock: Array | None = None
+def search_row(vector: Array, engine: Engine, resolution: int) -> Search:
+    """Solve one item's equations. No derivative passes through this."""
+    vector = lax.stop_gradient(vector)
+    params, valid = make_safe(engine.unpack(vector), engine.constraints)
+    roots, status, steps = engine.search(
+        engine.prepare(params, vector[len(engine.fields) :]), resolution
+    )
+    return Search(roots, jnp.where(valid, status, Status.INVALID), steps)
+
+
+def finish_row(
+    vector: Array, search: Search, engine: Engine, stock: Array | None = None
 ) -> tuple[Solution, Values, Any]:
-    """Solve one item. Return too its `Evaluation.error_terms` and `Evaluation.details`.
+    """Return one item's solution, and its `Evaluation.error_terms` and `Evaluation.details`.
 
     The cost is valued at `stock`, or at the item's own stock if that is None.
     """
     params, valid = make_safe(engine.unpack(vector), engine.constraints)
-    inputs = params, vector[len(engine.fields) :]
-    roots, status, steps = engine.search(engine.prepare(*lax.stop_gradient(inputs)), resolution)
-    status = jnp.where(valid, status, Status.INVALID)
+    inputs, (roots, status, steps) = (params, vector[len(engine.fields) :]), search
 
     # A failed row is cut off at its inputs as well as its outputs. Otherwise reverse
     # mode would multiply its zero cotangents by NaN, and pass that to shared inputs.
@@ -87,14 +97,27 @@ def solve_with_derivatives(
     For many items at once, give `vector` a last axis of rows; every result then has one
     too. With the rows innermost, the arithmetic is vectorised over them.
     """
+    search = functools.partial(search_row, engine=engine, resolution=resolution)
+    found = (jax.vmap(search, in_axes=-1) if vector.ndim > 1 else search)(vector)
+    return differentiate(vector, found, directions, engine)
 
-    def outputs(vector: Array) -> tuple[tuple[Array, list[Array]], tuple[Solution, Any]]:
-        solution, terms, details = solve_row(vector, engine, resolution)
+
+def differentiate(vector: Array, search: Search, directions: Numeric, engine: Engine) -> Results:
+    """Do the part of `solve_with_derivatives` that follows the search."""
+
+    def of_row(
+        vector: Array, search: Search
+    ) -> tuple[tuple[Array, list[Array]], tuple[Solution, Any]]:
+        solution, terms, details = finish_row(vector, search, engine)
         value = jnp.stack([getattr(solution, name) for name in OUTPUTS])
         return (value, [terms.s, terms.S, terms.S - terms.s, terms.cost]), (solution, details)
 
     if vector.ndim > 1:
-        outputs, directions = jax.vmap(outputs, in_axes=-1, out_axes=-1), directions[..., None]
+        of_row, directions = jax.vmap(of_row, in_axes=(-1, 0), out_axes=-1), directions[..., None]
+
+    def outputs(vector: Array) -> tuple:
+        return of_row(vector, search)
+
     if len(directions):
         (value, terms), (jacobian, d_terms), (solution, details) = jax.vmap(
             lambda d: jax.jvp(
@@ -117,3 +140,21 @@ def solve_with_derivatives(
     jacobian = jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian)
     facts = solution.status, solution.residual, solution.steps, details
     return Results(value, error, jacobian, jacobian_error, *facts)
+
+
+_search = compiled(static_argnums=(1, 2))(search_row)
+_differentiate = compiled(static_argnums=(3,))(differentiate)
+
+
+def solve_one(vector: Numeric, directions: Numeric, engine: Engine, resolution: int) -> Results:
+    """Like `solve_with_derivatives` for one concrete item, in two programs.
+
+    All counts of directions share the first, and it compiles while the second is traced.
+    """
+    search = _search(
+        vector,
+        engine,
+        resolution,
+        meanwhile=lambda types: _differentiate.prepare(vector, types, directions, engine),
+    )
+    return _differentiate(vector, search, directions, engine)

@@ -29,7 +29,24 @@ class Condition(NamedTuple):
 
 
 def conditions(params: Params, s: float, S: float) -> tuple[Condition, ...]:
-    """Evaluate (2.2), (2.3) and (4.31) for one item and policy, at today's price."""
+    """Evaluate (2.2), (2.3) and (4.31) for one item and policy, at today's price.
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    s, S
+        The reorder point and the order-up-to level.
+
+    Returns
+    -------
+    tuple of Condition
+
+    Raises
+    ------
+    ValueError
+        If the item is invalid, or `s` is not below `S`.
+    """
     p = pose(params, "paper").checked().params
     if not s < S:
         raise ValueError(f"s is {s} and S is {S}, but s must be below S.")

@@ -43,7 +43,24 @@ def _view(params: Params) -> _View:
 
 @in_float64
 def printed_residuals(params: Params, s: Numeric, S: Numeric) -> tuple[Numeric, Numeric]:
-    """Return the left sides of (5.5) and (5.6). The second is the gap."""
+    """Return the left sides of (5.5) and (5.6). The second is the gap.
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    s, S
+        The reorder point and the order-up-to level.
+
+    Returns
+    -------
+    tuple
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is outside the `paper` model's domain.
+    """
     view = _view(params)
     levels = view.levels(s=s, S=S)
     pasting, gap = (
@@ -57,7 +74,26 @@ def printed_residuals(params: Params, s: Numeric, S: Numeric) -> tuple[Numeric, 
 def observed_residuals(
     params: Params, s: Numeric, S: Numeric, y_s: Numeric
 ) -> tuple[Numeric, Numeric]:
-    """Return the left sides of (4.43) and (4.44), at the reorder-time price `y_s`."""
+    """Return the left sides of (4.43) and (4.44), at the reorder-time price `y_s`.
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    s, S
+        The reorder point and the order-up-to level.
+    y_s
+        The price at the time of ordering.
+
+    Returns
+    -------
+    tuple
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is outside the `paper` model's domain.
+    """
     view = _view(params)
     (s, S), y_s = view.levels(s=s, S=S), view.price("y_s", y_s)
     pasting = equations.observed_pasting(view.theta, s, S, y_s)
@@ -66,7 +102,26 @@ def observed_residuals(
 
 @in_float64
 def remark_2_reorder_point(params: Params, S: Numeric, y_s: Numeric) -> Numeric:
-    """Return s from (4.55), which solves (4.43) when μ = α. It does not read ``mu``."""
+    """Return s from (4.55), which solves (4.43) when μ = α. It does not read ``mu``.
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    S
+        The order-up-to level.
+    y_s
+        The price at the time of ordering.
+
+    Returns
+    -------
+    float or array
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is outside the `paper` model's domain.
+    """
     view = _view(params)
     (S,), y_s = view.levels(S=S), view.price("y_s", y_s)
     # At μ = α, (4.43) is linear in s with slope 1 - y_s.
@@ -80,6 +135,24 @@ def cost(params: Params, s: Numeric, S: Numeric, x: Numeric, y_x: Numeric | None
     """Return the cost (4.25) at stock `x` and price `y_x`.
 
     Without `y_x`, the expected price (5.1) is used, which gives (5.2).
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    s, S
+        The reorder point and the order-up-to level.
+    x, y_x
+        The stock, and the price when it is there.
+
+    Returns
+    -------
+    float or array
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is outside the `paper` model's domain.
     """
     view = _view(params)
     s, S, x = view.levels(s=s, S=S, x=x)
@@ -93,6 +166,22 @@ def constant_price_cost(params: Params, x: Numeric) -> Numeric:
 
     Proposition 1 says that `cost` is at least this, wherever the price is at least
     1 - μ/α times its expected value.
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    x
+        The stock.
+
+    Returns
+    -------
+    float or array
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is outside the `paper` model's domain.
     """
     view = _view(params)
     return view.money(equations.constant_price_cost(view.theta, *view.levels(x=x)))
@@ -106,6 +195,24 @@ def fixed_policy_derivatives(
 
     Proposition 2 says that both are positive. They hold s and S fixed. The paper's policy
     does not minimise (5.2), so they differ from the total derivatives of `solve`.
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    s, S
+        The reorder point and the order-up-to level.
+    x
+        The stock.
+
+    Returns
+    -------
+    dict
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item is outside the `paper` model's domain.
     """
     view = _view(params)
     theta, (s, S, x) = view.theta, view.levels(s=s, S=S, x=x)

@@ -11,7 +11,7 @@ from spotinv_jax import newton
 from spotinv_jax._core.compiling import compiled, over_rows
 from spotinv_jax._core.domain import Constraint
 from spotinv_jax._core.problem import pose
-from spotinv_jax._core.rows import solve_row
+from spotinv_jax._core.rows import finish_row, search_row
 from spotinv_jax.model import Evaluation, Search, Values
 from spotinv_jax.models import paper_equations as equations
 from spotinv_jax.models.paper import PAPER, TOLERANCE
@@ -28,6 +28,22 @@ def solve_at_observed_price(params: Params, y_s: Numeric) -> Solution:
     The system usually has two roots or none. This returns the one with the smaller S,
     as Lemma 4 asks, or the status `NO_SOLUTION`. The cost is (4.25) at S̄ and ȳ.
     With μ = α, this is the system of Remark 2.
+
+    Parameters
+    ----------
+    params
+        A basic item.
+    y_s
+        The price at the time of ordering.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    ValueError
+        If a single concrete item or price is invalid.
     """
     params, y_s = pose(params, "paper").checked().params, as_float64("y_s", y_s)
     if not is_traced(y_s) and y_s.ndim == 0 and not 0 < y_s < np.inf:
@@ -78,7 +94,8 @@ def _solve_row(params: Params, y_s: Array) -> Solution:
         Constraint("y_bar", lambda _: valid, "paired with a valid y_s"),
     )
     engine = dataclasses.replace(PAPER, constraints=constraints, search=search, evaluate=evaluate)
-    return solve_row(jnp.stack(jax.tree.leaves(params)), engine, 0)[0]
+    vector = jnp.stack(jax.tree.leaves(params))
+    return finish_row(vector, search_row(vector, engine, 0), engine)[0]
 
 
 @compiled(static_argnums=())

@@ -1,15 +1,16 @@
 """The one table reader: it tells the kind of file from its bytes, and chooses the sheet."""
 
+import functools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from sensitivity.files.cells import structured, workbooks
 from sensitivity.files.cells.delimited import read_delimited
-from sensitivity.files.cells.table import Table
+from sensitivity.files.cells.table import Table, TooLarge
 from sensitivity.files.text import decode, read_bytes
 
-_BINARY = {
+_BINARY: dict[bytes, tuple[Callable[..., dict[str, Table]], str]] = {
     b"PK\x03\x04": (workbooks.read_xlsx, "xlsx workbook"),
     b"\xd0\xcf\x11\xe0": (workbooks.read_xls, "xls workbook, or it has a password"),
     b"PAR1": (structured.read_parquet, "Parquet file"),
@@ -24,7 +25,11 @@ def read_table(
     path: Path, fits: Callable[[Table], bool], sheet: str | None = None, encoding: str | None = None
 ) -> Table:
     """Read a table. Of several, take `sheet`, or else the only visible one that `fits`."""
-    tables, notes = _read_tables(read_bytes(path), path.suffix.lower(), encoding)
+
+    def wanted(name: str) -> bool:
+        return sheet is None or _same_name(name, sheet)
+
+    tables, notes = _read_tables(read_bytes(path), path.suffix.lower(), encoding, wanted)
     table = tables[""] if "" in tables else _choose_sheet(tables, fits, sheet)
     if table.cells.empty:
         raise ValueError("The file has no data.")
@@ -32,12 +37,16 @@ def read_table(
     return table
 
 
+def _same_name(name: str, other: str) -> bool:
+    return name.strip().casefold() == other.strip().casefold()
+
+
 def _read_tables(
-    data: bytes, suffix: str, encoding: str | None
+    data: bytes, suffix: str, encoding: str | None, wanted: Callable[[str], bool]
 ) -> tuple[dict[str, Table], list[str]]:
     for mark, (read, kind) in _BINARY.items():
         if data.startswith(mark):
-            return _guarded(read, data, kind), []
+            return _guarded(functools.partial(read, wanted=wanted), data, kind), []
     text, notes = decode(data, encoding)
     opening = "".join(text[:1000].split())[:2]
     if suffix in (".json", ".jsonl") or opening in ("[{", "[[", '{"'):
@@ -48,6 +57,8 @@ def _read_tables(
 def _guarded(read: Callable[[Any], dict[str, Table]], content: Any, kind: str) -> dict[str, Table]:
     try:
         return read(content)
+    except TooLarge:
+        raise
     except Exception as error:  # each library has its own errors for damaged bytes
         reason = str(error).strip().split("\n")[0][:200] or type(error).__name__
         raise ValueError(
@@ -59,7 +70,7 @@ def _choose_sheet(
     tables: dict[str, Table], fits: Callable[[Table], bool], sheet: str | None
 ) -> Table:
     if sheet is not None:
-        alike = [name for name in tables if name.strip().casefold() == sheet.strip().casefold()]
+        alike = [name for name in tables if _same_name(name, sheet)]
         if not alike:
             raise NoSuchSheet(f"There is no sheet {sheet!r}. Choose from {', '.join(tables)}.")
         return tables[sheet if sheet in tables else alike[0]]
@@ -80,4 +91,5 @@ def _choose_sheet(
 def sheet_names(path: Path) -> list[str]:
     """Return the names of a workbook's sheets, or none for any other file."""
     data = read_bytes(path)
-    return list(_read_tables(data, "", None)[0]) if data.startswith(tuple(_BINARY)) else []
+    is_workbook = data.startswith(tuple(_BINARY)) and not data.startswith(b"PAR1")
+    return list(_read_tables(data, "", None, lambda name: False)[0]) if is_workbook else []

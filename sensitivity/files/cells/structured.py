@@ -4,20 +4,32 @@ import json
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from sensitivity.files.cells.table import NativeNumber, Table, as_typed, check_cell_count
+from sensitivity.files.cells.table import (
+    NativeNumber,
+    Table,
+    as_typed,
+    check_cell_count,
+    check_unpacked_size,
+)
 
 
 def _table(rows: Iterable[Iterable[Any]]) -> Table:
     return Table.of({n: [*map(as_typed, row)] for n, row in enumerate(rows, 1)}, "")
 
 
-def read_parquet(data: bytes) -> dict[str, Table]:
+def read_parquet(data: bytes, wanted: object = None) -> dict[str, Table]:
     """Return the file's one table. A stored index is a column like any other."""
     import pyarrow as pa
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(pa.BufferReader(data))
-    check_cell_count(file.metadata.num_rows * file.metadata.num_columns)
+    about = file.metadata
+    check_cell_count(
+        (about.num_rows + 1) * (about.num_columns + 1)
+    )  # a row costs as much as a cell
+    check_unpacked_size(
+        sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+    )
     table = file.read(use_threads=False)
     table.validate(full=True)
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]

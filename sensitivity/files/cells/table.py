@@ -9,6 +9,11 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 MAX_CELLS = 20_000_000
+MAX_UNPACKED_BYTES = 200 * 2**20
+
+
+class TooLarge(ValueError):
+    """A file is sound, but past a limit."""
 
 
 class NativeNumber(str):
@@ -64,7 +69,20 @@ class Table:
 def check_cell_count(count: int) -> None:
     """Refuse a table that is too large to hold."""
     if count > MAX_CELLS:
-        raise ValueError(f"The table has {count:,} cells, and the limit is {MAX_CELLS:,}.")
+        raise TooLarge(
+            f"The table is too large: it has {count:,} cells or more, and the limit is "
+            f"{MAX_CELLS:,}. Keep only the rows and columns that are needed."
+        )
+
+
+def check_unpacked_size(size: int) -> None:
+    """Refuse a compressed file whose content is too large to hold."""
+    if size > MAX_UNPACKED_BYTES:
+        raise TooLarge(
+            f"The file is too large: unpacked it takes {size / 2**20:,.0f} MiB, and the limit is "
+            f"{MAX_UNPACKED_BYTES // 2**20} MiB. Save only the sheet or the columns that are "
+            "needed."
+        )
 
 
 def as_typed(value: object) -> str:

@@ -8,6 +8,7 @@ import io
 import re
 import warnings
 import zipfile
+from collections.abc import Callable
 from typing import Any
 from xml.etree import ElementTree
 
@@ -18,10 +19,9 @@ from sensitivity.files.cells.table import (
     Uncomputed,
     as_typed,
     check_cell_count,
+    check_unpacked_size,
 )
-from sensitivity.files.text import MAX_BYTES
 
-_MAX_UNZIPPED_BYTES = 4 * MAX_BYTES
 # In a number format: quoted or escaped text, which is shown, and padding, which is not.
 _LITERAL = re.compile(r'"[^"]*"|\\.|\[[^\]]*\]')
 _PADDING = re.compile(r"[_*].")
@@ -50,21 +50,24 @@ def _sheet(rows: dict[int, list[str]], hidden_rows: list[int], visible: bool) ->
     return table
 
 
-def read_xlsx(data: bytes) -> dict[str, Table]:
-    """Return each sheet by name."""
+def read_xlsx(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Table]:
+    """Return each sheet by name. One that is not `wanted` is left empty."""
     import openpyxl
     from openpyxl.utils.cell import coordinate_to_tuple
 
     archive = zipfile.ZipFile(io.BytesIO(data))
-    if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNZIPPED_BYTES:
-        raise ValueError(f"unzipped, it is past the limit of {_MAX_UNZIPPED_BYTES // 2**20} MiB")
+    sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
+    shared = sum(size for name, size in sizes.items() if not name.startswith("xl/worksheets/"))
+    check_unpacked_size(shared)
     # Programs that cannot work out formulas store 0, and ask for a recalculation.
     main = "xl/workbook.xml"
     stale = main in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read(main)
-    tables = {}
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # about styles
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        for sheet in book.worksheets:
+        tables = {sheet.title: Table.of({}, None) for sheet in book.worksheets}
+        chosen = [sheet for sheet in book.worksheets if wanted(sheet.title)]
+        check_unpacked_size(shared + sum(sizes[sheet._worksheet_path] for sheet in chosen))
+        for sheet in chosen:
             sheet.reset_dimensions()  # some programs record a wrong size
             rows, count = {}, 0
             for number, row in enumerate(sheet.iter_rows(), 1):
@@ -101,12 +104,16 @@ def _markup(xml: bytes, stale: bool) -> tuple[list[int], dict[str, Uncomputed]]:
     return hidden, formulas
 
 
-def read_xls(data: bytes) -> dict[str, Table]:
-    """Return each sheet of a workbook in the format before 2007, by name."""
+def read_xls(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Table]:
+    """Like `read_xlsx`, for a workbook in the format before 2007."""
     import xlrd
 
     book = xlrd.open_workbook(
-        file_contents=data, formatting_info=True, ragged_rows=True, logfile=io.StringIO()
+        file_contents=data,
+        formatting_info=True,
+        ragged_rows=True,
+        on_demand=True,
+        logfile=io.StringIO(),
     )
 
     def text(cell: Any) -> str:
@@ -121,11 +128,11 @@ def read_xls(data: bytes) -> dict[str, Table]:
             return xlrd.error_text_from_code[cell.value]
         return str(bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else cell.value)
 
-    return {
+    return dict.fromkeys(book.sheet_names(), Table.of({}, None)) | {
         sheet.name: _sheet(
             {i + 1: [text(cell) for cell in sheet.row(i)] for i in range(sheet.nrows)},
             [i + 1 for i, row in sorted(sheet.rowinfo_map.items()) if row.hidden],
             sheet.visibility == 0,
         )
-        for sheet in book.sheets()
+        for sheet in map(book.sheet_by_name, filter(wanted, book.sheet_names()))
     }

@@ -1,4 +1,4 @@
-"""`read_curves`."""
+"""Forward curves by the day of their quote, tidied from a table in any layout."""
 
 import dataclasses
 import datetime
@@ -17,6 +17,7 @@ from sensitivity.files.history.values import left_out
 from sensitivity.files.prices import check_options
 from sensitivity.files.selection import Where, select
 from sensitivity.files.text import naming
+from spotinv_jax._core.display import Displayed, Section
 
 # A contract for this month may be written as its first day.
 _JUST_BEGUN = -1.05 * YEARS["month"]
@@ -33,7 +34,7 @@ class ForwardCurve(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Curves:
+class Curves(Displayed):
     """Forward curves by the day of their quote.
 
     Attributes
@@ -98,6 +99,11 @@ class Curves:
         return (
             f"Curves: {counted(len(self.quotes), 'price')} on {counted(dates.size, 'day')}, {span}"
         )
+
+    def _sections(self) -> list[Section]:
+        columns = {name: self.quotes[name].to_numpy() for name in ("contract", "maturity", "price")}
+        days = {"date": self.quotes["date"].to_numpy("datetime64[D]")}
+        return [Section.of_columns(repr(self), days | columns, self.notes)]
 
 
 def read_curves(

@@ -1,4 +1,4 @@
-"""`read_usage`."""
+"""A record of usage, added up by period and by item."""
 
 import dataclasses
 import datetime
@@ -15,6 +15,7 @@ from sensitivity.files.prices import check_options, holds_dates
 from sensitivity.files.selection import LISTED_VALUES, Where, key, select
 from sensitivity.files.text import naming
 from sensitivity.files.usage.entries import entries_in
+from spotinv_jax._core.display import Displayed, Section
 
 _DAY = np.timedelta64(1, "D")
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
@@ -24,7 +25,7 @@ _FAR_BELOW = 3.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Usage:
+class Usage(Displayed):
     """What was used in each period, by one item or several.
 
     Attributes
@@ -68,6 +69,10 @@ class Usage:
         first, items = self.quantities.index[0], counted(len(self.codes), "item")
         span = counted(len(self.quantities), self.period)
         return f"Usage of {items} over {span} from {first:%Y-%m-%d}"
+
+    def _sections(self) -> list[Section]:
+        totals = {"item": self.codes, "total": self.quantities.sum().to_numpy()}
+        return [Section.of_columns(repr(self), totals, self.notes)]
 
 
 def read_usage(

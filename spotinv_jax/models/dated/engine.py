@@ -126,7 +126,7 @@ def dated_engine(steps: int, quotes: int, seasons: int, known_price: bool) -> En
         times = period * np.arange(steps + 1)
         return Theta(params, times, quoted[0], Curve(*rest[:2]), Seasons(*rest[2:]))
 
-    def memory(resolution: int) -> float:
+    def memory(resolution: int, derivatives: int) -> float:
         levels, nodes = sizes(steps, resolution, known_price)
         return steps * levels * (nodes * _BYTES_PER_STATE + _BYTES_PER_LEVEL)
 

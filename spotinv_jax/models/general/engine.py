@@ -34,6 +34,9 @@ from spotinv_jax.models.units import (
 )
 from spotinv_jax.solution import Status
 
+# Working memory over the square of the resolution, and what each derivative adds to that.
+_BYTES, _BYTES_EACH = 4000, 2800
+
 
 class _Today(NamedTuple):
     """What a march says at today's price, and the v from which to carry it higher."""
@@ -134,5 +137,6 @@ GENERAL = Engine(
     policy_cost=policy_cost,
     precision=5e-5,
     block=1,
+    memory=lambda resolution, derivatives: resolution**2 * (_BYTES + _BYTES_EACH * derivatives),
     difference_step=0.03,
 )

@@ -59,7 +59,7 @@ def test_calls_work_under_strict_settings_and_share_one_derivative_program(item,
         assert 0 < fill_rate(item, -1.0, 2.0) < 1 < price_ceiling(item)
     assert reverse.sigma == pytest.approx(expected.jacobian["cost"]["sigma"], rel=1e-12)
     assert both == pytest.approx(expected.jacobian["order_quantity"]["y_bar"], rel=1e-12)
-    assert not any("solve_vectors" in name for name in started)
+    assert not any(re.search("solve_vectors|search_row|differentiate", name) for name in started)
 
 
 def test_transforms_and_tools_work_under_strict_settings(x64):
@@ -83,7 +83,7 @@ jax.monitoring.register_event_duration_secs_listener(
 folder = sensitivity.enable_cache(sys.argv[1])
 S = spotinv_jax.solve(spotinv_jax.PAPER_EXAMPLE, "sulem").S
 assert dict(jax.config.values) == before
-print(f"{S:.6f}", bool(folder), any("solve_vectors" in name for name in built))
+print(f"{S:.6f}", bool(folder), any("search_row" in name for name in built))
 """
 
 
@@ -94,8 +94,8 @@ def test_the_cache_is_reused_mended_and_refused_when_others_can_write(tmp_path):
         return finished.stdout.split()[1:], finished.stderr
 
     assert run() == (["True", "True"], "")
-    (entry,) = (tmp_path / "cache").iterdir()
-    entry.write_bytes(entry.read_bytes()[:100])
+    for entry in (tmp_path / "cache").iterdir():
+        entry.write_bytes(entry.read_bytes()[:100])
     assert run() == (["True", "True"], "")
     assert run() == (["True", "False"], "")
     (tmp_path / "cache").chmod(0o777)

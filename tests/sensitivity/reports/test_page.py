@@ -25,10 +25,22 @@ def pages(tmp_path_factory):
         page = (folder / name).with_suffix(".html")
         words = "report", folder / name, "-o", page, *more, *["--model", "sulem"] * (not more)
         assert main([str(word) for word in words]) == 0
+    (folder / "gas.toml").write_text(
+        (EXAMPLES / "gas.toml").read_text().replace("Natural gas", NAME)
+    )
+    words = (
+        "report",
+        folder / "gas.toml",
+        "--forward",
+        EXAMPLES / "gas_curve.csv",
+        "-o",
+        folder / "gas.html",
+    )
+    assert main([str(word) for word in words]) == 0
     return folder
 
 
-@pytest.mark.parametrize("name", ["item.html", "table.html"])
+@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html"])
 def test_a_page_escapes_the_users_text_and_links_to_nothing(pages, name):
     html = (pages / name).read_text("utf-8")
     assert "&lt;script&gt;alert(1)" in html
@@ -39,12 +51,20 @@ def test_the_decision_comes_first_and_so_do_the_items_to_order(pages):
     item, table = ((pages / name).read_text("utf-8") for name in ("item.html", "table.html"))
     order = "Wait: do not order", "<svg", "What matters most", "The market", "Inputs", "Assumptions"
     assert sorted(order, key=item.index) == list(order)
+    order = (
+        "Order 15,000 MMBtu now",
+        "The coming twelve months",
+        "<svg",
+        "Oct 2026",
+        "Futures to trade",
+    )
+    assert sorted(order, key=(pages / "gas.html").read_text("utf-8").index) == list(order)
     order = "Order 1 of 4 items today", "00103", "00101", "Not solved", "Missing mu"
     assert sorted(order, key=table.index) == list(order)
 
 
 @pytest.mark.browser
-@pytest.mark.parametrize("name", ["item.html", "table.html"])
+@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html"])
 def test_a_page_in_a_browser(pages, name):
     from playwright.sync_api import sync_playwright
 
