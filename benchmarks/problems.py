@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from spotinv_jax import PAPER_EXAMPLE, Params, price_ceiling
+from spotinv_jax import PAPER_EXAMPLE, Calendar, Params, price_ceiling
 from spotinv_jax.fields import NO_LIMIT
 
 
@@ -87,6 +87,60 @@ def wild_general_items(count: int, seed: int = 0) -> Params:
         capacity=items.demand_rate * log_uniform(1 / 52, 1),
         reversion_rate=np.where(reverts, log_uniform(0.02, 15), 0.0),
     )
+
+
+def random_dated_items(count: int, seed: int = 0) -> list[tuple[Params, Calendar]]:
+    """Draw items on calendars, from slow movers to daily deliveries. Some have each term."""
+    return [_dated_item(np.random.default_rng([seed, i])) for i in range(count)]
+
+
+def _dated_item(rng: np.random.Generator) -> tuple[Params, Calendar]:
+    def log_uniform(low: float, high: float) -> float:
+        return float(_log_uniform(rng, 1, low, high)[0])
+
+    def maybe(chance: float, value: object) -> object:
+        return value if rng.random() < chance else None
+
+    period, sigma = (
+        rng.choice([1 / 365, 1 / 52, 1 / 52, 1 / 26]),
+        maybe(2 / 3, rng.uniform(0.1, 0.6)) or 0.0,
+    )
+    steps = 365 if period < 0.01 and not sigma else 52
+    price, demand, alpha = log_uniform(1, 1e4), log_uniform(10, 1e5), rng.uniform(0.04, 0.15)
+    store, lead_time = (
+        demand * log_uniform(1 / 52, 1),
+        maybe(0.8, log_uniform(1 / 365, 1 / 4)) or 0.0,
+    )
+    cycle, holding = log_uniform(period / 2, 0.5), price * log_uniform(0.01, 0.3)
+    order = min(demand * max(cycle, period), store)
+    lot, least = (
+        maybe(0.5, order * log_uniform(0.02, 0.5)),
+        maybe(0.3, order * rng.uniform(0.1, 0.5)),
+    )
+    months, phase = np.arange(1, 25) / 12, rng.uniform(0, 2 * np.pi, 2)
+    waves = np.sin(2 * np.pi * months[:, None] + phase) - np.sin(phase) * [1, 0]
+    curve = price * np.exp(rng.uniform(-0.15, 0.15) * months + rng.uniform(0, 0.15) * waves[:, 0])
+    seasons = months - 1 / 12, 1 + rng.uniform(0, 0.9) * waves[:, 1]
+    item = Params(
+        mu=0.0,
+        sigma=sigma,
+        y_bar=price,
+        alpha=alpha,
+        demand_rate=demand,
+        holding_cost=holding,
+        shortage_cost=price * log_uniform(1, 100),
+        fixed_cost=demand * cycle**2 / 2 * (holding + alpha * price),
+        stock=demand * lead_time + order * rng.uniform(-0.5, 1),
+        lead_time=lead_time,
+        demand_sd=maybe(0.85, demand * (2 / log_uniform(5, 2e4)) ** 0.5),  # by lumps a year
+        capacity=store,
+        reversion_rate=maybe(0.5, log_uniform(0.1, 4)) or 0.0,
+        long_run_price=price,
+        pack_size=lot,
+        min_order=least,
+        max_order=maybe(0.3, max(order, demand * period) * log_uniform(1, 4)),
+    )
+    return item, Calendar(period, steps, maybe(0.6, (months, curve)), maybe(0.5, seasons))
 
 
 def near_the_example(count: int) -> Params:

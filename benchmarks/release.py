@@ -1,4 +1,4 @@
-"""Time this checkout beside the first release, in about 15 minutes. It needs the git history.
+"""Time this checkout beside the last release, in about ten minutes. It needs the git history.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -13,12 +13,13 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from problems import random_general_items, random_items
-from timing import ROOT, python, run_parts, side_by_side
+from timing import ROOT, Timing, python, run_parts, side_by_side
 
 from spotinv_jax import Params
 
-RELEASE = "8e24669"
+RELEASE = "d67dfd3"
 SCRATCH = tempfile.TemporaryDirectory()
 OLD = Path(SCRATCH.name) / RELEASE
 
@@ -34,6 +35,7 @@ def process(source: Path, items: Params, cache: str = "") -> Iterator[Callable[[
     np.savez(file := Path(new_folder()) / "items.npz", **items.given())
     command = [sys.executable, Path(__file__).with_name("worker.py"), file]
     settings = os.environ | {"PYTHONPATH": str(source), "SPOTINV_CACHE_DIR": cache}
+    settings["SPOTINV_NO_CACHE"] = str(int(not cache))
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=settings, **pipes) as worker:
 
@@ -44,18 +46,19 @@ def process(source: Path, items: Params, cache: str = "") -> Iterator[Callable[[
         yield time
 
 
-def first_calls() -> None:
-    """Seconds for first calls, each line in a new process: the release, basic, general."""
-    basic, general = random_items(1), random_general_items(1)
-    after_gradients = "gradients", "another wrt", "jax.grad", "jax.jacrev"
-    for calls in (("solve",), after_gradients, ("hessian",)):
-        columns = []
-        for source, items in ((OLD, basic), (ROOT, basic), (ROOT, general)):
+def compare(label: str, before: float, now: float) -> None:
+    """Print the release's figure, this checkout's, and their ratio."""
+    print(f"  {label:28}{before:8.2f}{now:8.2f}   ratio {now / before:.2f}", flush=True)
+
+
+def first_gradients() -> None:
+    """Seconds for a first `gradients` in a new process, with no cache: the release, and now."""
+    for label, items in (("basic", random_items(1)), ("general", random_general_items(1))):
+        times = []
+        for source in (OLD, ROOT):
             with process(source, items) as time:
-                columns.append([time(call) for call in calls])
-        for call, times in zip(calls, np.transpose(columns), strict=True):
-            label = call if call == calls[0] else f"  then {call}"
-            print(f"  {label:24}", *(f"{x:8.2f}" for x in times), flush=True)
+                times.append(time("gradients"))
+        compare(label, *times)
 
 
 def own_model() -> None:
@@ -78,36 +81,39 @@ def cache() -> None:
 
 
 def point() -> None:
-    """Milliseconds for a basic point with gradients, taken in turn: the release, and now."""
-    items = random_items(400)
-    with process(OLD, items) as old, process(ROOT, items) as new:
-        for label, call, points in (("in a batch", "batch", 400), ("alone", "gradients", 1)):
-            times = np.array([[old(call), new(call)] for _ in range(22)])[1:] * 1e3 / points
-            before, now = np.median(times, axis=0)
-            ratio = np.median(times[:, 1] / times[:, 0])
-            print(f"  {label:12}{before:8.2f}{now:8.2f}   ratio {ratio:.2f}", flush=True)
+    """Milliseconds for a point with gradients in a batch, taken in turn: the release, and now."""
+    for label, items in (("basic", random_items(400)), ("general", random_general_items(12))):
+        with process(OLD, items) as old, process(ROOT, items) as new:
+            times = np.array([[old("batch"), new("batch")] for _ in range(8)])[1:]
+        compare(label, *np.median(times, axis=0) * 1e3 / items.mu.size)
+
+
+def commands(*words: object, rounds: int) -> list[Timing]:
+    """Time a command from start to exit, at the release and now. Each cache starts empty."""
+    settings = (
+        {"PYTHONPATH": str(x), "SPOTINV_CACHE_DIR": new_folder(), "SPOTINV_NO_CACHE": "0"}
+        for x in (OLD, ROOT)
+    )
+    return side_by_side(
+        *(partial(python, "-P", "-m", "sensitivity", *words, **x) for x in settings), rounds=rounds
+    )
 
 
 def report() -> None:
-    """Seconds for `spotinv report`, from start to exit: the first time, and afterwards."""
-    cases = {
-        "metal, at the release": (OLD, "metal.toml"),
-        "metal": (ROOT, "metal.toml"),
-        "oil (general)": (ROOT, "oil.toml", "--mu", 0.03, "--sigma", 0.4, "--y-bar", 80),
-        "copper (general, service level)": (ROOT, "copper.toml"),
-    }
-    reports = [
-        partial(
-            python,
-            *("-P", "-m", "sensitivity", "report", source / "examples" / file, *flags),
-            PYTHONPATH=str(source),
-            SPOTINV_CACHE_DIR=new_folder(),
-        )
-        for source, file, *flags in cases.values()
-    ]
-    timings = side_by_side(*reports, rounds=5)
-    for label, (run, extra) in zip(cases, timings, strict=True):
-        print(f"  {label:34}{run + extra:8.1f}{run:8.1f}   ratio {run / timings[0].run:.2f}")
+    """Seconds for the report on the release's copper.toml: the release, and now."""
+    old, new = commands("report", OLD / "examples" / "copper.toml", rounds=3)
+    compare("the first time", old.run + old.compile, new.run + new.compile)
+    compare("afterwards", old.run, new.run)
+
+
+def table() -> None:
+    """Seconds for a table of 40 general items with service levels, from a warm cache."""
+    items = pd.DataFrame(random_general_items(40).given()).assign(
+        shortage_cost=None, service_level=0.9
+    )
+    items.dropna(axis=1).to_csv(file := Path(new_folder()) / "items.csv", index=False)
+    old, new = commands("report", file, rounds=1)
+    compare("40 items", old.run, new.run)
 
 
 if __name__ == "__main__":
@@ -115,4 +121,4 @@ if __name__ == "__main__":
         OLD.mkdir()
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", OLD], input=archive, check=True)
-        run_parts(first_calls, own_model, cache, point, report)
+        run_parts(first_gradients, point, report, table, own_model, cache)

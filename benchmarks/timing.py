@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 ROOT = Path(__file__).parent.parent
+os.environ.setdefault("SPOTINV_NO_CACHE", "1")  # so that compiling is timed too
 
 
 class Timing(NamedTuple):

@@ -13,17 +13,11 @@ from timing import ROOT, seconds
 
 import sensitivity
 import spotinv_jax
-from sensitivity import batch, gradients, hessian
+from sensitivity import batch, gradients
 from spotinv_jax import Params, solve
 
 items = Params(**np.load(sys.argv[1]))
 item = jax.tree.map(lambda field: float(field[0]), items)
-
-
-def transformed(transform: object, outputs: object) -> object:
-    """Differentiate `solve` as a user would, without jit."""
-    with jax.enable_x64(True):
-        return transform(lambda params: outputs(solve(params)))(item)
 
 
 def per_time(s: float, S: float, p: Params) -> float:
@@ -42,10 +36,6 @@ CALLS = {
     "enable_cache": lambda: sensitivity.enable_cache(),
     "solve": lambda: solve(item),
     "gradients": lambda: gradients(item),
-    "another wrt": lambda: gradients(item, ("fixed_cost", "stock")),
-    "jax.grad": lambda: transformed(jax.grad, lambda found: found.cost),
-    "jax.jacrev": lambda: transformed(jax.jacrev, lambda found: (found.s, found.S)),
-    "hessian": lambda: hessian(item),
     "paper": lambda: gradients(item.replace(stock=1.0), model="paper"),
     "order quantity": lambda: gradients(
         item, model=spotinv_jax.custom_model(per_time, lambda p: (-1, 1))

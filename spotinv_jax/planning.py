@@ -198,7 +198,7 @@ def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLU
     --------
     >>> from spotinv_jax import Calendar, Params
     >>> item = Params(
-    ...     mu=0, sigma=0, y_bar=8000, alpha=0.08, demand_rate=1000, holding_cost=200,
+    ...     mu=0, sigma=0.25, y_bar=8000, alpha=0.08, demand_rate=1000, holding_cost=200,
     ...     shortage_cost=20_000, fixed_cost=500, pack_size=25,
     ... )
     >>> print(plan(item, Calendar(period=1 / 52, steps=52)).order_now)

@@ -88,7 +88,9 @@ def search_trigger(
         slope = xp.where(falls, slope * price / xp.hypot(gap, order), np.nan)
         return xp.where(never, -np.inf, xp.arcsinh(gap / order)), slope
 
-    return xp.exp(first_root(surplus, top, candidates, falls * _ABOVE.size, tolerance))
+    return xp.exp(
+        first_root(surplus, top, candidates, falls * _ABOVE.size, p.reversion_rate == 0, tolerance)
+    )
 
 
 def _solve_rows(problem: Problem) -> Solution:

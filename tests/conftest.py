@@ -1,5 +1,8 @@
 import os
 
+# Tests run most programs only a few times, so it is quicker not to optimise those of JAX's own.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
 import jax
 import matplotlib
 import pytest

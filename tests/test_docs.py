@@ -1,12 +1,14 @@
 """Every example in the README, the docs and the docstrings runs, and prints what it shows."""
 
 import doctest
+import json
 import re
 import runpy
 import shlex
 import shutil
 
 import jax
+import matplotlib.pyplot as plt
 import pytest
 from common import EXAMPLES, ROOT
 
@@ -14,6 +16,7 @@ import sensitivity
 import spotinv_jax
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = "README.md", "calibration.md", "studies.md"  # these compile large programs of their own
 LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
@@ -34,7 +37,9 @@ def scratch_folder(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name in SLOW)) for x in PAGES]
+)
 def test_a_page_is_true(page, spotinv):
     assert not blocks(page, "python"), "write it as pycon, so that it runs"
     run_doctest("\n".join(blocks(page, "pycon")), {})
@@ -60,3 +65,17 @@ def test_the_papers_figures_are_redrawn(monkeypatch, tmp_path):
     drawn = runpy.run_path("examples/paper_figures.py")
     assert drawn["optimum"][-1] == pytest.approx(46.83, abs=0.01)
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_notebook_runs_and_draws():
+    cells, names = (
+        json.loads((EXAMPLES / "tour.ipynb").read_text("utf-8"))["cells"],
+        {"__name__": __name__},
+    )
+    plt.close("all")
+    for cell in (cell for cell in cells if cell["cell_type"] == "code"):
+        exec("".join(cell["source"]), names)
+    assert names["fit"].params.sigma == pytest.approx(0.12, abs=1e-3)
+    assert len(plt.get_fignums()) == 4
+    plt.close("all")

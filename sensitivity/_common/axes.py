@@ -23,7 +23,7 @@ def drawable(text: str) -> str:
     """Return a user's `text`, or nothing if the plot's fonts would draw it as empty boxes."""
     families = matplotlib.rcParams["font.family"]
     fonts = [
-        font_manager.get_font(font_manager.findfont(font_manager.FontProperties([x])))
+        font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[x])))
         for x in families
     ]
     return text if all(any(font.get_char_index(ord(x)) for font in fonts) for x in text) else ""

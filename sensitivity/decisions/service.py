@@ -99,7 +99,7 @@ def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied
     carrying = usual.holding_cost + np.maximum(interest - usual.mu * usual.y_bar, interest / 10)
     guess = np.log(carrying * level / (1 - level) + interest)
     ends = guess + np.log(_LOWEST), guess[:, None] + np.log(_FACTORS)
-    root = first_root(functools.partial(surplus, usual), *ends, 0, solver.tolerance(rows))
+    root = first_root(functools.partial(surplus, usual), *ends, 0, True, solver.tolerance(rows))
     return Implied(np.exp(root), ahead)
 
 

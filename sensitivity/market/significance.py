@@ -26,10 +26,10 @@ class Saving(NamedTuple):
     def verdict(self) -> str:
         """What a t test at 5% says."""
         if self.years < 2:
-            return "too short to judge"
+            return "is too short to judge"
         if abs(self.share) <= stdtrit(self.years - 1, 0.975) * self.error:
             return "cannot be told from luck"
-        return "a saving beyond luck" if self.share > 0 else "a loss beyond luck"
+        return "is more than luck" if self.share > 0 else "is a real loss"
 
     def __str__(self) -> str:
         return f"{self.share:+.2%}" + f" ± {100 * self.error:.2f}" * (self.years > 1)

@@ -35,7 +35,7 @@ def _totals(result: "Backtest", labels: Labels) -> Section:
             f"{subject} {'saved' if gain >= 0 else 'lost'} {labels.money(abs(gain), digits=3)} "
             f"({abs(saving.share):.2%}){f' against {_RIVALS[rival]}' * (not hedged)}. It was ahead "
             "in "
-            f"{saving.ahead} of {counted(saving.years, 'year')}: {saving.verdict}."
+            f"{saving.ahead} of {counted(saving.years, 'year')}. That {saving.verdict}."
         )
     if failed := len(result.warnings):
         fits = counted(len(result.fits), "fit")

@@ -82,7 +82,8 @@ class ItemReport(ItemResults):
 
     def sections(self, with_gradients: bool) -> list[str]:
         """Return the report as text."""
-        return [*map(str, self.parts().values()), str(self.shown) * with_gradients]
+        decision, *rest = map(str, self.parts().values())
+        return [decision, str(self.shown) * with_gradients, *rest]
 
     def _curve(self) -> Section:
         if not (self.market and self.market.quoted):

@@ -45,8 +45,9 @@ def _svg(draw: Callable[[Axes], object], inches: tuple[float, float] = _INCHES) 
     """Return a plot as markup. Its letters are drawn as shapes, so no text in it is live."""
     with matplotlib.rc_context(_STYLE):
         figure, text = Figure(inches, layout="constrained"), io.StringIO()
-        draw(ax := figure.subplots())
-        ax.set_title("")
+        draw(figure.subplots())
+        for each in figure.axes:
+            each.set_title("")
         with matplotlib.rc_context({"svg.fonttype": "path"}):
             figure.savefig(
                 text, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])

@@ -71,8 +71,8 @@ def solve_chunks(
     mesh = Mesh(np.array(jax.devices()), ("points",))
     chunk, directions = mesh.size * rows_per_block(engine.block), problem.directions(wrt)
     check_memory(engine, resolution, len(wrt))
-    program = _optimised if engine.block >= _LONG_BLOCK else _quickly_compiled
-    program = _solve_one if chunk == 1 else program
+    in_blocks = _optimised if engine.block >= _LONG_BLOCK else _quickly_compiled
+    program = _solve_one if chunk == 1 else in_blocks
 
     @with_own_settings  # settings belong to the thread
     def solve(start: int) -> tuple[slice, Results]:

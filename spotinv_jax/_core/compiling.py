@@ -24,6 +24,7 @@ Meanwhile = Callable[[Any], object]
 _HARMLESS_SETTINGS = (
     "log|debug|cache|traceback|dump|pprint|profil|explain|check|guard|promotion|xla_metadata"
 )
+_SETTINGS = sorted(name for name in jax.config.values if not re.search(_HARMLESS_SETTINGS, name))
 
 # An accelerator wants this many times the rows that suit a CPU core's cache.
 _ACCELERATOR_BLOCKS = 128
@@ -60,14 +61,9 @@ def _is_code(argument: Any) -> bool:
 
 
 def _settings() -> tuple:
-    """Return JAX's settings, but for those that cannot change a program's results."""
+    """Return those of JAX's settings that might change a program's results."""
     values = jax.config.values
-    return tuple((name, repr(values[name])) for name in _names_that_matter(tuple(values)))
-
-
-@functools.cache
-def _names_that_matter(names: tuple[str, ...]) -> list[str]:
-    return sorted(name for name in names if not re.search(_HARMLESS_SETTINGS, name))
+    return tuple((name, repr(values[name])) for name in _SETTINGS)
 
 
 @contextlib.contextmanager

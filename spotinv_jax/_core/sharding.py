@@ -22,10 +22,10 @@ def with_automatic_axes(function: Callable[..., T], *args: Any, **kwargs: Any) -
     """
     if not (axes := jax.sharding.get_abstract_mesh().explicit_axes):
         return function(*args, **kwargs)
+    tree: Any
     leaves, tree = jax.tree.flatten((args, kwargs))
-    if not any(map(_is_tracer, leaves)):
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            return function(*args, **kwargs)
+    if not any(jax.typeof(x).sharding.mesh.size > 1 for x in filter(_is_tracer, leaves)):
+        return function(*args, **kwargs)
     found: list[Any] = []
 
     def of_tracers(tracers: list) -> list:

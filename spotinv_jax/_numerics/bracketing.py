@@ -43,14 +43,15 @@ def first_root(
     start: Numeric,
     candidates: Numeric,
     skip: Numeric,
+    monotone: Numeric,
     tolerance: float,
 ) -> Numeric:
     """Return the root between `start` and the first candidate at which `function` is not negative.
 
     ``function(x, active)`` gives its value, and its slope or NaN. It need only be right in the
-    `active` rows. It counts as -∞ at `start`, and may be that elsewhere. A slope says that it does
-    not turn, so that candidates may be passed over. `candidates` are [row, candidate], and the
-    first `skip` of a row are left out. A row is NaN if no candidate will do, or if the function is.
+    `active` rows. It counts as -∞ at `start`, and may be that elsewhere. Only in a `monotone` row
+    may a step pass over a candidate. `candidates` are [row, candidate], and the first `skip` of a
+    row are left out. A row is NaN if no candidate will do, or if the function is.
     """
     xp: Any = jnp if is_traced((start, candidates, skip)) else np
     count, last = candidates.shape[-1], candidates[:, -1]
@@ -76,7 +77,8 @@ def first_root(
         trial = xp.where(scanning, candidate(index), inside + share * (outside - inside))
 
         newton = s.trial - value / slope
-        newton = xp.where(scanning & (onward * (newton - last) > 0), last, newton)
+        furthest = xp.where(monotone, last, trial)
+        newton = xp.where(scanning & (onward * (newton - furthest) > 0), furthest, newton)
         between = (onward * (newton - outside) > 0) & ~(onward * (newton - inside) >= 0)
         helps = between & (xp.abs(value) < _PROGRESS * s.size)
         closed = xp.abs(outside - inside) < tolerance / 10

@@ -36,6 +36,7 @@ def test_the_toolkit_keeps_programs_unless_told_not_to(tmp_path, settings, befor
     assert any(tmp_path.iterdir()) == kept
 
 
+@pytest.mark.slow
 def test_an_upgrade_under_a_running_process_poisons_nothing(tmp_path):
     for package in ("spotinv_jax", "sensitivity"):
         shutil.copytree(ROOT / package, tmp_path / package, ignore=shutil.ignore_patterns("*.pyc"))

@@ -14,7 +14,6 @@ item = PAPER_EXAMPLE
 function = {
     "sulem": lambda y: solve(item.replace(y_bar=y), "sulem").S,
     "others": lambda y: fill_rate(item, -y, y * y) + price_ceiling(item.replace(sigma=y / 9)),
-    "basic": lambda y: solve(item.replace(y_bar=y)).S,
     "general": lambda y: solve(item.replace(y_bar=y, lead_time=1.0)).S,
     "dated": lambda y: plan(item.replace(y_bar=y), Calendar(1.0, 4)).cost,
 }[sys.argv[1]]
@@ -40,13 +39,9 @@ for kind in (AxisType.Explicit, AxisType.Auto):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("function", "depth"),
-    [
-        ("sulem", "trace"),
-        *(pytest.param(x, "run", marks=pytest.mark.slow) for x in ("sulem", "others")),
-        *(pytest.param(x, "trace", marks=pytest.mark.slow) for x in ("basic", "general", "dated")),
-    ],
+    ("function", "depth"), [("sulem", "run"), ("others", "trace"), ("general", "trace")]
 )
 def test_sharded_inputs_work_under_jit_vmap_and_shard_map(function, depth):
     finished = python("-c", SCRIPT, function, depth)

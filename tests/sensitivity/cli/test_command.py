@@ -62,7 +62,7 @@ def test_above_the_ceiling_there_is_a_cost_but_no_policy(spotinv):
         (["report", "absent.toml"], "absent.toml: No such file"),
         (["report", METAL, "--plot", "absent/a.png"], "Cannot write"),
         (["estimate", PRICES, "--column", "Gold"], "No column is named 'Gold'"),
-        (["calibrate", EXAMPLES / "targets.csv", "--fit", "drift"], "'drift'"),
+        (["calibrate", EXAMPLES / "targets.csv", "--fit", "trend"], "'trend'"),
         (["calibrate", EXAMPLES / "targets.csv", "--bound", "mu"], "Cannot read the bound"),
         (["sweep", "--mu", "0:1"], "START:STOP:COUNT"),
         (["sweep", "--mu", "0:1:1e6", "--sigma", "0:1:1e6"], "1,000,000,000,000 points"),
@@ -105,10 +105,14 @@ def test_a_history_fills_what_the_item_leaves_open(spotinv, tmp_path):
 
 def test_an_estimated_drift_is_flagged_or_refused_but_never_clipped(spotinv, tmp_path):
     item = metal_without(tmp_path, "mu", "sigma", "y_bar")
-    out = spotinv("report", item, "--prices", PRICES, "--shortage-cost", 1500)[1]
+    out = spotinv(
+        "report", item, "--prices", PRICES, "--shortage-cost", 1500, "--drift", "history"
+    )[1]
     assert "past alpha" in " ".join(out.split())
     assert "price ceiling falls" in " ".join(out.split())
-    status, _, err = spotinv("report", item, "--prices", PRICES, "--alpha", 0.01)
+    too_high = "report", item, "--prices", PRICES, "--alpha", 0.01
+    assert "would be: buy ahead without limit" in " ".join(spotinv(*too_high)[1].split())
+    status, _, err = spotinv(*too_high, "--drift", "history")
     assert status == 2
     assert re.search(r"0\.0114 .*alpha = 0\.01.*forward curve", err)
 

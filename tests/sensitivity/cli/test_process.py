@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -87,6 +88,7 @@ print(f"{S:.6f}", bool(folder), any("search_row" in name for name in built))
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_reused_mended_and_refused_when_others_can_write(tmp_path):
     def run():
         finished = python("-c", SOLVE, tmp_path / "cache")
@@ -215,6 +217,7 @@ if sys.argv[2:]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fields", ["{}", "dict(lead_time=1.0)"], ids=["basic", "general"])
 def test_the_accelerator_path_lowers_for_cuda_without_library_calls(fields):
     finished = python("-c", ACCELERATOR, fields)

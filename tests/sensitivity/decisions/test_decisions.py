@@ -151,7 +151,7 @@ def test_the_report_leads_with_the_decision(spotinv):
 def test_a_decision_that_rests_on_a_noisy_drift_says_so(spotinv):
     prices = "--prices", EXAMPLES / "simulated_prices.csv"
     prices += "--y-bar", 80
-    noisy = words(spotinv("report", EXAMPLES / "oil.toml", *prices)[1])
+    noisy = words(spotinv("report", EXAMPLES / "oil.toml", *prices, "--drift", "history")[1])
     assert re.search(r"rests on noise. The price drift is estimated at 1.14% .*± 7.7%", noisy)
     stated = words(spotinv("report", EXAMPLES / "oil.toml", *prices, "--mu", 0)[1])
     assert "holds across the 95% interval of the volatility" in stated
@@ -174,7 +174,7 @@ def test_rates_from_a_history_are_put_in_the_items_unit_of_time(spotinv):
         (["--service-level", "95%", "--shortage-cost", "5"], "not both"),
         (["--current-rule", "200,90"], "s must be below S"),
         (["--current-rule", "-5"], "Write it as s,S"),
-        (["--current-rule", "90,400"], "store allows at most 300"),
+        (["--current-rule", "90,400"], "store allows at most 299"),
         (["--model", "paper"], "'optimal' model"),
         (["--reverting"], "Give --prices"),
         (["-o", "a.csv"], r"\.html"),
@@ -210,8 +210,8 @@ def test_a_table_may_mix_kinds_of_item_and_gets_the_decisions(spotinv, tmp_path)
 
     (tmp_path / "items.csv").write_text(TABLE.replace("time_unit", "note"))
     _, out, err = spotinv("report", tmp_path / "items.csv", "--model", "sulem")
-    assert "'Lead time (days)' is NOT used" in err
-    assert "would ignore demand_sd" in out
+    assert "Read 'Lead time (days)' as lead_time" in err
+    assert "would ignore lead_time, demand_sd" in out
 
 
 def test_a_workbook_of_results_keeps_numbers_and_text_apart(spotinv, tmp_path):

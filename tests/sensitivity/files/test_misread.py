@@ -7,8 +7,13 @@ import shlex
 import pytest
 from common import DATA, reference, strict_json
 
+CASES = [  # those with terms compile a plan of their own
+    pytest.param(x, id=x["command"][:40], marks=[pytest.mark.slow] * ("lot_rule" in x["command"]))
+    for x in reference("misread/expected")
+]
 
-@pytest.mark.parametrize("case", reference("misread/expected"), ids=lambda x: x["command"][:40])
+
+@pytest.mark.parametrize("case", CASES)
 def test_each_file_has_its_outcome(case, spotinv, monkeypatch):
     monkeypatch.chdir(DATA / "misread")
     status, out, err = spotinv(*shlex.split(case["command"]), "--json")

@@ -37,6 +37,7 @@ def market(years, sigma=0.3, seed=0):
     return PriceHistory(days, level * season(days)), Curves(pd.DataFrame(quotes))
 
 
+@pytest.mark.slow
 def test_later_prices_and_quotes_change_no_earlier_order_or_hedge():
     (history, curves), cut = market(2), np.datetime64("2002-03-01")
     other = PriceHistory(history.dates, history.prices * np.where(history.dates > cut, 0.8, 1))
@@ -107,6 +108,7 @@ def test_each_unit_is_hedged_in_the_contract_nearest_its_use():
     assert by_contract(-30, np.array([1.0, 2.0]), lambda time: 100 * time).tolist() == [-30, 0]
 
 
+@pytest.mark.slow
 def test_a_negative_price_a_missing_day_and_a_vanished_contract_get_notes():
     history, curves = market(1)
     quotes, days = curves.quotes.copy(), history.dates
@@ -127,6 +129,7 @@ def test_a_negative_price_a_missing_day_and_a_vanished_contract_get_notes():
     assert np.isfinite([result.curves["saving"], result.curves["hedged_saving"]]).all()
 
 
+@pytest.mark.slow
 def test_the_command_hedges_named_contracts_and_says_why_ranks_cannot_be(spotinv, tmp_path):
     history, curves = market(2)
     pd.DataFrame({"date": history.dates, "price": history.prices}).to_csv(

@@ -206,7 +206,7 @@ def test_a_fit_that_cannot_be_solved_is_reported(spotinv, tmp_path):
         tmp_path / "h.csv", index=False
     )
     item = (EXAMPLES / "buyer.toml").read_text()
-    (tmp_path / "item.toml").write_text(re.sub("(?m)^mu.*", "", item))
+    (tmp_path / "item.toml").write_text(re.sub("(?m)^drift.*", "", item))
     words = "backtest", tmp_path / "item.toml", "--prices", tmp_path / "h.csv"
     status, out, err = spotinv(*words, "--json", "--plot", tmp_path / "a.png")
     result = strict_json(out)

@@ -77,6 +77,7 @@ def test_the_report_leads_with_whole_lots_and_its_year_adds_up(spotinv):
     )
 
 
+@pytest.mark.slow
 def test_a_gap_to_the_curve_is_read_as_a_premium_unless_told_otherwise(spotinv):
     def report(*flags):
         _, out, err = spotinv(*GAS, "--y-bar", 4, *flags, "--json")
@@ -145,11 +146,17 @@ def test_the_period_follows_how_long_an_order_lasts():
     assert np.array(periods) * 365.25 == pytest.approx([1, 7, 365.25 / 12])
 
 
+def test_the_horizon_outlasts_what_is_bought_ahead():
+    steep = [0.5, 1.2], [8800, 9900]
+    steps = [
+        choose_calendar(LOTS.replace(capacity=x), 1 / 52, DAY, forward=steep).steps
+        for x in (300.0, 1200.0)
+    ]
+    assert steps == [52, 104]
+
+
 @pytest.mark.slow
 def test_todays_order_does_not_depend_on_the_chosen_horizon():
-    item, curve = LOTS.replace(capacity=1200.0), ([0.5, 1.2], [8800, 9900])
-    chosen = choose_calendar(item, 1 / 12, DAY, forward=curve)
-    short, enough, long = (
-        plan(item, chosen.replace(steps=n)).order_now for n in (12, chosen.steps, 2 * chosen.steps)
-    )
-    assert chosen.steps > 12 and enough == long > 0 and short > 0
+    chosen = choose_calendar(LOTS, 1 / 52, DAY, forward=([0.5, 1.2], [8400, 9900]))
+    enough, longer = (plan(LOTS, chosen.replace(steps=n * chosen.steps)) for n in (1, 2))
+    assert enough.order_now == longer.order_now > plan(LOTS, WEEKLY).order_now

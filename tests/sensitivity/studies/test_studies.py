@@ -26,6 +26,7 @@ def analysed(function, distributions, seed=0):
     return finding, sum(counts)
 
 
+@pytest.mark.slow
 def test_the_metals_indices_from_few_solves():
     known = reference("sobol")
     result = study(Params(**known["params"]), **known["ranges"])

@@ -138,6 +138,7 @@ def test_two_devices_give_the_result_of_one(model, count, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "0.npy"), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback_give_the_result_of_one(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with socket.socket() as free:

@@ -209,6 +209,7 @@ def test_cost_is_below_never_ordering_and_below_fixed_policies():
         assert (least <= fixed_policy_cost(RANDOM, factor * result.s, factor * result.S)).all()
 
 
+@pytest.mark.slow
 def test_error_estimates_are_realistic_against_a_much_finer_solve():
     items = [jax.tree.map(lambda x, i=i: x[i], RANDOM) for i in range(40)] + [METAL]
     ratios = []

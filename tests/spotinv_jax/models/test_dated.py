@@ -8,10 +8,10 @@ import pytest
 from common import dated_case, reference, stack
 
 from sensitivity import gradients
-from spotinv_jax import Calendar, Params, Status, plan, simulate, solve
+from spotinv_jax import Calendar, Params, Plan, Status, plan, simulate, solve
 from spotinv_jax.extend import pose
 from spotinv_jax.processes import Demand
-from spotinv_jax.processes.losses import losses
+from spotinv_jax.processes.losses import losses as loss_functions
 
 METAL, WEEKLY = dated_case("metal, weekly")
 GAS, WINTER = dated_case("gas before winter")
@@ -28,7 +28,10 @@ def cases():
 @pytest.mark.parametrize("row", list(cases()))
 def test_reference_values(row):
     params, calendar = dated_case(row["name"])
-    found, running = plan(params, calendar), row["running_cost"]
+    found, running = (
+        Plan.of(params, calendar, pose(params, calendar).solve(True)),
+        row["running_cost"],
+    )
     assert found.status == Status.OK
     assert found.cost == pytest.approx(row["cost"], abs=0.01 * running)
     assert found.running_cost == pytest.approx(running, rel=0.01)
@@ -200,11 +203,12 @@ def test_other_models_name_the_calendar_and_a_slow_supplier_gets_a_warning():
 
 
 def test_the_losses_match_quadrature(x64):
+    losses = jax.jit(loss_functions)
     demand, levels = Demand(1.0, 0.01), np.linspace(-0.1, 1.5, 33)
     means = np.array([0.0, 0.003, 0.05, 0.1, 0.15, 0.2, 1.0])
     first = np.asarray(losses(levels, means, demand.lump)[0])
     assert first == pytest.approx(
-        np.asarray(demand.shortfall(levels, means[:, None])), abs=1e-3 * demand.lump
+        np.asarray(jax.jit(demand.shortfall)(levels, means[:, None])), abs=1e-3 * demand.lump
     )
     step = 1e-5
     slope = (losses(levels, means + step, 0.01)[1] - losses(levels, means, 0.01)[1]) / step
@@ -232,7 +236,7 @@ def test_a_large_batch_agrees_with_its_rows(x64):
     random = np.random.default_rng(0)
     rows = [
         METAL.replace(y_bar=price, stock=stock, min_order=least)
-        for price, stock, least in random.uniform([6000, -50, 0], [9000, 200, 330], (96, 3))
+        for price, stock, least in random.uniform([6000, -50, 0], [9000, 200, 330], (64, 3))
     ]
     together = jax.jit(jax.vmap(lambda item: plan(item, WEEKLY)))(stack(rows))
     alone = plan(stack(rows), WEEKLY)

@@ -216,6 +216,7 @@ def test_gradients_of_the_upper_level_have_no_steps():
     assert np.abs(np.diff(slopes, 2) / slopes.mean()).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_error_estimates_cover_a_finer_solve():
     found, fine = batch(RANDOM, wrt=()), batch(RANDOM, wrt=(), resolution=64)
     assert found.ok.all()
@@ -226,6 +227,7 @@ def test_error_estimates_cover_a_finer_solve():
     assert (np.mean(covered, axis=1) >= 0.95).all()
 
 
+@pytest.mark.slow
 def test_the_cost_curve_meets_the_policy_and_runs_on_past_the_capacity():
     best = everything(HEAVY).solution
     stocks = np.array([best.s - 3, best.s, best.S, HEAVY.stock, 11 - 1e-6, 11 + 1e-6, 2000])

@@ -1,0 +1,40 @@
+"""Add to the site what lies outside this folder: the README, the examples and the docstrings."""
+
+import importlib
+import inspect
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parent.parent
+MODULES = "spotinv_jax", "spotinv_jax.paper", "sensitivity", "sensitivity.plots"
+
+
+def _reference() -> str:
+    lines = ["# Reference"]
+    for name in MODULES:
+        module = importlib.import_module(name)
+        lines.append(f"## `{name}`")
+        lines += [
+            f"::: {name}.{x}" for x in module.__all__ if not inspect.ismodule(getattr(module, x))
+        ]
+    return "\n\n".join(lines)
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    """Add the pages that are made, and the files that pages link to."""
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    contents: dict[str, str | bytes] = {"readme.md": readme, "reference.md": _reference()}
+    for path in (ROOT / "LICENSE", *filter(Path.is_file, (ROOT / "examples").iterdir())):
+        contents[path.relative_to(ROOT).as_posix()] = path.read_bytes()
+    for name, content in contents.items():
+        files.append(File.generated(config, name, content=content))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    """Point the links that leave this folder at those copies."""
+    return markdown.replace("](../README.md", "](readme.md").replace(
+        "](../examples/", "](examples/"
+    )
