@@ -1,7 +1,7 @@
 import os
 
-# Tests run most programs only a few times, so it is quicker not to optimise those of JAX's own.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Tests run most programs only a few times, so it is quicker to optimise them only lightly.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 import jax
 import matplotlib

@@ -18,7 +18,11 @@ from spotinv_jax import PAPER_EXAMPLE, Status, solve
 
 def test_every_result_is_short_at_a_prompt_and_a_table_in_a_notebook():
     stored = pickle.loads((DATA / "release-2" / "results.pickle").read_bytes())
-    results = [x for x in stored.values() if not isinstance(x, spotinv_jax.Params | Status)]
+    results = [
+        x
+        for x in stored.values()
+        if not isinstance(x, spotinv_jax.Params | Status | spotinv_jax.paper.Condition)
+    ]
     usage = read_usage(EXAMPLES / "usage.csv")
     results += [
         read_curves(EXAMPLES / "gas_curve.csv"),

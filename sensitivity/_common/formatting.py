@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 _MAX_DIGITS = 6
+_PLAIN_DIGITS = 4  # a number up to this long is rounded with zeros, and gets no exponent
 
 
 def number(value: float, error: float = 0.0, digits: int = _MAX_DIGITS) -> str:
@@ -24,6 +25,8 @@ def number(value: float, error: float = 0.0, digits: int = _MAX_DIGITS) -> str:
     if error > 0:
         place = max(place, math.ceil(math.log10(error)))
     rough, place = "~" * (place > magnitude), min(place, magnitude)
+    if place > 0 and magnitude < _PLAIN_DIGITS:
+        return f"{rough}{round(value, -place):.0f}"
     if place > 0 or magnitude < -4:
         return f"{rough}{value:.{magnitude - place}e}"
     return f"{rough}{value:.{-place}f}"

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from common import EXAMPLES, dated_case, strict_json
+from scipy.special import stdtrit
 
 from sensitivity import Curves, PriceHistory, backtest, gradients, plots
 from sensitivity.market.hedging import by_contract, futures_gains, outlook
@@ -22,11 +23,12 @@ def season(days):
     return 3 * np.exp(-0.15 * np.sin(2 * np.pi * (days - FIRST).astype(int) / 365.25))
 
 
-def market(years, sigma=0.3, seed=0):
+def market(years, sigma=0.3, seed=0, sign=1):
     """Return weekly spot prices, and futures that are their fair forecasts."""
     days = FIRST + np.arange(0, 365.25 * years, 7).astype("timedelta64[D]")
     step = sigma * np.sqrt(7 / 365.25)
-    level = np.exp(np.cumsum(np.random.default_rng(seed).normal(-(step**2) / 2, step, days.size)))
+    noise = np.random.default_rng(seed).normal(0, step, days.size - 1)
+    level = np.exp(np.cumsum(np.append(0, sign * noise - step**2 / 2)))
     months = days.astype("datetime64[M]")[:, None] + np.arange(1, 7).astype("timedelta64[M]")
     date, delivery = np.repeat(days, 6), months.astype("datetime64[D]").ravel()
     quotes = {"date": date, "contract": delivery.astype(str), "delivery": delivery}
@@ -59,11 +61,13 @@ def test_later_prices_and_quotes_change_no_earlier_order_or_hedge():
 def test_fair_futures_gain_nothing_on_average_and_take_the_luck_out_of_the_saving():
     runs = [
         backtest(ITEM, history, curves=curves, futures_cost=0, seed=seed)
-        for seed in range(12)
-        for history, curves in [market(2, seed=seed)]
+        for seed in range(6)
+        for history, curves in (market(1, seed=seed, sign=sign) for sign in (1, -1))
     ]
     gains = np.array([run.hedges.query("policy == 'optimal'")["gain"].sum() for run in runs])
-    assert abs(gains.mean()) < 3 * gains.std(ddof=1) / np.sqrt(len(runs))
+    pairs = gains.reshape(6, 2).mean(axis=1)  # opposite noise, which sharpens the test
+    reach = stdtrit(5, 0.9985) * pairs.std(ddof=1) / np.sqrt(6)  # as rare as three standard errors
+    assert abs(pairs.mean()) < reach < gains.std()
     plain, hedged = (
         np.array([run.curves[name] for run in runs]) for name in ("saving", "hedged_saving")
     )
@@ -78,7 +82,7 @@ def test_where_the_model_is_true_the_predicted_saving_is_found():
     )
     predicted = outlook(plan(item, calendar), np.zeros(13), 1.0, 32).saving
     found = [
-        backtest(item, history, curves=curves, futures_cost=0, seed=seed)
+        backtest(item, history, curves=curves, futures_cost=0, seed=seed, resolution=16)
         .saved_by_year("flat", hedged=True)
         .sum()
         for seed in range(12)
