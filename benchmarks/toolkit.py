@@ -106,7 +106,7 @@ def studies() -> None:
     found = run()
     show(f"study, {found.solves} solves", ours, 1, f"{abs(indices(found) - exact).max():.4f}")
     salib(METAL, ranges, 8)
-    for size in (256, 1024, 4096, 16384):
+    for size in (256, 1024, 4096):
         results = []
         time = seconds(lambda: results.append(salib(METAL, ranges, size)))  # noqa: B023
         remark = f"{abs(indices(results[0]) - exact).max():.4f}   {time / ours.run:.0f}x"

@@ -118,7 +118,7 @@ def _evaluate(theta: Theta, roots: tuple[Found, Lattice], stock: Array) -> Evalu
 def dated_engine(steps: int, quotes: int, seasons: int, known_price: bool) -> Engine:
     """Return the engine for so many dates, prices on the curve, and factors of demand.
 
-    A price that is known needs one price node, and is solved many times as fast.
+    A price that is known needs one price node, and is solved several times as fast.
     """
 
     def prepare(params: Params, constants: Array) -> Theta:
