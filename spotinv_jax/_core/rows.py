@@ -44,7 +44,10 @@ def search_row(vector: Array, engine: Engine, resolution: int) -> Search:
     roots, status, steps = engine.search(
         engine.prepare(params, vector[len(engine.fields) :]), resolution
     )
-    return Search(roots, jnp.where(valid, status, Status.INVALID), steps)
+    found = Search(roots, jnp.where(valid, status, Status.INVALID), steps)
+    # A lowered program does not say which results are weakly typed, so `solve_one` needs none to
+    # be.
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), found)
 
 
 def finish_row(

@@ -10,7 +10,8 @@ from common import ROOT, python
 
 from sensitivity import cache
 from sensitivity._common import progress
-from spotinv_jax._core import lazy
+from spotinv_jax import PAPER_EXAMPLE, solve
+from spotinv_jax._core import lazy, rows
 from spotinv_jax._core.compiling import compiled
 
 SOLVE = """
@@ -76,3 +77,15 @@ def test_a_notebook_hears_of_compiling_and_progress_and_a_file_does_not(monkeypa
     with progress.progress_bar(3, "points", True) as bar:
         bar.update(3)
     assert ("compiling" in stream.getvalue(), "points" in stream.getvalue()) == (said, said)
+
+
+def test_a_first_solve_builds_each_of_its_two_programs_once(monkeypatch):
+    built = []
+    monkeypatch.setattr(lazy, "store", lambda key, build: built.append(key) or build())
+    for program in (rows._search, rows._differentiate):
+        monkeypatch.setattr(program, "_loaded", {})
+    solve(PAPER_EXAMPLE, "sulem")
+    assert [key.partition("(")[0].rpartition(".")[2] for key in built] == [
+        "search_row",
+        "differentiate",
+    ]
