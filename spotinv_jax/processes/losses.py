@@ -71,7 +71,7 @@ def _blended(levels: Array, means: Array, lump: Numeric, count: int) -> list[Arr
     share = jnp.clip((mean / lump - _FEW) / (_MANY - _FEW), 0, 1)
     few = _by_series(held, jnp.minimum(means, _MANY * lump), lump, count)
     many = _by_normal(held[..., None, :], jnp.maximum(mean, _FEW * lump), lump)
-    empty = mean - x, (mean - x) ** 2 / 2 + lump * x, 1.0, 1.0
+    empty: tuple[Numeric, ...] = mean - x, (mean - x) ** 2 / 2 + lump * x, 1.0, 1.0
     return [
         jnp.where(x > 0, (1 - share) * series + share * normal, exact)
         for series, normal, exact in zip(few, many, empty, strict=False)
