@@ -59,7 +59,7 @@ def test_the_decision_comes_first_and_so_do_the_items_to_order(pages):
         "Futures to trade",
     )
     assert sorted(order, key=(pages / "gas.html").read_text("utf-8").index) == list(order)
-    order = "Order 1 of 4 items today", "00103", "00101", "Not solved", "Missing mu"
+    order = "Order 1 of 4 items today", "00103", "00101", "Not solved", "Missing y_bar"
     assert sorted(order, key=table.index) == list(order)
 
 
