@@ -41,7 +41,12 @@ for kind in (AxisType.Explicit, AxisType.Auto):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("function", "depth"), [("sulem", "run"), ("others", "trace"), ("general", "trace")]
+    ("function", "depth"),
+    [
+        ("sulem", "run"),
+        ("others", "trace"),
+        pytest.param("general", "trace", marks=pytest.mark.heavy),
+    ],
 )
 def test_sharded_inputs_work_under_jit_vmap_and_shard_map(function, depth):
     finished = python("-c", SCRIPT, function, depth)

@@ -75,7 +75,7 @@ def test_reverse_mode_in_a_batch_with_bad_rows_matches_single_forward_solves(mod
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["paper", "sulem"])
+@pytest.mark.parametrize("model", ["paper", pytest.param("sulem", marks=pytest.mark.heavy)])
 def test_transforms_and_all_second_order_nestings_agree(model, x64):
     def S(alpha):
         return solve(PAPER_EXAMPLE.replace(alpha=alpha), model).S

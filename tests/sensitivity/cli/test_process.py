@@ -226,6 +226,7 @@ def test_the_accelerator_path_lowers_for_cuda_without_library_calls(fields):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fields", [{}, {"lead_time": 1.0}], ids=["basic", "general"])
+@pytest.mark.heavy
 def test_the_accelerator_path_gives_the_same_numbers_on_a_cpu(fields):
     found = python("-c", ACCELERATOR, fields, "run").stdout.split()[2:]
     g = gradients(PAPER_EXAMPLE.replace(**fields))

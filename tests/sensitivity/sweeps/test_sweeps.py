@@ -128,7 +128,8 @@ np.save(output, [result.S, result.jacobian["cost"]["mu"], result.status])
 
 
 @pytest.mark.parametrize(
-    ("model", "count"), [("paper", 9001), pytest.param("optimal", 37, marks=pytest.mark.slow)]
+    ("model", "count"),
+    [("paper", 9001), pytest.param("optimal", 37, marks=[pytest.mark.slow, pytest.mark.heavy])],
 )
 def test_two_devices_give_the_result_of_one(model, count, tmp_path):
     finished = python("-c", WORKER, tmp_path / "0.npy", model, count, JAX_NUM_CPU_DEVICES="2")

@@ -69,6 +69,7 @@ def test_a_known_price_and_steady_demand_are_wagner_and_whitins_problem():
 
 
 @slow
+@pytest.mark.heavy
 def test_shorter_periods_tend_to_the_general_engine():
     item, _ = dated_case("metal that reverts, cheap today")
     weekly, twice = (plan(item, Calendar(1 / n, n)).s for n in (52, 104))
@@ -232,6 +233,7 @@ def test_it_composes_with_jit_vmap_and_grad(x64):
 
 
 @slow
+@pytest.mark.heavy
 def test_a_large_batch_agrees_with_its_rows(x64):
     random = np.random.default_rng(0)
     rows = [

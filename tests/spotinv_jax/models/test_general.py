@@ -246,6 +246,7 @@ def test_second_derivatives_of_a_neutral_item_are_the_basic_items():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_calibration_recovers_the_new_fields():
     known = sweep(OIL, wrt=(), y_bar=[68, 75, 85, 95]).to_pandas()[["y_bar", "s", "S"]]
     start = OIL.replace(lead_time=0.07, demand_sd=5000.0, reversion_rate=0.2)
@@ -255,6 +256,7 @@ def test_calibration_recovers_the_new_fields():
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_transforms_agree_with_gradients(x64):
     expected = everything(HEAVY).jacobian["cost"]
     rows = jax.jit(jax.vmap(jax.grad(lambda y: solve(HEAVY.replace(y_bar=y)).cost)))
@@ -264,6 +266,7 @@ def test_transforms_agree_with_gradients(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.heavy
 def test_the_ceiling_and_a_fixed_policy_have_their_derivatives(x64):
     for function in (price_ceiling, lambda item: fixed_policy_cost(item, 1.0, 7.0)):
         exact = jax.grad(function)(HEAVY)
