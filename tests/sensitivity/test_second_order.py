@@ -46,6 +46,7 @@ def forward(function):
     [(forward, jax.grad), (jax.grad, forward), (jax.grad, jax.grad)],
     ids=["forward over reverse", "reverse over forward", "reverse over reverse"],
 )
+@pytest.mark.heavy
 def test_the_other_nestings_agree(outer, inner, x64):
     second = outer(inner(lambda mu: solve(PAPER_EXAMPLE.replace(mu=mu)).S))
     expected = hessian(PAPER_EXAMPLE, "S", ("mu", "y_bar"))["mu"]["mu"]

@@ -40,7 +40,7 @@ def test_a_calendar_is_a_model_for_sweeps_studies_and_fits():
     assert batch(metal.replace(stock=np.array([60.0])), WEEKLY, ()).s[0] == pytest.approx(
         swept.s[0]
     )
-    found = study(metal, WEEKLY, max_solves=64, y_bar=(7000, 9000), fixed_cost=(450, 550))
+    found = study(metal, WEEKLY, max_solves=128, y_bar=(7000, 9000), fixed_cost=(450, 550))
     assert found.ranked("cost")[0] == "y_bar"
     fitted = calibrate(
         metal.replace(shortage_cost=9000), {"s": swept.s[0]}, "shortage_cost", WEEKLY, max_steps=15
