@@ -109,11 +109,11 @@ def stockpyl() -> None:
         "demand_sd": 40 / 52**0.5,
         "discount_factor": np.exp(-0.08 / 52),
     }
-    costs = 200 / 52, 20_000 / 52, -8000, 8000, 8000, 500
+    costs = 200 / 52, 20_000 / 52, 0, 8000, 8000, 500
     theirs, ours = side_by_side(
         partial(finite_horizon_dp, 52, *costs, **week, x_range=np.arange(-61, 131)),
         partial(plan, item, WEEKLY),
-        rounds=3,
+        rounds=2,
     )
     show("stockpyl", theirs)
     show("plan", ours, remark=f"{theirs.run / ours.run:,.0f} times as fast")
