@@ -196,9 +196,11 @@ def whole_curve(params: Params, resolution: int) -> PolicyCurve:
 
 @compiled(static_argnums=(1, 2))
 def _whole_curve(params: Params, engine: Engine, resolution: int) -> PolicyCurve:
-    (_, fine, _), status, _ = engine.search(engine.prepare(params, jnp.zeros(0)), resolution)
-    orders, quantity = fine.curves.s > -np.inf, engine.units(params).quantity
-    s, S = (jnp.where(orders, level * quantity, np.nan) for level in fine.curves)
+    (both, _), status, _ = engine.search(engine.prepare(params, jnp.zeros(0)), resolution)
+    offsets = both.layout.offsets
+    fine = [level[-offsets.size :] for level in both.curves]
+    orders, quantity = fine[0] > -np.inf, engine.units(params).quantity
+    s, S = (jnp.where(orders, level * quantity, np.nan) for level in fine)
     solved = jnp.where(orders, Status.OK, Status.NO_ORDER)
     status = jnp.where(status == Status.NOT_CONVERGED, status, solved)
-    return PolicyCurve(params.y_bar * jnp.exp(fine.layout.offsets), s, S, s * np.nan, status)
+    return PolicyCurve(params.y_bar * jnp.exp(offsets), s, S, s * np.nan, status)

@@ -26,6 +26,10 @@ _HARMLESS_SETTINGS = (
 )
 _SETTINGS = sorted(name for name in jax.config.values if not re.search(_HARMLESS_SETTINGS, name))
 
+_SKIPPED_PASSES = (
+    "cse_barrier_expander",  # in jaxlib 0.10, it undoes `computed_once`
+)
+
 # An accelerator wants this many times the rows that suit a CPU core's cache.
 _ACCELERATOR_BLOCKS = 128
 
@@ -44,7 +48,11 @@ def _quick_options(level: int) -> dict[str, Any]:
     """
     if not on_cpu():
         return {}
-    wanted = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": False}
+    wanted = {
+        "xla_backend_optimization_level": level,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
+    }
     known = {}
     for name, value in wanted.items():
         try:
@@ -159,6 +167,23 @@ def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Arra
         return set_xla_metadata(jax.jit(function)(lax.optimization_barrier(argument)), **hints)
 
     return call
+
+
+@jax.custom_jvp
+def _computed_once(x: Array) -> Array:
+    return x
+
+
+_computed_once.defjvp(lambda x, dx: (_computed_once(*x), lax.optimization_barrier(*dx)))
+
+
+def computed_once(tree: T) -> T:
+    """Return `tree` as it is, but have XLA keep its derivatives in memory.
+
+    XLA otherwise copies all the cheap arithmetic that led to an array into each kernel that reads
+    it. Derivatives are long chains of such arithmetic, and the copies are most of a program.
+    """
+    return jax.tree.map(lambda x: _computed_once(x) if is_traced(x) else x, tree)
 
 
 def rows_per_block(block: int) -> int:

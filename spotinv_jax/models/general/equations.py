@@ -1,4 +1,4 @@
-"""The coefficients of the march on one grid."""
+"""The coefficients of the march on one grid, or on a pair."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax._numerics.tridiagonal import Tridiagonal, solve_tridiagonal
+from spotinv_jax._core.compiling import computed_once
+from spotinv_jax._numerics.tridiagonal import Tridiagonal, previous, solve_tridiagonal
+from spotinv_jax.models.general.columns import Columns, side_by_side
 from spotinv_jax.models.general.levels import Layout, positions
 from spotinv_jax.models.general.march import Chain, Level, March, follow, run_march
 from spotinv_jax.models.units import GeneralTheta
@@ -19,18 +21,20 @@ _NORM = 8
 
 
 class Grid(NamedTuple):
-    """One grid's equations, with Γ left out of the source. `growth` is A applied to y."""
+    """The equations on a grid or a pair of them, with Γ left out of the source.
 
+    The levels `x` are by [row, grid]. `growth` is A applied to y.
+    """
+
+    columns: Columns
     x: Array
-    y: Array
     growth: Array
     chain: Chain
     levels: Level
 
-    @property
-    def today(self) -> int:
-        """The node at today's price."""
-        return self.y.size // 2
+    def row_of(self, level: int) -> np.ndarray:
+        """Return the row of a level, in each grid."""
+        return self.columns.row_of(level, len(self.x))
 
     def at(self, rate: Array) -> Level:
         """Return the levels with the rate of cost Γ = y + `rate`."""
@@ -51,67 +55,82 @@ def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:
     """Return the rates down and up that make A exact on 1, ln y and y.
 
     Where drift outweighs diffusion, diffusion is added to keep both positive. At either
-    end, the price only drifts back in.
+    end of a grid, where the `offsets` stop rising, the price only drifts back in.
     """
-    growth = price.growth(jnp.log(price.y) + offsets)
-    steps = jnp.diff(offsets)
-    log_fall, log_rise, mu = steps[:-1], steps[1:], growth[1:-1]
+    mu = price.growth(jnp.log(price.y) + offsets)
+    steps = jnp.diff(offsets, prepend=np.inf, append=-np.inf)
+    has_cheaper, has_dearer = steps[:-1] > 0, steps[1:] > 0
+    log_fall, log_rise = jnp.where(has_cheaper, steps[:-1], 1), jnp.where(has_dearer, steps[1:], 1)
     fall, rise = -jnp.expm1(-log_fall), jnp.expm1(log_rise)
     keeps_rates_positive = mu * jnp.where(mu > 0, 1 - log_rise / rise, 1 - log_fall / fall)
     diffusion = ((price.variance / 2 + 1e-12) ** _NORM + keeps_rates_positive**_NORM) ** (1 / _NORM)
     scale = 1 / (rise * log_fall - fall * log_rise)
     down = scale * (diffusion * rise - mu * (rise - log_rise))
     up = scale * (diffusion * fall + mu * (log_fall - fall))
-    back_up = jnp.maximum(growth[:1], 0) / jnp.expm1(steps[:1])
-    back_down = jnp.minimum(growth[-1:], 0) / jnp.expm1(-steps[-1:])
-    zero = jnp.zeros(1)
-    return jnp.concatenate([zero, down, back_down]), jnp.concatenate([back_up, up, zero])
+    down = jnp.where(has_dearer, down, jnp.minimum(mu, 0) * (-1 / fall))
+    up = jnp.where(has_cheaper, up, jnp.maximum(mu, 0) * (1 / rise))
+    return computed_once((jnp.where(has_cheaper, down, 0.0), jnp.where(has_dearer, up, 0.0)))
 
 
 def bdf2(x: Array, first_step: float) -> tuple[Array, Array]:
-    """Return each level's lead and step. The second level takes an Euler step."""
-    steps = jnp.diff(x)
-    ratio = jnp.pad(steps[1:] / steps[:-1], (1, 0))
-    lead, step = ratio**2 / (1 + 2 * ratio), steps * (1 + ratio) / (1 + 2 * ratio)
-    return jnp.pad(lead, (1, 0)), jnp.pad(step, (1, 0), constant_values=first_step)
+    """Return each row's lead and step. The second level takes an Euler step."""
+    steps = jnp.diff(x, axis=0, prepend=x[:1])
+    last = previous(steps)
+    ratio = steps * jnp.where(last > 0, 1 / jnp.where(last > 0, last, 1.0), 0.0)
+    scale = 1 / (1 + 2 * ratio)
+    step = jnp.where(steps > 0, steps * (1 + ratio) * scale, first_step)
+    return computed_once((ratio**2 * scale, step))
 
 
-def source(theta: GeneralTheta, x: Array, growth: Array) -> Array:
-    """Return ψ + Γ - y, by [level, node]."""
-    return (jnp.exp(-theta.L) * running_cost(theta, x, theta.L))[:, None] - x[:, None] * growth
+def free_levels(
+    theta: GeneralTheta, columns: Columns, x: Array, cost: Array, growth: Array, first_step: float
+) -> Level:
+    """Return the levels `x` with no order placed on any. `cost` is their `running_cost` at L."""
+    x, cost = columns.take_levels(x), columns.take_levels(jnp.exp(-theta.L) * cost)
+    lead, step, x, cost = map(columns.spread, (*bdf2(x, first_step), *computed_once((x, cost))))
+    never = np.zeros((len(x), 1), bool)
+    return Level(lead, step, cost - x * growth, never, ~never)
 
 
-def on_levels(theta: GeneralTheta, offsets: Array, x: Array, first_step: float) -> Grid:
+def on_levels(
+    theta: GeneralTheta, offsets: Array, x: Array, first_step: float, paired: bool
+) -> Grid:
     """Return the equations on the levels `x`, with no order placed on any."""
+    columns, x = Columns(offsets.size, paired), computed_once(x)
+    offsets = columns.take_nodes(offsets)
     y = theta.price.y * jnp.exp(offsets)
     chain = Chain(*movement_rates(theta.price, offsets), theta.demand.lump, theta.K)
-    growth = chain.moved(y) - (1 + chain.down + chain.up) * y
-    never = np.zeros(x.size, bool)
-    levels = Level(*bdf2(x, first_step), source(theta, x, growth), never, ~never)
-    return Grid(x, y, growth, chain, levels)
+    growth = computed_once(chain.moved(y) - (1 + chain.down + chain.up) * y)
+    levels = free_levels(theta, columns, x, running_cost(theta, x, theta.L), growth, first_step)
+    return Grid(columns, columns.take_levels(x), growth, chain, levels)
 
 
 def _one_unit(theta: GeneralTheta, grid: Grid, may_order: Array) -> Level:
     """Return the problem of when to buy one unit that is owed, if orders are free."""
-    source, no = jnp.exp(-theta.L) + grid.growth, np.zeros(1, bool)
-    return Level(np.zeros(1), np.full(1, _ENDLESS), source[None], may_order[None], no)
+    source, no = jnp.exp(-theta.L) + grid.growth, np.zeros((1, 1), bool)
+    return Level(np.zeros((1, 1)), np.full((1, 1), _ENDLESS), source[None], may_order[None], no)
 
 
 def build_grid(theta: GeneralTheta, layout: Layout, option: March | None) -> tuple[Grid, March]:
-    """Return the equations of the best policy, and the `option` to wait, solved if not given.
+    """Return the equations of the best policy, and the `option` to wait.
 
-    The option's w is what waiting saves on one unit that is owed, as a negative number.
+    The option's w is what waiting saves on one unit that is owed, as a negative number. It is
+    solved here for one grid. If it is given, then it is a pair's, and so are the equations.
     """
     x = positions(theta, layout)
-    grid, index = on_levels(theta, layout.offsets, x, _ENDLESS), np.arange(x.size)
-    unit = _one_unit(theta, grid, layout.may_order)
+    grid = on_levels(theta, layout.offsets, x, _ENDLESS, paired=option is not None)
+    columns, row = grid.columns, np.arange(x.size)[:, None]
+    may_order = layout.may_order
+    if columns.paired:
+        may_order = side_by_side(layout.coarser().may_order, may_order)
+    unit = _one_unit(theta, grid, may_order)
     option = run_march(grid.chain, unit) if option is None else follow(grid.chain, unit, option)
     # Far down, each unit more of backlog changes w by just that. The endless step makes the
     # lowest w equal its v, so that level is solved a lump lower.
-    far_down = option.w + theta.demand.lump * unit.source
+    far_down = computed_once(option.w + theta.demand.lump * unit.source)
     levels = grid.levels._replace(
-        source=grid.levels.source + (index == 0)[:, None] * far_down,
-        may_order=(index < x.size - 1)[:, None] & layout.may_order,
-        holds_S=index >= layout.below.size,
+        source=grid.levels.source + (row <= columns.spread(grid.row_of(0))) * far_down,
+        may_order=(row < x.size - 1) & may_order,
+        holds_S=row >= columns.spread(grid.row_of(layout.below.size)),
     )
     return grid._replace(levels=levels), option

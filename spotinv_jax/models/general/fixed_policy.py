@@ -12,7 +12,7 @@ from spotinv_jax import newton
 from spotinv_jax._numerics.linalg import invert
 from spotinv_jax.models.general.ceiling import find_ceiling
 from spotinv_jax.models.general.equations import Grid, on_levels
-from spotinv_jax.models.general.interpolation import at_stock, committed_cost, total_cost
+from spotinv_jax.models.general.interpolation import at_stock, total_cost
 from spotinv_jax.models.general.levels import anchor
 from spotinv_jax.models.general.march import March, follow, run_march, source_jacobian
 from spotinv_jax.models.general.nodes import cell_count, price_offsets
@@ -34,15 +34,15 @@ def cost_as_needed(price: Price) -> Array:
 def _equations(rate: Array, problem: tuple[Grid, March]) -> tuple[Array, tuple[Array, Array]]:
     grid, march = problem
     w, v, _ = follow(grid.chain, grid.at(rate), march)
-    return grid.chain.K + w[-1], (w[:, grid.today], v[-1])
+    return grid.chain.K + w[-1], (w[:, grid.columns.today], v[-1])
 
 
-def _on_grid(theta: GeneralTheta, offsets: Array, s: Array, S: Array, steps: int) -> Array:
-    """Return the cost, less the part of it that `cost_as_needed` gives exactly."""
+def _on_grids(theta: GeneralTheta, offsets: Array, s: Array, S: Array, steps: int) -> Array:
+    """Return the cost on each grid, less the part of it that `cost_as_needed` gives exactly."""
     bend = jnp.clip(anchor(theta), s + _SLIVER * (S - s), S - _SLIVER * (S - s))
     t = np.linspace(0, 1, steps + 1)
     x = jnp.concatenate([s + (bend - s) * t[:-1], bend + (S - bend) * t])
-    grid = on_levels(theta, offsets, x, 0.0)
+    grid = on_levels(theta, offsets, x, 0.0, paired=True)
 
     frozen = lax.stop_gradient(grid)
     free = run_march(frozen.chain, frozen.levels)
@@ -53,16 +53,17 @@ def _on_grid(theta: GeneralTheta, offsets: Array, s: Array, S: Array, steps: int
 
     march = run_march(frozen.chain, frozen.at(rate))
     rate, _, (w, v_top) = newton.implicit(_equations, root, (grid, march))
-    here = at_stock(theta, grid, rate, w, v_top, theta.stock, steps)
-    return total_cost(theta, grid, rate, jnp.where(theta.stock > s, here, 0.0), theta.stock)
+    here, committed = at_stock(theta, grid, rate, w, v_top, theta.stock, steps)
+    here = jnp.where(theta.stock > s, here, 0.0)
+    return total_cost(theta, grid, rate, here, theta.stock) + committed
 
 
 def policy_cost(theta: GeneralTheta, s: Array, S: Array, resolution: int) -> Array:
     """Extrapolate from the optimum's two grids of prices, so that a saving has no grid error."""
     frozen, cells = lax.stop_gradient(theta), cell_count(resolution)
     offsets = price_offsets(frozen, find_ceiling(frozen).x[0], cells, capped=False)
-    coarse, fine = (_on_grid(theta, offsets[::n], s, S, 2 * resolution // n) for n in (2, 1))
+    coarse, fine = _on_grids(theta, offsets, s, S, 2 * resolution)
     finite = (theta.price.mu < 1) | (theta.price.kappa > 0)
     units = cost_as_needed(theta.price._replace(mu=jnp.where(finite, theta.price.mu, 0.0)))
-    cost = units + fine + (fine - coarse) / 3 + committed_cost(theta, theta.stock)
+    cost = units + fine + (fine - coarse) / 3
     return jnp.where(finite, cost, jnp.inf)

@@ -1,148 +1,173 @@
-"""Interpolating s, S and the cost between the levels of a finished march."""
+"""Interpolating s, S and the cost between the levels of a finished march.
+
+Arrays are by [row, column]. Rows and the results have an entry for each column.
+"""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spotinv_jax._core.compiling import computed_once
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, solve_tridiagonal
-from spotinv_jax.models.general.equations import Grid, bdf2, running_cost, source
+from spotinv_jax.models.general.equations import Grid, free_levels, running_cost
 from spotinv_jax.models.general.march import Level, March
 from spotinv_jax.models.units import GeneralTheta
+from spotinv_jax.params import Numeric
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-def _cubic(x: Array, w: Array, k: Array) -> tuple[Array, ...]:
-    """Return the cubic for w from level k to k + 1, in the fraction of that step.
+class _Cubic(NamedTuple):
+    """a + bt + ct² + dt³, where t is the fraction of the `step` from the level `start`."""
 
-    It takes its slopes from the parabolas through three levels, so w is smooth across
-    levels. `k` has an entry for each column of `w`.
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    start: Array
+    step: Array
+
+    def __call__(self, t: Array) -> Array:
+        return self.a + t * (self.b + t * (self.c + t * self.d))
+
+    def level(self, t: Numeric) -> Array:
+        """Return the level at fraction t."""
+        return self.start + t * self.step
+
+    @property
+    def fall(self) -> Array:
+        """How far it falls over the step."""
+        return -(self.b + self.c + self.d)
+
+    def falls_to_zero(self, t: Array, least_fall: Array) -> Array:
+        """Take two of Newton's steps from `t` towards the root, where it is falling."""
+        for _ in range(2):
+            t += self(t) / jnp.maximum(-self.b - t * (2 * self.c + 3 * t * self.d), least_fall)
+        return t
+
+
+def _cubic(x: Array, w: Array, k: Array, low: Numeric, high: Numeric) -> _Cubic:
+    """Return the cubic for w from row k to k + 1, using no rows beyond `low` and `high`.
+
+    It takes its slopes from the parabolas through three levels, so w is smooth across levels.
     """
-    index = jnp.clip(k + np.arange(-1, 3)[:, None], 0, x.size - 1)
-    at, value = x[index], jnp.take_along_axis(w, index, axis=0, mode="clip")
-    first, last = k == 0, k == x.size - 2
+    index = jnp.clip(k + np.arange(-1, 3)[:, None], low, high)
+    at, value = computed_once([jnp.take_along_axis(a, index, axis=0, mode="clip") for a in (x, w)])
     step = jnp.where(jnp.diff(index, axis=0) > 0, jnp.diff(at, axis=0), 1.0)
-    slope = jnp.diff(value, axis=0) / step
-    before, after = jnp.diff(slope, axis=0) / (step[:-1] + step[1:]) * step[1] ** 2
-    before, after = jnp.where(first, after, before), jnp.where(last, before, after)
+    slope = jnp.diff(value, axis=0) * (1 / step)
+    bend = jnp.diff(slope, axis=0) * (1 / (step[:-1] + step[1:])) * step[1] ** 2
+    before, after = computed_once(bend)
+    before, after = jnp.where(k == low, after, before), jnp.where(k == high - 1, before, after)
     rise = value[2] - value[1]
-    return value[1], rise - before, 2 * before - after, after - before
+    return _Cubic(value[1], rise - before, 2 * before - after, after - before, at[1], step[1])
 
 
-def _evaluate(cubic: tuple[Array, ...], t: Array) -> Array:
-    return cubic[0] + t * (cubic[1] + t * (cubic[2] + t * cubic[3]))
+def lowest(x: Array, w: Array, first: Numeric, best: Array, trust: Array) -> tuple[Array, Array]:
+    """Return the least w from row `first` up and the level S that gives it, next to row `best`.
 
-
-def lowest(x: Array, w: Array, best: Array, trust: Array) -> tuple[Array, Array]:
-    """Return the least w at each node and the level S that gives it, next to level `best`.
-
-    Only the share `trust` of the cubic's dip below that level is counted.
+    Only the share `trust` of the cubic's dip below that row's w is counted.
     """
-    rising = _cubic(x, w, jnp.minimum(best, x.size - 2))[1] > 0
-    k = jnp.clip(best - rising, 0, x.size - 2)
-    cubic = _, b, c, d = _cubic(x, w, k)
+    top = len(x) - 1
+    rising = _cubic(*lax.stop_gradient((x, w)), jnp.minimum(best, top - 1), first, top).b > 0
+    k = jnp.clip(best - rising, first, top - 1)
+    cubic = _, b, c, d, *_ = _cubic(x, w, k, first, top)
     square = c * c - 3 * b * d
     dips = (b < 0) & (square > 0)
     divisor = c + jnp.sqrt(jnp.where(dips, square, 1.0))
     inside = dips & (divisor > -b)
     t = jnp.where(inside, -b / jnp.where(inside, divisor, 1.0), best - k)
-    on_level = _evaluate(cubic, best - k)
-    least = on_level + trust * (_evaluate(cubic, t) - on_level)
-    return least, x[k] + t * (x[k + 1] - x[k])
+    on_level = cubic(best - k)
+    return on_level + trust * (cubic(t) - on_level), cubic.level(t)
 
 
-def _falls_to_zero(cubic: tuple[Array, ...], t: Array, least_fall: Array) -> Array:
-    """Take two of Newton's steps from `t` towards the root of a falling cubic."""
-    _, b, c, d = cubic
-    for _ in range(2):
-        t += _evaluate(cubic, t) / jnp.maximum(-b - t * (2 * c + 3 * t * d), least_fall)
-    return t
-
-
-def where_flat(x: Array, w: Array, S: Array) -> Array:
-    """Move one node's S, unless it is at an end, to where the interpolated slope of w is zero.
+def where_flat(x: Array, w: Array, first: np.ndarray, S: Array) -> Array:
+    """Move S, unless it is at an end, to where the interpolated slope of w is zero.
 
     The cubic for w bends differently on either side of a level, which would put steps into
     the gradients of S. A cubic for its slope does not.
     """
-    middle, descent = (x[:-1] + x[1:]) / 2, -jnp.diff(w) / jnp.diff(x)
-    k = jnp.clip(jnp.sum(middle <= S) - 1, 0, middle.size - 2)
-    cubic = tuple(each[0] for each in _cubic(middle, descent[:, None], k[None]))
-    step, fall = middle[k + 1] - middle[k], descent[k] - descent[k + 1]
-    inside = (x[0] < S) & (x[-1] - 1e-12 > S) & (fall > 0)
-    t = _falls_to_zero(cubic, (S - middle[k]) / step, jnp.where(inside, fall / 2, 1.0))
-    return jnp.where(inside, jnp.clip(middle[k] + t * step, x[k], x[k + 2]), S)
+    steps = jnp.diff(x, axis=0)
+    middle, descent = x[:-1] + steps / 2, -jnp.diff(w, axis=0) / jnp.where(steps > 0, steps, 1.0)
+    k = jnp.clip(jnp.sum(middle <= S, axis=0) - 1, first, len(middle) - 2)
+    cubic = _cubic(middle, descent, k, first, len(middle) - 1)
+    anchor, below, above = jnp.take_along_axis(x, jnp.stack([first, k, k + 2]), 0, mode="clip")
+    inside = (anchor < S) & (x[-1] - 1e-12 > S) & (cubic.fall > 0)
+    t = cubic.falls_to_zero((S - cubic.start) / cubic.step, jnp.where(inside, cubic.fall / 2, 1.0))
+    return jnp.where(inside, jnp.clip(cubic.level(t), below, above), S)
 
 
-def reorder_points(grid: Grid, levels: Level, march: March) -> tuple[Array, Array]:
-    """Return s at each node, and whether it has one.
+def reorder_points(
+    grid: Grid, levels: Level, march: March, nodes: np.ndarray | slice = np.s_[:]
+) -> tuple[Array, Array]:
+    """Return s at the `nodes`, and whether each has one.
 
     The boundary is on a node when its neighbours take away half of its ψ, as they do
     for a w that is quadratic past the boundary.
     """
     margin = levels.source / 2 + grid.chain.moved(march.w)
     orders = march.waiting & (margin > 0) & (march.w > -1e-6 * grid.chain.K)
-    k = jnp.max(jnp.where(orders, np.arange(len(margin))[:, None], 0), axis=0)
-    cubic = here, b, c, d = _cubic(grid.x, margin, k)
-    fall = -(b + c + d)
-    crosses = (k > 0) & (fall > here)
-    fall = jnp.where(crosses, fall, 1.0)
+    x, bottom = grid.columns.spread(grid.x), grid.columns.spread(grid.row_of(0))
+    x, margin, orders, bottom = (a[..., nodes] for a in (x, margin, orders, bottom))
+    k = jnp.max(jnp.maximum(orders * np.arange(len(x))[:, None], bottom), axis=0)
+    cubic = _cubic(x, margin, k, bottom, len(x) - 1)
+    crosses = (k > bottom) & (cubic.fall > cubic.a)
+    fall = jnp.where(crosses, cubic.fall, 1.0)
     # A straight line between the levels would put steps into the gradients of s.
-    t = _falls_to_zero(cubic, here / fall, fall / 2)
-    t = jnp.where(crosses, jnp.clip(t, 0, 1), 1.0)
-    return grid.x[k] + t * (grid.x[k + 1] - grid.x[k]), k > 0
+    t = cubic.falls_to_zero(cubic.a / fall, fall / 2)
+    return cubic.level(jnp.where(crosses, jnp.clip(t, 0, 1), 1.0)), k > bottom
 
 
-def _between_levels(x: Array, w: Array, stock: Array) -> Array:
-    """Interpolate one node's w, and continue it in a straight line below the levels."""
-    k = jnp.clip(jnp.sum(x <= stock) - 1, 0, x.size - 2)
-    t = (stock - x[k]) / (x[k + 1] - x[k])
-    curved = _evaluate(_cubic(x, w[:, None], k[None]), jnp.clip(t, -1e-9, 1 + 1e-9))[0]
-    return jnp.where(t < 0, w[0] + t * (w[1] - w[0]), curved)
+def _between_levels(grid: Grid, w: Array, stock: Array, kink: int) -> Array:
+    """Interpolate w, which may bend at the level `kink`. Below the levels it is a straight line."""
+    x, bottom, bend = grid.x, grid.row_of(0), grid.row_of(kink)
+    k = jnp.clip(jnp.sum(x <= stock, axis=0) - 1, bottom, len(x) - 2)
+    low, high = jnp.where(k < bend, bottom, bend), jnp.where(k < bend, bend, len(x) - 1)
+    cubic = _cubic(x, w, k, low, high)
+    t = (stock - cubic.start) / cubic.step
+    return jnp.where(t < 0, cubic.a - t * cubic.fall, cubic(jnp.clip(t, -1e-9, 1 + 1e-9)))
 
 
-def _above_levels(theta: GeneralTheta, grid: Grid, rate: Array, v: Array, stock: Array) -> Array:
-    """Carry v from the highest level up to `stock`, with no orders, and return w there."""
-    x = grid.x[-1] + (stock - grid.x[-1]) * np.linspace(0, 1, len(grid.y) // 3) ** 2
+def _above_levels(grid: Grid, levels: Level, v: Array) -> Array:
+    """Carry v from the highest level up through more `levels`, with no orders, and return w."""
     down, up, m, _ = grid.chain
 
-    def advance(carry: tuple, level: tuple[Array, ...]) -> tuple[tuple, Array]:
-        (before, last), (lead, step, psi) = carry, level
+    def advance(carry: tuple, level: tuple[Array, ...]) -> tuple[tuple, None]:
+        (before, last, _), (lead, step, psi) = carry, level
         v_ahead, length = last + lead * (last - before), step + m
         matrix = Tridiagonal(-length * down, 1 + length * (1 + down + up), -length * up)
         w = solve_tridiagonal(matrix, v_ahead + length * psi)
-        return (last, v_ahead + step / length * (w - v_ahead)), w
+        return (last, v_ahead + step / length * (w - v_ahead), w), None
 
-    levels = (*(a[1:] for a in bdf2(x, 0.0)), source(theta, x[1:], grid.growth) - rate)
-    return lax.scan(advance, (v, v), levels)[1][-1]
-
-
-def committed_cost(theta: GeneralTheta, stock: Array) -> Array:
-    """Return the holding and shortage cost until an order placed now would arrive."""
-    runs_out = jnp.where(stock <= 0, 0.0, jnp.where(stock < theta.L, stock, theta.L))
-    start, length = jnp.stack([0.0, runs_out])[:, None], jnp.stack([runs_out, theta.L - runs_out])
-    time = start + length[:, None] * (_POINTS + 1) / 2
-    return (jnp.exp(-time) * running_cost(theta, stock, time)) @ _WEIGHTS @ length / 2
+    return lax.scan(advance, (v, v, v), levels[:3])[0][-1]
 
 
 def at_stock(
-    theta: GeneralTheta,
-    grid: Grid,
-    rate: Array,
-    w: Array,
-    v_top: Array,
-    stock: Array,
-    kink: int,
-) -> Array:
-    """Return w at `stock`, from today's `w`, which may bend at the level `kink`."""
-    x = grid.x
-    lower = _between_levels(x[: kink + 1], w[: kink + 1], stock)
-    upper = _between_levels(x[kink:], w[kink:], stock)
-    over = stock > x[-1] + 1e-12
-    beyond = _above_levels(theta, grid, rate, v_top, jnp.where(over, stock, x[-1] + 1))
-    return jnp.where(over, beyond[grid.today], jnp.where(stock < x[kink], lower, upper))
+    theta: GeneralTheta, grid: Grid, rate: Array, w: Array, v_top: Array, stock: Array, kink: int
+) -> tuple[Array, Array]:
+    """Return w at `stock` from today's `w`, and the cost until an order placed now would arrive.
+
+    Both need the `running_cost`, which is slow to compile, so they share one call of it.
+    """
+    top, columns = grid.x[-1, -1], grid.columns
+    over = stock > top + 1e-12
+    x = top + jnp.where(over, stock - top, 1.0) * np.linspace(0, 1, columns.nodes // 6 * 2 + 1) ** 2
+
+    runs_out = jnp.where(stock <= 0, 0.0, jnp.where(stock < theta.L, stock, theta.L))
+    start, length = jnp.stack([0.0, runs_out])[:, None], jnp.stack([runs_out, theta.L - runs_out])
+    time = (start + length[:, None] * (_POINTS + 1) / 2).ravel()
+    stocks = jnp.append(x, jnp.full(time.size, stock))
+    times = jnp.append(jnp.full(x.size, theta.L), time)
+    higher, sooner = jnp.split(running_cost(theta, *computed_once((stocks, times))), [x.size])
+    committed = (jnp.exp(-time) * sooner).reshape(2, -1) @ _WEIGHTS @ length / 2
+
+    levels = free_levels(theta, columns, x, higher, grid.growth, 0.0)
+    levels = levels._replace(source=levels.source - rate)
+    beyond = lax.cond(over, lambda v: _above_levels(grid, levels, v), lambda v: v, v_top)
+    return jnp.where(over, beyond[columns.today], _between_levels(grid, w, stock, kink)), committed
 
 
 def total_cost(theta: GeneralTheta, grid: Grid, rate: Array, w: Array, stock: Array) -> Array:
     """Return the cost from `stock`, where w is `w`, less that of buying demand as it arises."""
-    return grid.present_value(rate)[grid.today] - theta.price.y * stock + w
+    return grid.present_value(rate)[grid.columns.today] - theta.price.y * stock + w

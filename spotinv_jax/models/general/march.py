@@ -44,10 +44,10 @@ class Chain(NamedTuple):
 
 
 class Level(NamedTuple):
-    """One level, or all of them on a first axis. `source`, which is ψ, is by node too.
+    """One level by [node], or all of them by [level, node]. Any may be 1 long in nodes.
 
-    BDF2 reads v = last + lead × (last - before) + step × D. A level `holds_S` if an
-    order could end there.
+    `source` is ψ. BDF2 reads v = last + lead × (last - before) + step × D. A level `holds_S`
+    if an order could end there.
     """
 
     lead: Numeric
@@ -143,7 +143,6 @@ def run_march(chain: Chain, levels: Level) -> March:
 
 def _all_equations(chain: Chain, levels: Level, march: March) -> tuple[_Equation, Array]:
     """Return every level's equation for w, and the v that it implies."""
-    levels = levels._replace(**{n: x[:, None] for n, x in levels._asdict().items() if x.ndim == 1})
     last = previous(march.v)
     v_ahead = _ahead(levels.lead, previous(last), last)
     v = v_ahead + _share(chain, levels) * (march.w - v_ahead)
@@ -160,10 +159,10 @@ class _Linear(NamedTuple):
 
     def step(self, before: Array, last: Array, force: Array) -> tuple[Array, Array]:
         """Return the changes in w and v, which have a last axis of directions."""
-        v_ahead = _ahead(self.lead, before, last)
+        v_ahead = _ahead(self.lead[:, None], before, last)
         matrix = Tridiagonal(*(x[:, None] for x in self.matrix))
         w = solve_tridiagonal(matrix, self.by_v[:, None] * v_ahead + force)
-        return w, v_ahead + self.share * (w - v_ahead)
+        return w, v_ahead + self.share[:, None] * (w - v_ahead)
 
 
 def _linear(chain: Chain, levels: Level, equations: _Equation) -> _Linear:

@@ -11,8 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import block_diag
 
 from spotinv_jax import newton
+from spotinv_jax.models.general.columns import side_by_side
 from spotinv_jax.models.general.equations import Grid, build_grid
 from spotinv_jax.models.general.guess import Curves, carrying_rates, guess_policy
 from spotinv_jax.models.general.interpolation import lowest, reorder_points
@@ -58,6 +60,7 @@ class Policy(NamedTuple):
     """
 
     s: Array
+    S: Array
     best: Array
     trust: Array
     steps: Array
@@ -82,8 +85,8 @@ class Solved(NamedTuple):
 
 def least_w(grid: Grid, layout: Layout, w: Array, policy: Policy) -> tuple[Array, Array]:
     """Return the least w from the anchor up, and the level S that gives it."""
-    first = layout.below.size
-    return lowest(grid.x[first:], w[first:], policy.best - first, policy.trust)
+    x, first = map(grid.columns.spread, (grid.x, grid.row_of(layout.below.size)))
+    return lowest(x, w, first, policy.best, policy.trust)
 
 
 def _scale(theta: GeneralTheta, offsets: Array) -> Array:
@@ -104,8 +107,7 @@ def _solve_grid(
     tolerance: Array | float,
 ) -> Solved:
     (grid, option), scale = build_grid(theta, layout, None), _scale(theta, layout.offsets)
-    x, index = grid.x[:, None], np.arange(grid.x.size)[:, None]
-    holds_S = index >= layout.below.size
+    x, index, holds_S = grid.x, np.arange(len(grid.x))[:, None], grid.levels.holds_S
 
     def linearise(unknowns: Array, last: Policy) -> tuple[Array, Array, Policy]:
         levels, given = grid.at(scale * unknowns), last.steps == 0
@@ -119,22 +121,25 @@ def _solve_grid(
         overshot = (last.steps >= _PATIENCE) & (jnp.min(march.w, axis=0) > -_RECOVERED * theta.K)
         policy = Policy(
             s=last.s,
+            S=last.S,
             best=jnp.where(given, last.best, best),
             trust=jnp.where(overshot, last.trust / 2, last.trust),
             steps=last.steps + 1,
             march=march,
         )
-        least, pull_back = jax.vjp(lambda w: least_w(grid, layout, w, policy)[0], march.w)
+        least, pull_back, S = jax.vjp(
+            lambda w: least_w(grid, layout, w, policy), march.w, has_aux=True
+        )
         jacobian = source_jacobian(grid.chain, levels, march, *pull_back(jnp.ones_like(least)))
-        return 1 + least / theta.K, -jacobian * scale / theta.K, policy
+        return 1 + least / theta.K, -jacobian * scale / theta.K, policy._replace(S=S)
 
     nearest = jnp.argmin(jnp.where(holds_S, jnp.abs(x - start.S), jnp.inf), axis=0)
     blank = jnp.zeros_like(grid.levels.source)
-    first = Policy(start.s, nearest, trust, jnp.int32(0), March(blank, blank, blank > 0))
+    first = Policy(*start, nearest, trust, jnp.int32(0), March(blank, blank, blank > 0))
     root, policy = newton.iterate(linearise, jnp.zeros_like(scale), first, tolerance)
     s, orders = reorder_points(grid, grid.at(scale * root.x), policy.march)
-    _, S = least_w(grid, layout, policy.march.w, policy)
-    return Solved(layout, option, scale, root, policy, Curves(jnp.where(orders, s, -jnp.inf), S))
+    curves = Curves(jnp.where(orders, s, -jnp.inf), policy.S)
+    return Solved(layout, option, scale, root, policy, curves)
 
 
 def _trust(theta: GeneralTheta, layout: Layout, known: Curves) -> Array:
@@ -186,3 +191,18 @@ def solve_grids(theta: GeneralTheta, log_ceiling: Array, resolution: int) -> tup
     start, trust = jax.tree.map(_refine, (coarse.curves, coarse.policy.trust))
     fine = _solve_grid(theta, layout, start, trust, _TOLERANCE)
     return coarse._replace(root=coarse.root._replace(steps=passes[1].steps.sum())), fine
+
+
+def paired(coarse: Solved, fine: Solved) -> Solved:
+    """Return both solutions side by side, as `Columns` lays them out."""
+    shift = len(fine.policy.march.w) - len(coarse.policy.march.w)
+    coarse = coarse._replace(policy=coarse.policy._replace(best=coarse.policy.best + shift))
+
+    def by_node(one: Solved) -> tuple:
+        return one.option, one.scale, one.root.x, one.policy._replace(steps=None), one.curves
+
+    option, scale, x, policy, curves = jax.tree.map(side_by_side, by_node(coarse), by_node(fine))
+    inverse = block_diag(coarse.root.inverse_jacobian, fine.root.inverse_jacobian)
+    converged = coarse.root.converged & fine.root.converged
+    root = newton.Root(x, inverse, coarse.steps + fine.steps, converged)
+    return Solved(fine.layout, option, scale, root, policy, curves)

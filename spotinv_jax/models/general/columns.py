@@ -1,0 +1,64 @@
+"""Two grids side by side in one array, so that the code for them is compiled once.
+
+The coarse grid has every second node and level of the fine one. Its nodes come first, and since
+no price moves past the end of a grid, the two do not interact. It has fewer levels, so it repeats
+its lowest until both end on the same row.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from spotinv_jax.params import Numeric
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """One grid of so many `nodes`, after its coarse grid if it is `paired`."""
+
+    nodes: int
+    paired: bool = False
+
+    @property
+    def _strides(self) -> np.ndarray:
+        return np.array([2, 1] if self.paired else [1])
+
+    @property
+    def today(self) -> np.ndarray:
+        """The column at today's price, in each grid."""
+        counts = (self.nodes - 1) // self._strides + 1
+        return np.cumsum(counts) - counts + counts // 2
+
+    def row_of(self, level: int, levels: int) -> np.ndarray:
+        """Return the highest row in each grid that holds that one of so many `levels`."""
+        return levels - 1 - (levels - 1 - level) // self._strides
+
+    def take_nodes(self, values: Array) -> Array:
+        """Lay out values at the nodes by [column]."""
+        return jnp.concatenate([values[::2], values]) if self.paired else values
+
+    def take_levels(self, values: Array) -> Array:
+        """Lay out values at the levels by [row, grid]."""
+        if not self.paired:
+            return values[:, None]
+        top = len(values) - 1
+        return values[np.maximum(top - np.arange(top, -1, -1)[:, None] * self._strides, 0)]
+
+    def spread(self, values: Numeric) -> Numeric:
+        """Make values by [..., grid] broadcast against those by [..., column]."""
+        if not self.paired:
+            return values
+        is_fine = np.arange(self.nodes // 2 + 1 + self.nodes) > self.nodes // 2
+        xp = np if isinstance(values, np.ndarray) else jnp
+        return xp.where(is_fine, values[..., 1:], values[..., :1])
+
+
+def side_by_side(coarse: Array, fine: Array) -> Array:
+    """Join two arrays by [node], or by [level, node]."""
+    if fine.ndim > 1:
+        coarse = coarse[np.maximum(np.arange(len(coarse) - len(fine), len(coarse)), 0)]
+    return jnp.concatenate([coarse, fine], axis=-1)
