@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import block_diag
 
 from spotinv_jax._numerics.linalg import TINY, invert, times
 from spotinv_jax.precision import with_own_settings
@@ -126,6 +127,16 @@ def iterate(
     last, memory = lax.while_loop(unfinished, advance, (first, memory))
     converged = jnp.all(jnp.abs(last.step) <= tolerance * size(last.x))
     return Root(last.x + last.step, last.inverse_jacobian, last.steps, converged), memory
+
+
+def joined(first: Root, second: Root) -> Root:
+    """Return the roots of two separate systems as that of one."""
+    return Root(
+        jnp.concatenate([first.x, second.x]),
+        block_diag(first.inverse_jacobian, second.inverse_jacobian),
+        first.steps + second.steps,
+        first.converged & second.converged,
+    )
 
 
 def implicit(equations: Equations, root: Root, args: Any) -> tuple[Array, Array, Any]:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spotinv_jax._core.compiling import computed_once
 from spotinv_jax.models.basic.grid import Grid
 from spotinv_jax.models.basic.march import GAMMA, per_stage
 from spotinv_jax.models.basic.stages import STAGE_LEAD
@@ -32,7 +33,7 @@ class Cubic(NamedTuple):
     h2: Array
 
     @classmethod
-    def through(cls, length: Array, h: tuple[Array, Array], area: tuple[Array, Array]) -> "Cubic":
+    def through(cls, length: Array, h: Array, area: Array) -> "Cubic":
         """Match h and its integral at both ends."""
         h2 = 3 * (h[0] + h[1]) - 6 * (area[1] - area[0]) / length
         return cls(length, area[0], h[0], h[1] - h[0] - h2, h2)
@@ -62,26 +63,39 @@ def _slopes_at_levels(x: Array, value: Array, h: Array) -> Array:
     return jnp.vstack([2 * (value[1] - value[0]) / length[0] - slope[0], slope])
 
 
-def least_area(grid: Grid, levels: Array, h: Array) -> tuple[Array, Array]:
-    """Return the least ∫h and the level S that gives it, at nodes below the ceiling."""
-    count = grid.stock_levels.size + 1
-    x, h = levels[-count:, None], h[:, -grid.s_guess.size :]
-    value, area = at_levels(levels, h, count)
+def around_least(grid: Grid, levels: Array, h: Array, value: Array, area: Array) -> Array:
+    """Return x, h, ∫h and h_x by [end, node], for the step in which ∫h is least.
+
+    `value` and `area` are those of `at_levels`, at least from 0 up. Nodes are below the ceiling.
+    """
+    count, below = grid.stock_levels.size + 1, np.s_[-grid.s_guess.size :]
+    x, value, area = levels[-count:, None], value[-count:, below], area[-count:, below]
 
     # The last step stands in if h has not crossed zero, as in an early Newton step.
     crossing = (value[1:] > 0).at[-1].set(True) & (value[:-1] <= 0).at[0].set(True)
     best = jnp.argmin(jnp.where(crossing, area[:-1] + area[1:], jnp.inf), axis=0)
-    chosen = np.arange(count - 1)[:, None] == best
+    known = jnp.stack(
+        jnp.broadcast_arrays(x, value, area, _slopes_at_levels(x, value, h[:, below]))
+    )
+    return jnp.take_along_axis(known, (best + np.arange(2)[:, None])[None], axis=1, mode="clip")
 
-    def ends(array: Array) -> tuple[Array, Array]:
-        return jnp.sum(chosen * array[:-1], axis=0), jnp.sum(chosen * array[1:], axis=0)
 
-    (start, end), (low, high) = ends(x), ends(value)
-    cubic = Cubic.through(end - start, (low, high), ends(area))
+def least_in(step: Array) -> tuple[Array, Array]:
+    """Return the least ∫h and the level S that gives it, in the `step` of `around_least`."""
+    (start, end), value, area, slope = computed_once(step)
+    cubic = Cubic.through(end - start, value, area)
     t = cubic.lowest()
 
     # That cubic gives h a kink at each level, which would put steps into the gradients
     # of S. So S takes one Newton step on an interpolant of h that matches h_x too.
-    smooth = Cubic.through(end - start, ends(_slopes_at_levels(x, value, h)), (low, high))
-    polish = smooth(t) / jnp.maximum(smooth.rate(t), jnp.abs(high - low) / 2)
+    smooth = Cubic.through(end - start, slope, value)
+    polish = smooth(t) / jnp.maximum(smooth.rate(t), jnp.abs(value[1] - value[0]) / 2)
     return cubic(t), start + (t - polish) * cubic.length
+
+
+def least_area(grid: Grid, levels: Array, h: Array) -> tuple[Array, Array]:
+    """Return the least ∫h and the level S that gives it, at nodes below the ceiling."""
+    h = h[:, -grid.s_guess.size :]
+    return least_in(
+        around_least(grid, levels, h, *at_levels(levels, h, grid.stock_levels.size + 1))
+    )

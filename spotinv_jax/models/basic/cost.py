@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax._numerics.special import exp_excess, split_at_zero
-from spotinv_jax.models.basic.area import Cubic, at_levels
+from spotinv_jax.models.basic.area import Cubic
 from spotinv_jax.models.basic.grid import Grid
 from spotinv_jax.models.basic.guess import Scales
 from spotinv_jax.models.basic.march import GAMMA, implicit_matrices
 from spotinv_jax.models.basic.option import demand_cost, unit_cost
-from spotinv_jax.models.basic.stages import STAGE_LEAD, solve_stages
+from spotinv_jax.models.basic.stages import solve_stages
 
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _NORMAL_WEIGHTS /= _NORMAL_WEIGHTS.sum()
@@ -33,32 +33,33 @@ def free_order_cost(scales: Scales, stock: Array) -> Array:
     return theta.q * exp_excess(-on_hand) + jnp.exp(-on_hand) * later + owed
 
 
-def _area_from(backlog: Array, levels: Array, h: Array) -> Array:
-    """Return ∫h from `backlog` up to the last of `levels`, at every node."""
-    value, area = at_levels(levels, h, levels.size)
-    x = jnp.where(backlog > levels[0], backlog, levels[0])
-    k = jnp.clip(jnp.sum(levels <= x) - 1, 0, levels.size - 2)
-    length = levels[k + 1] - levels[k]
-    cubic = Cubic.through(length, (value[k], value[k + 1]), (area[k], area[k + 1]))
-    return area[-1] - cubic((x - levels[k]) / length)
+def around_backlog(grid: Grid, levels: Array, value: Array, area: Array, stock: Array) -> Array:
+    """Return x, h and ∫h by [row, node]: at both ends of the backlog's step, and then at 0."""
+    zero = levels.size - 1 - grid.stock_levels.size
+    k = jnp.clip(jnp.sum(levels <= stock) - 1, 0, zero - 1)
+    rows = jnp.stack([k, k + 1, zero])
+    return jnp.stack(jnp.broadcast_arrays(levels[rows, None], value[rows], area[rows]))
 
 
-def batching_cost(grid: Grid, levels: Array, h: Array, stock: Array) -> Array:
-    """Return what the fixed cost adds to `free_order_cost`, at every node.
+def batching_cost(grids: tuple[Grid, ...], known: Array, stock: Array) -> Array:
+    """Return what the fixed cost adds to `free_order_cost`, at the nodes of all `grids` in turn.
 
     At zero stock it is -(-A)⁻¹h. Below zero its slope is h. Above zero no order is
     placed, so it is its own discounted expectation at the time stock runs out.
+    `known` is from `around_backlog`.
     """
-    on_hand, backlog = split_at_zero(stock)
-    steps = grid.stock_levels.size
-    levels, h = levels[:-steps], h[: -2 * steps]
-    one = jnp.ones((1, 1))
-    when_empty = solve_stages(implicit_matrices(grid.up, grid.down, one, 0.0), ((-one, h[-1:]),))
+    (x, h, area), (on_hand, backlog) = known, split_at_zero(stock)
+    cubic = Cubic.through(x[1] - x[0], h, area)
+    owed = area[2] - cubic(jnp.where(backlog >= x[0], backlog - x[0], 0.0) / cubic.length)
 
-    steps = grid.backlog_fractions.size
-    matrix = implicit_matrices(grid.up, grid.down, one * GAMMA * on_hand / steps, 0.0)
-    # Marching from zero, the start enters the first two stages as a force.
-    from_start = np.pad([1, -STAGE_LEAD[1]], (0, 2 * steps - 2))[:, None]
-    expected = solve_stages(matrix, ((from_start, when_empty),))[-1]
-
-    return jnp.exp(-on_hand) * expected - _area_from(backlog, levels, h)
+    # One march does both: its first step solves for zero stock, and the others pass the time.
+    # A coarser grid has fewer of those, and stands still in the rest.
+    steps = np.concatenate([np.full(x.up.size, x.backlog_fractions.size) for x in grids])
+    stage = np.arange(2 + 2 * steps.max())[:, None]
+    share = GAMMA * ((stage >= 2) & (stage < 2 + 2 * steps)) / steps
+    up, down = (
+        jnp.concatenate(each) for each in zip(*((x.up, x.down) for x in grids), strict=True)
+    )
+    matrices = implicit_matrices(up, down, (stage == 1) + share * on_hand, 0.0)
+    expected = solve_stages(matrices, ((-1.0 * (stage == 1), h[2:]),))[-1]
+    return jnp.exp(-on_hand) * expected - owed

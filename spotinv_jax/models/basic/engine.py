@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax import newton
+from spotinv_jax._core.compiling import computed_once
 from spotinv_jax._core.domain import BUYING_AHEAD_ENDS, COMMON_CONSTRAINTS
 from spotinv_jax.fields import BASIC_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
-from spotinv_jax.models.basic.area import least_area
-from spotinv_jax.models.basic.cost import batching_cost, free_order_cost
+from spotinv_jax.models.basic.area import around_least, at_levels, least_in
+from spotinv_jax.models.basic.cost import around_backlog, batching_cost, free_order_cost
 from spotinv_jax.models.basic.fixed_policy import policy_cost
 from spotinv_jax.models.basic.grid import Grid, build_grids
 from spotinv_jax.models.basic.guess import find_scales, guess_policy
@@ -34,16 +35,29 @@ _PROBES = np.array([1.0, 2.0, 0.75])
 
 
 @jax.jit  # so that it is traced once, however often it is differentiated
-def _area_equations(x: Array, problem: tuple[Theta, Grid]) -> tuple[Array, tuple[Array, ...]]:
-    """Return the residuals at x = ln(s / guess), and what the march found on the way."""
-    theta, grid = problem
-    march = run_march(grid, theta.q, grid.s_guess * jnp.exp(x))
-    area, S = least_area(grid, march.levels, march.h)
-    return 1 + area / theta.K, (S, march.levels, march.h)
+def _area_equations(
+    x: Array, problem: tuple[Theta, tuple[Grid, ...], Array]
+) -> tuple[Array, tuple[Array, Array]]:
+    """Return both grids' residuals at x = ln(s / guess), with S and what the cost needs.
+
+    Only the march is done for each grid apart, since all code costs time to compile.
+    """
+    theta, grids, stock = problem
+    s = computed_once(jnp.concatenate([grid.s_guess for grid in grids]) * jnp.exp(x))
+
+    def read(grid: Grid, s: Array) -> tuple[Array, Array]:
+        _, levels, _, _, h = run_march(grid, theta.q, s)
+        known = at_levels(levels, h, levels.size)
+        return around_least(grid, levels, h, *known), around_backlog(grid, levels, *known, stock)
+
+    found = map(read, grids, jnp.split(s, [grids[0].s_guess.size]))
+    least, backlog = (jnp.concatenate(each, axis=-1) for each in zip(*found, strict=True))
+    area, S = least_in(least)
+    return 1 + area / theta.K, (S, backlog)
 
 
 def _find_curve(theta: Theta, grid: Grid, start: Array) -> newton.Root:
-    """Solve `_area_equations`, with their Jacobian worked out by hand."""
+    """Solve one grid's `_area_equations`, with their Jacobian worked out by hand."""
 
     def linearise(x: Array) -> tuple[Array, Array]:
         s = grid.s_guess * jnp.exp(x)
@@ -65,35 +79,34 @@ def _search(theta: Theta, resolution: int) -> Search:
     coarse = _find_curve(theta, small, jnp.zeros(resolution // 2))
     fine = _find_curve(theta, large, _refine(coarse.x))
     status = jnp.where(scales.depth > 0, Status.OK, Status.NO_ORDER)
-    converged = coarse.converged & fine.converged
-    status = jnp.where(converged, status, Status.NOT_CONVERGED)
-    return Search((coarse, fine), status, coarse.steps + fine.steps)
+    both = newton.joined(coarse, fine)
+    status = jnp.where(both.converged, status, Status.NOT_CONVERGED)
+    return Search(both, status, both.steps)
 
 
-def _evaluate_grid(
-    theta: Theta, grid: Grid, root: newton.Root, stock: Array, at: Array
-) -> tuple[tuple[Array, Array], Array]:
-    """Return the nodes from which to interpolate x and S / guess at each probe, and cost."""
-    x, residuals, (S, levels, h) = newton.implicit(_area_equations, root, (theta, grid))
-    above = grid.position.size - x.size
-    policy = jnp.repeat(jnp.stack([x, S / grid.S_guess]), _PROBES.size, axis=0)
-    values = jnp.vstack(
-        [jnp.pad(policy, ((0, 0), (above, 0))), batching_cost(grid, levels, h, stock)]
-    )
-    return nearest(grid.position, values, at, np.array(len(policy) * [above] + [0])), residuals
+def _read_curves(grids: tuple[Grid, ...], curves: Array, cost: Array, at: Array) -> Array:
+    """Interpolate each of the `curves` at each probe, and then the cost, on both grids."""
+
+    def around(grid: Grid, curves: Array, cost: Array) -> tuple[Array, Array]:
+        above, policy = cost.size - grid.s_guess.size, jnp.repeat(curves, _PROBES.size, axis=0)
+        values = jnp.vstack([jnp.pad(policy, ((0, 0), (above, 0))), cost])
+        return nearest(grid.position, values, at, np.array(len(policy) * [above] + [0]))
+
+    apart = jnp.split(curves, [grids[0].s_guess.size], axis=1), jnp.split(cost, [grids[0].up.size])
+    positions, known = map(jnp.stack, zip(*map(around, grids, *apart), strict=True))
+    return computed_once(lagrange(*computed_once((positions, known)), at))
 
 
-def _evaluate(theta: Theta, roots: tuple[newton.Root, ...], stock: Array) -> Evaluation:
-    scales = find_scales(theta)
-    nodes, grids = build_grids(scales, roots[-1].x.size)
+def _evaluate(theta: Theta, root: newton.Root, stock: Array) -> Evaluation:
+    theta, stock = computed_once((theta, stock))
+    scales, resolution = find_scales(theta), root.x.size // 3 * 2
+    nodes, grids = computed_once(build_grids(scales, resolution))
+    x, residuals, (S, backlog) = newton.implicit(_area_equations, root, (theta, grids, stock))
+    curves = jnp.stack([x, S / jnp.concatenate([grid.S_guess for grid in grids])])
     probes = nodes.anchor * _PROBES
     at = position_of(jnp.concatenate([probes, probes, scales.depth[None]]), nodes.width)
-    (on_coarse, _), (on_fine, residuals) = (
-        _evaluate_grid(theta, grid, root, stock, at)
-        for grid, root in zip(grids, roots, strict=True)
-    )
-    positions, known = map(jnp.stack, zip(on_coarse, on_fine, strict=True))
-    coarse, fine = lagrange(positions, known, at)
+    cost = batching_cost(grids, backlog, stock)
+    coarse, fine = _read_curves(grids, *computed_once((curves, cost, at)))
     correction = (fine - coarse) / 3
     (x, dx), (ratio, d_ratio), (cost, d_cost) = jnp.split(
         jnp.stack([fine + correction, correction]), [_PROBES.size, 2 * _PROBES.size], axis=1
@@ -107,7 +120,8 @@ def _evaluate(theta: Theta, roots: tuple[newton.Root, ...], stock: Array) -> Eva
     S, dS = S_guess[:-1] * ratio, S_guess[:-1] * d_ratio
     s = s_guess[-1] * jnp.exp(x[0] + beyond * (x[1] - x[0]))
     values = Values(s, S[0] + beyond * (S[1] - S[0]), cost[0] + free_order_cost(scales, stock))
-    return Evaluation(values, _error_terms(s * dx, dS, d_cost), jnp.max(jnp.abs(residuals)))
+    residual = jnp.max(jnp.abs(residuals[-resolution:]))
+    return Evaluation(values, _error_terms(s * dx, dS, d_cost), residual)
 
 
 def _error_terms(ds: Array, dS: Array, d_cost: Array) -> Values:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from spotinv_jax._core.compiling import computed_once
 from spotinv_jax.models.basic.option import Reach, price_reach
 from spotinv_jax.models.sulem import eoq_backlog, order_up_to
 from spotinv_jax.models.units import Theta
@@ -49,13 +50,13 @@ def carrying_rates(theta: Theta, reach: Reach, depth: Array) -> tuple[Array, Arr
 def find_scales(theta: Theta) -> Scales:
     """Find the cycle and the layer, each of which depends on the other."""
     theta = theta._replace(variance=theta.variance + _VARIANCE_FLOOR)
-    reach = price_reach(theta.mu, theta.variance)
+    reach = computed_once(price_reach(theta.mu, theta.variance))
     layer = jnp.asarray(0.1)
     for _ in range(2):
         backlog_rate, holding_rate = carrying_rates(theta, reach, layer)
         cycle = saturate(jnp.sqrt(2 * theta.K * (1 / backlog_rate + 1 / holding_rate)))
         layer = saturate(jnp.sqrt(theta.variance * cycle + (theta.mu * cycle) ** 2 + theta.K**2))
-    return Scales(theta, reach, jnp.log(reach.ceiling / theta.y), cycle, layer)
+    return Scales(theta, reach, *computed_once((jnp.log(reach.ceiling / theta.y), cycle, layer)))
 
 
 def guess_policy(scales: Scales, depth: Array) -> tuple[Array, Array]:

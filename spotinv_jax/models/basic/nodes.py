@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spotinv_jax._core.compiling import computed_once
 from spotinv_jax.models.basic.guess import Scales, saturate
 
 # Nodes are evenly spaced within a `width` of the ceiling, and spread out geometrically
@@ -82,7 +83,7 @@ def place_nodes(scales: Scales, below: int, above: int) -> Nodes:
 
     offset = width * _sinh(position)
     depth = jnp.where(t > 0, jnp.log1p(jnp.where(t > 0, offset, 0.0)), offset)
-    return Nodes(depth, position, width, anchor)
+    return computed_once(Nodes(depth, position, width, anchor))
 
 
 def place_stock_levels(K: Array, S_guess: Array, count: int) -> Array:

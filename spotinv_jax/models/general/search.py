@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import block_diag
 
 from spotinv_jax import newton
 from spotinv_jax.models.general.columns import side_by_side
@@ -199,10 +198,7 @@ def paired(coarse: Solved, fine: Solved) -> Solved:
     coarse = coarse._replace(policy=coarse.policy._replace(best=coarse.policy.best + shift))
 
     def by_node(one: Solved) -> tuple:
-        return one.option, one.scale, one.root.x, one.policy._replace(steps=None), one.curves
+        return one.option, one.scale, one.policy._replace(steps=None), one.curves
 
-    option, scale, x, policy, curves = jax.tree.map(side_by_side, by_node(coarse), by_node(fine))
-    inverse = block_diag(coarse.root.inverse_jacobian, fine.root.inverse_jacobian)
-    converged = coarse.root.converged & fine.root.converged
-    root = newton.Root(x, inverse, coarse.steps + fine.steps, converged)
-    return Solved(fine.layout, option, scale, root, policy, curves)
+    option, scale, policy, curves = jax.tree.map(side_by_side, by_node(coarse), by_node(fine))
+    return Solved(fine.layout, option, scale, newton.joined(coarse.root, fine.root), policy, curves)
