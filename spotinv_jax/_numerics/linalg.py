@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from spotinv_jax._core.compiling import as_one_kernel
+
 TINY = 2
 """Systems up to this size are written out, so that they fuse across a batch."""
 
@@ -29,7 +31,12 @@ def invert(matrix: Array) -> Array:
         (a, b), (c, d) = matrix
         return jnp.array([[d, -b], [-c, a]]) / (a * d - b * c)
     size = len(matrix)
-    rows = np.arange(size)[:, None]
+    return _eliminated(jnp.hstack([matrix, jnp.eye(size)]), size)[:, size:]
+
+
+@as_one_kernel
+def _eliminated(work: Array) -> Array:
+    rows = np.arange(len(work))[:, None]
 
     def eliminate(k: Array, work: Array) -> Array:
         column = lax.dynamic_index_in_dim(work, k, axis=1)
@@ -38,4 +45,4 @@ def invert(matrix: Array) -> Array:
         cleared = work - column * pivot_row
         return jnp.where(rows == k, pivot_row, jnp.where(rows == best, cleared[k], cleared))
 
-    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+    return lax.fori_loop(0, len(work), eliminate, work)

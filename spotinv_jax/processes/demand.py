@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import i1e
 
+from spotinv_jax._numerics.pointwise import pointwise
 from spotinv_jax.params import Numeric, Params
 
 # The root of the demand, counted in lumps, has a density like exp(-u²) about its centre.
@@ -22,6 +23,7 @@ _COUNT_FLOOR = 1e-12
 _SERIES_FROM = 1e4
 
 
+@pointwise
 def _scaled_bessel(z: Array) -> Array:
     """Return exp(-z) I₁(z). For large z, JAX's own derivative of it is rounding error."""
     large = z > _SERIES_FROM

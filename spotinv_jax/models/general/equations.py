@@ -7,11 +7,13 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax._core.compiling import computed_once
+from spotinv_jax._numerics.pointwise import pointwise
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, previous, solve_tridiagonal
 from spotinv_jax.models.general.columns import Columns, side_by_side
 from spotinv_jax.models.general.levels import Layout, positions
 from spotinv_jax.models.general.march import Chain, Level, March, follow, run_march
 from spotinv_jax.models.units import GeneralTheta
+from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.price import Price
 
 # The step into the lowest level, which stands for all the levels below it.
@@ -46,9 +48,14 @@ class Grid(NamedTuple):
         return solve_tridiagonal(Tridiagonal(-down, 1 + down + up, -up), rate)
 
 
+@pointwise
+def _shortfall(lump: Array, x: Array, time: Array) -> Array:
+    return Demand(1.0, lump).shortfall(x, time)
+
+
 def running_cost(theta: GeneralTheta, x: Array, time: Array) -> Array:
     """Return the expected holding and shortage cost, `time` after the stock was x."""
-    return theta.q * (x - time) + (1 + theta.q) * theta.demand.shortfall(x, time)
+    return theta.q * (x - time) + (1 + theta.q) * _shortfall(theta.demand.lump, x, time)
 
 
 def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:

@@ -9,15 +9,16 @@ Demand only lowers the stock, so stock plays the part of time. BDF2 steps v upwa
 each level is then a tridiagonal obstacle problem in the price. Arrays are [level, node].
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 from spotinv_jax._core.compiling import as_one_kernel
+from spotinv_jax._numerics.pointwise import pointwise_jvp
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, following, previous, solve_tridiagonal
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
@@ -180,6 +181,22 @@ def _march_tangents(problem: tuple[_Linear, Array]) -> Array:
     return lax.scan(advance, (zero, zero), problem)[1]
 
 
+@custom_vmap
+def _tangents(linear: _Linear, force: Array) -> Array:
+    return _march_tangents((linear, force), len(force))
+
+
+@_tangents.def_vmap
+@with_own_settings
+def _more_tangents(size: int, batched: list, linear: _Linear, force: Array) -> tuple[Array, bool]:
+    """Put a batch of forces behind the nodes, where each step of the elimination takes them all."""
+    if any(jax.tree.leaves(batched[0])):
+        axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
+        return jax.vmap(_tangents.fun, axes)(linear, force), True
+    found = _tangents(linear, lax.collapse(jnp.moveaxis(force, 0, -1), -2))
+    return jnp.moveaxis(found.reshape(*force.shape[1:], size), -1, 0), True
+
+
 @jax.custom_jvp
 def _follow(chain: Chain, levels: Level, state: Array, waiting: Array) -> Array:
     return state
@@ -190,11 +207,19 @@ def _follow(chain: Chain, levels: Level, state: Array, waiting: Array) -> Array:
 def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     state, (chain, levels, _, waiting) = _follow(*primals), primals
     march = March(state[:, 0], state[:, 1], waiting)
-    (equations, _), (d_equations, d_v) = jax.jvp(
-        partial(_all_equations, march=march), (chain, levels), tangents[:2]
+
+    def implied(down: Array, up: Array, lump: Array, K: Array, *varied: Array) -> tuple:
+        chain, moved = Chain(down, up, lump, K), Level(*varied, *levels[3:])
+        equations, v = _all_equations(chain, moved, march)
+        return equations.residual, v
+
+    inputs, d_inputs = ((*x[0], *x[1][:3]) for x in (primals, tangents))
+    forces = (pointwise_jvp(lambda *x, i=i: implied(*x)[i], inputs, d_inputs)[1] for i in (0, 1))
+    force, (equations, _) = (
+        jnp.stack([*forces], axis=1)[..., None],
+        _all_equations(chain, levels, march),
     )
-    force = jnp.stack([d_equations.residual, d_v], axis=1)[..., None]
-    return state, _march_tangents((_linear(chain, levels, equations), force), len(force))[..., 0]
+    return state, _tangents(_linear(chain, levels, equations), force)[..., 0]
 
 
 def follow(chain: Chain, levels: Level, march: March) -> March:

@@ -11,7 +11,8 @@ from spotinv_jax._numerics.special import arcsinh
 
 Counter = Callable[[Array], Array]
 
-_BISECTIONS = 36
+# Halving brings the ends so close that the count is all but straight between them.
+_BISECTIONS, _SECANTS = 13, 2
 
 
 class Cluster(NamedTuple):
@@ -34,11 +35,18 @@ def counter(clusters: Sequence[Cluster]) -> Counter:
 def where_count_is(count: Counter, wanted: Array, low: Array | float, high: Array | float) -> Array:
     """Return the points between `low` and `high` at which `count` is `wanted`."""
 
-    def bisect(_: Array, ends: tuple[Array, ...]) -> tuple[Array, ...]:
-        middle = (ends[0] + ends[1]) / 2
-        short = count(middle) < wanted
-        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+    def between(ends: Array, halve: Array | bool) -> Array:
+        (below, short), (above, over) = ends
+        share = jnp.where(halve, 0.5, short / jnp.minimum(short - over, -1e-300))
+        return below + share * (above - below)
 
-    ends = tuple(jnp.full(wanted.shape, x) for x in (low, high))
-    below, above = lax.fori_loop(0, _BISECTIONS, bisect, ends)
-    return (below + above) / 2
+    def narrow(step: Array, ends: Array) -> Array:
+        point = between(ends, step < _BISECTIONS)
+        excess = count(point) - wanted
+        replaced = (excess < 0) == np.array([True, False])[:, None, None]
+        return jnp.where(replaced, jnp.stack([point, excess]), ends)
+
+    # Each end is a point, and how far the count there is above what is wanted, or 0 if unknown.
+    zero = jnp.zeros(wanted.shape)
+    ends = jnp.array([[low + zero, zero], [high + zero, zero]])
+    return between(lax.fori_loop(0, _BISECTIONS + _SECANTS, narrow, ends), False)
