@@ -196,7 +196,7 @@ def whole_curve(params: Params, resolution: int) -> PolicyCurve:
 
 @compiled(static_argnums=(1, 2))
 def _whole_curve(params: Params, engine: Engine, resolution: int) -> PolicyCurve:
-    (both, _), status, _ = engine.search(engine.prepare(params, jnp.zeros(0)), resolution)
+    (both, _), status, *_ = engine.search(engine.prepare(params, jnp.zeros(0)), resolution)
     offsets = both.layout.offsets
     fine = [level[-offsets.size :] for level in both.curves]
     orders, quantity = fine[0] > -np.inf, engine.units(params).quantity

@@ -26,11 +26,19 @@ class Values(NamedTuple):
 
 
 class Search(NamedTuple):
-    """Whatever `Engine.evaluate` needs from the search, its verdict, and its count of steps."""
+    """Whatever `Engine.evaluate` needs from the search, its verdict, and its count of steps.
+
+    Attributes
+    ----------
+    trigger
+        A guess at the trigger price, as a multiple of today's, from a search that finds the policy
+        at other prices too.
+    """
 
     roots: Any
     status: Array
     steps: Array
+    trigger: Array | None = None
 
 
 class Evaluation(NamedTuple):

@@ -69,9 +69,16 @@ def trigger_price(
 
 
 def search_trigger(
-    rows: Params, ceiling: Numeric, reordering: Reordering, tolerance: float
+    rows: Params,
+    ceiling: Numeric,
+    reordering: Reordering,
+    tolerance: float,
+    guess: Numeric = np.nan,
 ) -> Numeric:
-    """Return the trigger price of each of the flat `rows`."""
+    """Return the trigger price of each of the flat `rows`.
+
+    A `guess` that is not NaN comes from a whole curve of s, so no price far above it need be tried.
+    """
     xp: Any = jnp if is_traced(rows) else np
     top = xp.log(xp.where(ceiling == np.inf, _HIGHEST * rows.y_bar, ceiling))
     today = xp.minimum(xp.log(xp.where(rows.y_bar > 0, rows.y_bar, np.nan)), top - 1e-3)[:, None]
@@ -80,17 +87,17 @@ def search_trigger(
         order = typical_sizes(rows.replace(stock=0.0)).stock
         p = rows.filled()
         falls = p.mu + p.reversion_rate * xp.log(p.long_run_price / p.y_bar) <= p.alpha
+        guessed = xp.log(guess) < top
+        first = xp.where(guessed, xp.log(guess), xp.where(falls, today[:, 0], candidates[:, 0]))
 
     def surplus(log_price: Numeric, active: Numeric) -> tuple[Numeric, Numeric]:
         price = xp.exp(log_price)
         status, s, slope = map(xp.asarray, reordering(rows.replace(y_bar=price), active))
         never, gap = (status == Status.NO_ORDER) | (status == Status.NO_SOLUTION), s - rows.stock
-        slope = xp.where(falls, slope * price / xp.hypot(gap, order), np.nan)
+        slope = xp.where(falls | guessed, slope * price / xp.hypot(gap, order), np.nan)
         return xp.where(never, -np.inf, xp.arcsinh(gap / order)), slope
 
-    return xp.exp(
-        first_root(surplus, top, candidates, falls * _ABOVE.size, p.reversion_rate == 0, tolerance)
-    )
+    return xp.exp(first_root(surplus, top, candidates, first, p.reversion_rate == 0, tolerance))
 
 
 def _solve_rows(problem: Problem) -> Solution:

@@ -20,6 +20,7 @@ from spotinv_jax.extend import (
     Price,
     ceiling_of,
     compiled,
+    highest_level,
     search_trigger,
 )
 
@@ -94,11 +95,13 @@ def decide_rows(
 
     # Without a lead time, lumps or a reason to buy ahead, s is negative at every price.
     possible = ~np.isnan(found.order_now) & ((rows.stock < 0) | (not rows.is_basic))
-    ceiling = np.where(possible, ceiling, np.nan)
+    ceiling = np.where(possible & (rows.stock <= highest_level(rows)), ceiling, np.nan)
     return {
         "order_now": found.order_now,
         "time_to_order": found.time_to_order,
-        "trigger_price": search_trigger(rows, ceiling, reordering, solver.tolerance(rows)),
+        "trigger_price": search_trigger(
+            rows, ceiling, reordering, solver.tolerance(rows), found.trigger
+        ),
         "fill_rate": service_of(rows, found, solver),
     }
 

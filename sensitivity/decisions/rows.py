@@ -1,7 +1,7 @@
 """Solving the many variations of an item that a decision needs, without compiling more."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ class Answers(NamedTuple):
     """For each row: its solution, today's order and the wait for one, and two slopes.
 
     `fill_rate` is NaN unless the model gives its own. `ds` and `dS` are in the field that was
-    asked for, or NaN.
+    asked for, or NaN. `trigger` is a guess at the trigger price, or NaN.
     """
 
     s: np.ndarray
@@ -29,14 +29,18 @@ class Answers(NamedTuple):
     fill_rate: np.ndarray
     ds: np.ndarray
     dS: np.ndarray
+    trigger: np.ndarray
 
     @classmethod
-    def of(cls, rows: Params, solution: Solution, slopes: Numeric = (np.nan, np.nan)) -> "Answers":
-        """Return what an (s, S) policy says."""
+    def of(cls, rows: Params, found: Results, by: int | None) -> "Answers":
+        """Return what an (s, S) policy says, with its slopes in the direction numbered `by`."""
+        solution = found.solution
         order = order_size(solution, rows.stock)
         wait = np.where(order > 0, 0.0, time_between_orders(rows, rows.stock - solution.s))
         known = solution.s, solution.S, solution.cost, solution.status, order, wait, np.nan
-        return cls(*np.broadcast_arrays(*known, *slopes))
+        slopes = (np.nan if by is None else found.jacobian[..., level, by] for level in (0, 1))
+        trigger = np.nan if found.trigger is None else found.trigger * rows.y_bar
+        return cls(*np.broadcast_arrays(*known, *slopes, trigger))
 
 
 class RowSolver(NamedTuple):
@@ -80,9 +84,7 @@ def _solved(vector: bytes, engine: Engine, resolution: int) -> Results:
 
 def _answer(problem: Problem, by: str) -> Answers:
     found = solved(problem)
-    answer = Answers.of(
-        problem.params, found.solution, found.jacobian[:2, problem.columns([by])[0]]
-    )
+    answer = Answers.of(problem.params, found, *problem.columns([by]))
     if not isinstance(problem.model, Calendar):
         return answer
     plan = Plan.of(problem.params, problem.model, found)
@@ -100,13 +102,16 @@ def one_by_one(model: str | Model, resolution: int) -> RowSolver:
     return RowSolver(model, resolution, solve)
 
 
+def solve_rows(rows: Problem, wrt: Sequence[str]) -> Results:
+    """Solve flat `rows` with the program of `batch`."""
+    chunks = [found for _, found in solve_chunks(rows, wrt, progress=True)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
+
+
 def in_batches(model: str | Model, slopes: int, resolution: int) -> RowSolver:
     """Solve rows with the program of `batch` for so many `slopes`, which a table has compiled."""
 
     def solve(rows: Problem, by: str) -> Answers:
-        chunks = [found for _, found in solve_chunks(rows, [by] * slopes, progress=True)]
-        found = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
-        known = found.jacobian[:, :2, 0].T if slopes else (np.nan, np.nan)
-        return Answers.of(rows.params, found.solution, known)
+        return Answers.of(rows.params, solve_rows(rows, [by] * slopes), 0 if slopes else None)
 
     return RowSolver(model, resolution, solve)

@@ -23,8 +23,8 @@ from spotinv_jax.extend import (
 )
 from spotinv_jax.fields import NO_LIMIT
 
-# Multiples of the newsvendor's shortage cost to try. Below the first, the search bisects.
-_FACTORS = np.array([0.7, 2.0, 8.0, 100.0, 1e5])
+# Multiples of the newsvendor's shortage cost to try after it. Below it, the search bisects.
+_FACTORS = np.array([2.0, 8.0, 100.0, 1e5])
 _LOWEST = 1e-3
 _NUDGE = 1e-4  # of the shortage cost, to find how the fill rate moves with s and S
 
@@ -99,7 +99,7 @@ def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied
     carrying = usual.holding_cost + np.maximum(interest - usual.mu * usual.y_bar, interest / 10)
     guess = np.log(carrying * level / (1 - level) + interest)
     ends = guess + np.log(_LOWEST), guess[:, None] + np.log(_FACTORS)
-    root = first_root(functools.partial(surplus, usual), *ends, 0, True, solver.tolerance(rows))
+    root = first_root(functools.partial(surplus, usual), *ends, guess, True, solver.tolerance(rows))
     return Implied(np.exp(root), ahead)
 
 

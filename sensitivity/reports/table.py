@@ -13,12 +13,18 @@ from sensitivity._common.figures import Labels
 from sensitivity._common.items import time_between_orders
 from sensitivity._common.progress import progress_bar
 from sensitivity.decisions.decision import decide_rows
-from sensitivity.decisions.rows import Answers, RowSolver, in_batches, one_by_one, solved
+from sensitivity.decisions.rows import (
+    Answers,
+    RowSolver,
+    in_batches,
+    one_by_one,
+    solve_rows,
+    solved,
+)
 from sensitivity.decisions.service import WITHOUT_DRIFT, implied_costs, level_problem, unreachable
 from sensitivity.decisions.uncertainty import rests_on_drift
 from sensitivity.files.items.records import Records
 from sensitivity.market.setting import PLANS_ARE_OPTIMAL, Setting, on_calendar
-from sensitivity.sweeps.api import batch
 from sensitivity.sweeps.chunks import in_order, worker_count
 from sensitivity.sweeps.result import Sweep, describe_counts
 from spotinv_jax import Calendar, Params, Status, price_ceiling
@@ -99,9 +105,9 @@ def _solve_kind(
             problem.solve(differentiate=True)  # raises, and says why
         remarks = remarks.where(remarks != "", " ".join(cautions(problem.params, model, results)))
     else:
-        result = batch(params, model, wrt, resolution=solver.resolution)
-        slopes = [result.jacobian[level].get("y_bar", np.nan) for level in "sS"]
-        found = Answers.of(params, result.solution, slopes)
+        results = solve_rows(pose(params, model, solver.resolution).flat(), wrt)
+        result = Sweep.of(params, {}, get_model(model).name, tuple(wrt), results)
+        found = Answers.of(params, results, wrt.index("y_bar") if "y_bar" in wrt else None)
         rough = np.maximum(result.error["s"], result.error["S"]) > ROUGH * result.order_quantity
         remarks = remarks.mask((remarks == "") & rough, _CLOSE)
     table = result.to_pandas().drop(columns=list(params.given())).set_axis(fields.index)

@@ -146,7 +146,8 @@ def collect(
         steps=np.empty(size, np.int32),
     )
     for rows, chunk in solve_chunks(problem, names, progress):
-        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(chunk), strict=True):
+        parts = jax.tree.leaves(chunk._replace(trigger=None))
+        for whole, part in zip(jax.tree.leaves(found), parts, strict=True):
             whole[rows] = part
     found = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), found)
     return Sweep.of(params, axes, problem.model.name, names, found)

@@ -98,7 +98,7 @@ class Program(Generic[T]):
     ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._static, self._level = function, static, level
-        self._name = f"{function.__module__}.{function.__qualname__}{versions}"
+        self._name = f"{function.__module__}.{function.__qualname__}{versions}-O{level}"
         self._nested = jax.jit(function, static_argnums=static)
         self._loaded: dict[tuple, Callable[..., T]] = {}
 

@@ -18,7 +18,8 @@ from spotinv_jax.solution import Solution, Status
 class Results(NamedTuple):
     """Results by [output], and their derivatives by [output, direction].
 
-    Whatever does not exist, such as s above the ceiling, is NaN in every array.
+    Whatever does not exist, such as s above the ceiling, is NaN in every array. `details` and
+    `trigger` are those of `Evaluation` and `Search`.
     """
 
     value: Numeric
@@ -29,6 +30,7 @@ class Results(NamedTuple):
     residual: Numeric
     steps: Numeric
     details: Any = None
+    trigger: Any = None
 
     @property
     def solution(self) -> Solution:
@@ -41,10 +43,8 @@ def search_row(vector: Array, engine: Engine, resolution: int) -> Search:
     """Solve one item's equations. No derivative passes through this."""
     vector = lax.stop_gradient(vector)
     params, valid = make_safe(engine.unpack(vector), engine.constraints)
-    roots, status, steps = engine.search(
-        engine.prepare(params, vector[len(engine.fields) :]), resolution
-    )
-    found = Search(roots, jnp.where(valid, status, Status.INVALID), steps)
+    found = engine.search(engine.prepare(params, vector[len(engine.fields) :]), resolution)
+    found = found._replace(status=jnp.where(valid, found.status, Status.INVALID))
     # A lowered program does not say which results are weakly typed, so `solve_one` needs none to
     # be.
     return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), found)
@@ -58,7 +58,7 @@ def finish_row(
     The cost is valued at `stock`, or at the item's own stock if that is None.
     """
     params, valid = make_safe(engine.unpack(vector), engine.constraints)
-    inputs, (roots, status, steps) = (params, vector[len(engine.fields) :]), search
+    inputs, (roots, status, steps, _) = (params, vector[len(engine.fields) :]), search
 
     # A failed row is cut off at its inputs as well as its outputs. Otherwise reverse
     # mode would multiply its zero cotangents by NaN, and pass that to shared inputs.
@@ -141,12 +141,13 @@ def differentiate(vector: Array, search: Search, directions: Numeric, engine: En
     reach = jnp.sum(jnp.abs(directions[:, : len(typical)]) / typical, axis=1)
     jacobian_error = total(d_terms) + error[:, None] * reach
     jacobian = jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian)
-    facts = solution.status, solution.residual, solution.steps, details
+    facts = solution.status, solution.residual, solution.steps, details, search.trigger
     return Results(value, error, jacobian, jacobian_error, *facts)
 
 
 _search = compiled(static_argnums=(1, 2))(search_row)
 _differentiate = compiled(static_argnums=(3,))(differentiate)
+_differentiate_alone = compiled(static_argnums=(3,), level=0)(differentiate)
 
 
 def solve_one(vector: Numeric, directions: Numeric, engine: Engine, resolution: int) -> Results:
@@ -154,10 +155,12 @@ def solve_one(vector: Numeric, directions: Numeric, engine: Engine, resolution: 
 
     All counts of directions share the first, and it compiles while the second is traced.
     """
+    # Where batches have programs of their own, this one runs seldom, and the wait is to compile it.
+    finish = _differentiate_alone if engine.block > 1 else _differentiate
     search = _search(
         vector,
         engine,
         resolution,
-        meanwhile=lambda types: _differentiate.prepare(vector, types, directions, engine),
+        meanwhile=lambda types: finish.prepare(vector, types, directions, engine),
     )
-    return _differentiate(vector, search, directions, engine)
+    return finish(vector, search, directions, engine)

@@ -16,8 +16,8 @@ from spotinv_jax.params import Numeric
 from spotinv_jax.precision import is_traced
 
 _MAX_STEPS = 40
-# From a value this small, Newton's step is taken without looking at where it lands.
-_LAST_STEP = 2e-3
+# From a value this small, a Newton's step this short is taken without looking at where it lands.
+_LAST_VALUE, _LAST_STEP = 2e-3, 2e-2
 # Newton's step is trusted while each leaves no more than this share of the value.
 _PROGRESS = 0.7
 
@@ -42,7 +42,7 @@ def first_root(
     function: Callable[[Numeric, Numeric], tuple[Numeric, Numeric]],
     start: Numeric,
     candidates: Numeric,
-    skip: Numeric,
+    first: Numeric,
     monotone: Numeric,
     tolerance: float,
 ) -> Numeric:
@@ -50,10 +50,11 @@ def first_root(
 
     ``function(x, active)`` gives its value, and its slope or NaN. It need only be right in the
     `active` rows. It counts as -∞ at `start`, and may be that elsewhere. Only in a `monotone` row
-    may a step pass over a candidate. `candidates` are [row, candidate], and the first `skip` of a
-    row are left out. A row is NaN if no candidate will do, or if the function is.
+    may a step pass over a candidate. `candidates` are [row, candidate]. The point `first` is tried
+    first, and any before it are left out. A row is NaN if no candidate will do, or if the function
+    is.
     """
-    xp: Any = jnp if is_traced((start, candidates, skip)) else np
+    xp: Any = jnp if is_traced((start, candidates, first)) else np
     count, last = candidates.shape[-1], candidates[:, -1]
     onward = xp.sign(last - start)
 
@@ -82,7 +83,8 @@ def first_root(
         between = (onward * (newton - outside) > 0) & ~(onward * (newton - inside) >= 0)
         helps = between & (xp.abs(value) < _PROGRESS * s.size)
         closed = xp.abs(outside - inside) < tolerance / 10
-        near = (xp.abs(value) < tolerance) | (helps & (xp.abs(value) < _LAST_STEP))
+        final = (xp.abs(value) < _LAST_VALUE) & (xp.abs(newton - s.trial) < _LAST_STEP)
+        near = (xp.abs(value) < tolerance) | (helps & final)
         failed = xp.isnan(value) | (scanning & (index >= count))
         trial = xp.where(helps, newton, xp.where(near, s.trial, trial))
         trial = xp.where(closed, inside, xp.where(failed & ~near, np.nan, trial))
@@ -90,7 +92,7 @@ def first_root(
         new = _State(trial, size, outside, at_outside, inside, at_inside, hit, active)
         return _State(*(xp.where(s.active, a, b) for a, b in zip(new, s, strict=True)))
 
-    first, zero = candidate(xp.zeros(start.shape, int) + skip), xp.zeros(start.shape)
+    zero = xp.zeros(start.shape)
     state = _State(
         first,
         zero + np.inf,

@@ -49,6 +49,15 @@ class _Today(NamedTuple):
     v_top: Array
 
 
+def _trigger(solved: Solved, stock: Array) -> Array:
+    """Return the highest price at which s reaches `stock`, or else the lowest, over today's."""
+    offsets, surplus = solved.layout.offsets, solved.curves.s - stock
+    k = jnp.max(jnp.where(surplus >= 0, np.arange(offsets.size), 0)[:-1])
+    (price, dearer), (here, there) = (lax.dynamic_slice(x, [k], [2]) for x in (offsets, surplus))
+    share = jnp.where((here >= 0) & (there < 0), here / (here - there), 0.0)
+    return jnp.exp(price + share * (dearer - price))
+
+
 def _search(theta: GeneralTheta, resolution: int) -> Search:
     limit = find_ceiling(theta)
     coarse, fine = solve_grids(theta, limit.x[0], resolution)
@@ -60,7 +69,7 @@ def _search(theta: GeneralTheta, resolution: int) -> Search:
     converged = limit.converged & both.root.converged & ~out_of_levels
     status = jnp.where(orders, Status.OK, Status.NO_ORDER)
     status = jnp.where(converged, status, Status.NOT_CONVERGED)
-    return Search((both, limit), status, both.steps)
+    return Search((both, limit), status, both.steps, _trigger(fine, theta.stock))
 
 
 def _shared_errors(x: Array, s: Array, orders: Array) -> Array:
