@@ -105,9 +105,9 @@ class Plan(Displayed):
 
         It is for the plan of one item, and is read from the nearest level of its lattice.
         """
-        p, levels = pose(self.params, self.calendar).params, np.asarray(self.lattice.levels[0])
         if not stock <= self.s:
             return 0.0 if np.isfinite(self.cost) else np.nan
+        p, levels = pose(self.params, self.calendar).params, np.asarray(self.lattice.levels[0])
         # Just below s, the nearest level may be one that waits.
         ends = np.asarray(self.ends)[levels <= max(self.s, levels[0])]
         end = ends[np.abs(levels[: ends.size] - stock).argmin()]

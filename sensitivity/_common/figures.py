@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
+from typing import Any
 
 from sensitivity._common.constants import YEARS, singular
 from spotinv_jax.fields import INPUTS
@@ -65,6 +67,12 @@ class Labels:
     def quantity(self, value: float, error: float = 0.0, digits: int = 3) -> str:
         """Write a quantity, with its unit."""
         return f"{figure(value, error, digits)} {self.unit or 'units'}"
+
+    def order(self, size: float, fields: Mapping[str, Any]) -> str:
+        """Write an order. One that the supplier's terms in `fields` fix keeps all its digits."""
+        limits = fields.get("min_order"), fields.get("max_order")
+        on_terms = fields.get("pack_size", 0) > 0 or size in limits
+        return self.quantity(size, digits=12 if on_terms else 3)
 
     def money(self, value: float, error: float = 0.0, digits: int = 4) -> str:
         """Write an amount, with a sign such as $ before it or a name such as EUR after it."""

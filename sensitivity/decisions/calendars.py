@@ -39,21 +39,18 @@ def seasons_from(
     return starts, np.asarray(season, float)[months.astype(int) % 12]
 
 
-def _buying_ahead(
-    params: Params, forward: tuple[Numeric, Numeric] | None, times: np.ndarray
-) -> tuple[float, float]:
+def _buying_ahead(params: Params, calendar: Calendar, times: np.ndarray) -> tuple[float, float]:
     """Return how long ahead it may pay to buy today, and the last time to which any hoard pays."""
     p = params.filled()
-    if forward:
-        expected = np.exp(np.interp(times, [0, *forward[0]], np.log([p.y_bar, *forward[1]])))
+    if calendar.forward:
+        expected = calendar.quoted(p.y_bar, times)
     else:
         gap = math.log(p.long_run_price / p.y_bar) if p.reversion_rate else 0.0
         pulled = -np.expm1(-p.reversion_rate * times)
         drift = pulled / p.reversion_rate if p.reversion_rate else times
         expected = p.y_bar * np.exp(np.minimum(p.mu * drift + gap * pulled, 50))
-    net = (expected + p.holding_cost / p.alpha) * np.exp(
-        -p.alpha * times
-    )  # of storage and interest
+    # The price net of storage and interest.
+    net = (expected + p.holding_cost / p.alpha) * np.exp(-p.alpha * times)
     ahead, last = (
         times[net > cheapest].max(initial=0) for cheapest in (net[0], np.minimum.accumulate(net))
     )
@@ -72,12 +69,12 @@ def choose_calendar(
     """Return a calendar of a `year`, doubled until its end should not bear on today."""
     steps = max(round(year / period), _LEAST_STEPS)
     longest = steps * period * 2**_MOST_DOUBLINGS
-    ahead, hoarding = _buying_ahead(params, forward, np.linspace(0, longest, 1000))
+    calendar = Calendar(period, steps, forward)
+    ahead, hoarding = _buying_ahead(params, calendar, np.linspace(0, longest, 1000))
     needed = _AHEAD * ahead + _CYCLES * order_cycle(params) + (params.lead_time or 0.0)
     needed = max(needed, hoarding) if hoarding < longest else needed  # then no horizon would do
     while steps * period < min(needed, longest):
         steps *= 2
     span = steps * period + (params.lead_time or 0.0)
-    return Calendar(
-        period, steps, forward, seasons_from(day, season, span, year) if season else None
-    )
+    demand = seasons_from(day, season, span, year) if season else None
+    return calendar.replace(steps=steps, demand=demand)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Params, fill_rate, fixed_policy_cost
@@ -22,7 +22,7 @@ def textbook_rule(params: Params) -> tuple[Numeric, Numeric]:
     p = params.filled()
     holding = p.holding_cost + p.alpha * p.y_bar
     quantity = np.sqrt(2 * p.fixed_cost * p.demand_rate / holding)
-    z = np.maximum(ndtri(p.shortage_cost / (p.shortage_cost + holding)), 0)
+    z = np.maximum(scipy.special.ndtri(p.shortage_cost / (p.shortage_cost + holding)), 0)
     safety = z * p.demand_sd * np.sqrt(p.lead_time)
     # In a small store, the safety stock and the order shrink alike, though an order not to nothing.
     share = np.minimum(p.capacity / (safety + quantity), 1)

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
 
 from sensitivity.decisions.decision import service_of
 from sensitivity.decisions.rows import RowSolver, in_batches, one_by_one
@@ -60,6 +59,10 @@ def unreachable(fields: Mapping[str, float], level: float) -> str:
     )
 
 
+def _logit(share: np.ndarray) -> np.ndarray:
+    return np.log(share / (1 - share))
+
+
 def _usual(rows: Params, model: str | Model) -> Params:
     """Return the items in the state in which their service is measured."""
     full = rows.filled()
@@ -81,11 +84,11 @@ def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied
             s=found.s + _NUDGE * cost * found.ds, S=found.S + _NUDGE * cost * found.dS
         )
         here, there = (
-            logit(np.minimum(service_of(items, x, solver), 1 - 1e-12)) for x in (found, moved)
+            _logit(np.minimum(service_of(items, x, solver), 1 - 1e-12)) for x in (found, moved)
         )
         never = (found.status == Status.NO_ORDER) & np.isnan(here)
         slope = np.where(there > here, (there - here) / _NUDGE, np.nan)
-        return np.where(never, -np.inf, here - logit(level)), slope
+        return np.where(never, -np.inf, here - _logit(level)), slope
 
     # Any lower shortage cost would bring the price ceiling down to about today's price.
     interest = usual.alpha * usual.y_bar

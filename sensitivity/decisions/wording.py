@@ -26,8 +26,7 @@ def action(decision: "Decision", labels: Labels) -> str:
         p, order = decision.params, decision.order_now
         lead = decision.plan.calendar.elapsed(p.lead_time or 0.0) if decision.plan else p.lead_time
         fills = bool(highest_level(p.replace(lead_time=lead)) * (1 - 1e-6) <= p.stock + order)
-        on_terms = p.pack_size or order in (p.min_order, p.max_order)
-        text = f"Order {labels.quantity(order, digits=12 if on_terms else 3)} now"
+        text = f"Order {labels.order(order, p.given())} now"
         if p.pack_size and p.pack_size != 1:
             lots = counted(round(order / p.pack_size), "lot")
             text += f" ({lots} of {figure(p.pack_size, digits=12)})"

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from sensitivity._common.constants import MONTHS, YEARS
 from sensitivity._common.figures import figure
@@ -194,7 +194,8 @@ def _seasons(by_month: pd.DataFrame, used: np.ndarray, exposure: np.ndarray) -> 
     factors = np.maximum(fits[1][:12], 0)
     factors /= factors.mean()
     stand_out = (
-        special.fdtrc(11, freedom, ratio) < _CHANCE and np.abs(factors - 1).max() > _LEAST_SEASON
+        scipy.special.fdtrc(11, freedom, ratio) < _CHANCE
+        and np.abs(factors - 1).max() > _LEAST_SEASON
     )
     return factors if stand_out else None
 
@@ -216,7 +217,7 @@ def _spread_error(surprises: np.ndarray, span: int, variance: float, freedom: fl
 
 def _widened(error: float, freedom: float) -> float:
     """Return the error whose usual 95% interval is Student's."""
-    return float(error * special.stdtrit(freedom, 0.975) / special.ndtri(0.975))
+    return float(error * scipy.special.stdtrit(freedom, 0.975) / scipy.special.ndtri(0.975))
 
 
 def _warnings(

@@ -5,8 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy  # its optimisers take half a second to load, so they do that on first use
-from scipy.special import exprel
+import scipy  # its parts take up to half a second to load, so they do that on first use
 
 from sensitivity._common.formatting import counted
 from spotinv_jax._core.display import Displayed, Section
@@ -130,8 +129,12 @@ def fit_forward_curve(
 
     def at_rate(kappa: float) -> tuple[np.ndarray, float, float]:
         """Return the residuals, today's growth rate and ln ȳ. Given κ, the fit is linear."""
-        reach = t * exprel(-kappa * t)
-        target = logs - variance / 2 * (t * exprel(-2 * kappa * t) - reach) - math.log(y_bar or 1)
+        reach = t * scipy.special.exprel(-kappa * t)
+        target = (
+            logs
+            - variance / 2 * (t * scipy.special.exprel(-2 * kappa * t) - reach)
+            - math.log(y_bar or 1)
+        )
         design = np.column_stack([reach, np.full(t.size, y_bar is None)])
         (growth, spot), *_ = np.linalg.lstsq(design, target)
         return target - design @ (growth, spot), growth, math.log(y_bar) if y_bar else spot

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import pandas as pd
-from scipy.special import stdtrit
+import scipy
 
 
 class Saving(NamedTuple):
@@ -27,7 +27,7 @@ class Saving(NamedTuple):
         """What a t test at 5% says."""
         if self.years < 2:
             return "is too short to judge"
-        if abs(self.share) <= stdtrit(self.years - 1, 0.975) * self.error:
+        if abs(self.share) <= scipy.special.stdtrit(self.years - 1, 0.975) * self.error:
             return "cannot be told from luck"
         return "is more than luck" if self.share > 0 else "is a real loss"
 

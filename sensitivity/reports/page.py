@@ -83,14 +83,10 @@ def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -
     def known(name: str, write: Callable[[float], str]) -> str:
         return "-" if math.isnan(row[name]) else write(row[name])
 
-    on_terms = row.get("pack_size", 0) > 0 or row["order_now"] in (
-        row.get("min_order"),
-        row.get("max_order"),
-    )
     due = known("time_to_order", lambda time: f"in {labels.duration(time)}")
     return {
         "name": " · ".join(names[:2]) or f"Row {number}",
-        "order": known("order_now", lambda x: labels.quantity(x, digits=12 if on_terms else 3)),
+        "order": known("order_now", lambda x: labels.order(x, row)),
         "due": "above the price ceiling" if row["status"] == "NO_ORDER" and due == "-" else due,
         "price": known("y_bar", lambda price: labels.money(price, digits=6)),
         "trigger": known("trigger_price", labels.money),

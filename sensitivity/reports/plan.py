@@ -41,14 +41,13 @@ class PlanReport:
         """The coming year by month. The stock is that before the next month's first order."""
         plan, dated = self.plan, self.dated
         hours = np.round(plan.times / dated.year * (YEAR / np.timedelta64(1, "h"))).astype(int)
-        if dated.quoted:
-            known = [0, *dated.quoted.maturities], np.log([plan.params.y_bar, *dated.quoted.prices])
-            log_price = np.interp(plan.times, *known)
+        if plan.calendar.forward:
+            price = plan.calendar.quoted(plan.params.y_bar, plan.times)
         else:
-            log_price = np.asarray(Price.of(plan.params).log_expected(plan.times), float)
+            price = np.exp(np.asarray(Price.of(plan.params).log_expected(plan.times), float))
         by_date = pd.DataFrame(
             {name: getattr(plan, name) for name in ("purchases", "spend", "demand", "fill_rate")}
-            | {"price": np.exp(log_price), "stock": plan.stock + plan.purchases - plan.demand},
+            | {"price": price, "stock": plan.stock + plan.purchases - plan.demand},
             pd.DatetimeIndex(dated.day + hours.astype("timedelta64[h]"), name="month").to_period(
                 "M"
             ),

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from spotinv_jax._core.domain import HALF_A_REVERSION
-from spotinv_jax.fields import FIELDS
+from spotinv_jax.fields import FIELDS, TERMS
 from spotinv_jax.model import Engine, Model, refuse_others
 from spotinv_jax.models.dated.engine import dated_engine
-from spotinv_jax.models.dated.theta import ROUNDING
+from spotinv_jax.models.dated.theta import ROUNDING, Terms
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import as_float64, is_traced
+from spotinv_jax.precision import as_float64, float64_params, is_traced
 
 Profile = tuple[Numeric, Numeric]
 
@@ -94,6 +94,11 @@ class Calendar(Model):
         edges = np.clip([0, *starts, np.inf], 0, np.asarray(time)[..., None])
         return np.diff(edges) @ np.array([1.0, *factors])
 
+    def quoted(self, today: float, time: Numeric) -> np.ndarray:
+        """Return the forward curve's price at each concrete `time`, given `today`'s."""
+        maturities, prices = self.forward or ([], [])
+        return np.exp(np.interp(time, [0, *maturities], np.log([today, *prices])))
+
     def replace(self, **changes: Any) -> Self:
         """Return a copy with the given arguments changed."""
         return dataclasses.replace(self, **changes)
@@ -133,8 +138,8 @@ class Calendar(Model):
         if params.max_order is None:
             return []
         used = params.demand_rate * self.elapsed(self.horizon) / self.steps
-        lot = params.pack_size
-        most = lot * np.floor(params.max_order / lot + ROUNDING) if lot else params.max_order
+        terms = {name: getattr(params, name) or 0.0 for name in TERMS}
+        most = Terms.of(float64_params(params, **terms)).most
         if most >= used * (1 - ROUNDING):
             return []
         return [
