@@ -171,7 +171,10 @@ def _at_root_jvp(equations: Equations, primals: tuple, tangents: tuple) -> tuple
         values, d_values = jax.jvp(equations, (x, args), (dx, d_args))
         return dx - times(inverse, d_values[0]), ((x, *values), (dx, *d_values))
 
-    _, passes = lax.scan(tangent_pass, jnp.zeros_like(x), length=2, unroll=x.size <= TINY)
+    # Zeros that are batched as the tangents are spare `vmap` from tracing the loop a second time.
+    some = [d for d in jax.tree.leaves(d_args) if d.dtype == x.dtype][:1]
+    zeros = jnp.where(False, sum(map(jnp.sum, some)), jnp.zeros_like(x))
+    _, passes = lax.scan(tangent_pass, zeros, length=2, unroll=x.size <= TINY)
     results, d_results = jax.tree.map(lambda both: both[1], passes)
     return ravel_pytree(results)[0], ravel_pytree(d_results)[0]
 

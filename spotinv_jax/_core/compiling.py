@@ -26,10 +26,6 @@ _HARMLESS_SETTINGS = (
 )
 _SETTINGS = sorted(name for name in jax.config.values if not re.search(_HARMLESS_SETTINGS, name))
 
-_SKIPPED_PASSES = (
-    "cse_barrier_expander",  # in jaxlib 0.10, it undoes `computed_once`
-)
-
 # An accelerator wants this many times the rows that suit a CPU core's cache.
 _ACCELERATOR_BLOCKS = 128
 
@@ -40,19 +36,21 @@ def on_cpu() -> bool:
 
 
 @functools.cache
-def _quick_options(level: int) -> dict[str, Any]:
+def _quick_options(level: int, barriers: bool) -> dict[str, Any]:
     """Return the options, of those that this version of XLA knows, for compiling quickly.
 
     A solve is hundreds of tiny kernels. At level 1, XLA compiles them for a CPU in half
     the usual time, and they run as fast. Level 0 halves it again, and they run slower.
+    jaxlib 0.10 drops the `barriers` of `computed_once` unless it is told not to. They slow a batch.
     """
     if not on_cpu():
         return {}
-    wanted = {
+    wanted: dict[str, Any] = {
         "xla_backend_optimization_level": level,
         "xla_cpu_use_fusion_emitters": False,
-        "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
     }
+    if barriers:
+        wanted["xla_disable_hlo_passes"] = "cse_barrier_expander"
     known = {}
     for name, value in wanted.items():
         try:
@@ -94,17 +92,27 @@ class Program(Generic[T]):
     """
 
     def __init__(
-        self, function: Callable[..., T], static: tuple[int, ...], level: int | None, versions: str
+        self,
+        function: Callable[..., T],
+        static: tuple[int, ...],
+        level: int | None,
+        barriers: bool,
+        versions: str,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._level = function, static, level
+        self._function, self._static, self._level, self._barriers = (
+            function,
+            static,
+            level,
+            barriers,
+        )
         self._name = f"{function.__module__}.{function.__qualname__}{versions}-O{level}"
         self._nested = jax.jit(function, static_argnums=static)
         self._loaded: dict[tuple, Callable[..., T]] = {}
 
     @functools.cached_property
     def _outermost(self) -> Any:  # only the outermost jit may set options
-        options = {} if self._level is None else _quick_options(self._level)
+        options = {} if self._level is None else _quick_options(self._level, self._barriers)
         return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 
     def _dynamic(self, args: tuple) -> list:
@@ -143,10 +151,13 @@ class Program(Generic[T]):
 
 
 def compiled(
-    static_argnums: tuple[int, ...] = (), level: int | None = 1, versions: str = ""
+    static_argnums: tuple[int, ...] = (),
+    level: int | None = 1,
+    barriers: bool = False,
+    versions: str = "",
 ) -> Callable[[Callable[..., T]], Program[T]]:
     """Make a function a `Program`. `versions` names any library besides JAX that it traces."""
-    return lambda function: Program(function, static_argnums, level, versions)
+    return lambda function: Program(function, static_argnums, level, barriers, versions)
 
 
 def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Array]:

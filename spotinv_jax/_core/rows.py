@@ -146,8 +146,8 @@ def differentiate(vector: Array, search: Search, directions: Numeric, engine: En
 
 
 _search = compiled(static_argnums=(1, 2))(search_row)
-_differentiate = compiled(static_argnums=(3,))(differentiate)
-_differentiate_alone = compiled(static_argnums=(3,), level=0)(differentiate)
+_differentiate = compiled(static_argnums=(3,), barriers=True)(differentiate)
+_differentiate_alone = compiled(static_argnums=(3,), level=0, barriers=True)(differentiate)
 
 
 def solve_one(vector: Numeric, directions: Numeric, engine: Engine, resolution: int) -> Results:

@@ -71,7 +71,9 @@ def first_root(
         at_outside = xp.where(hit, stays * s.at_outside, value)
         inside = xp.where(hit, s.trial, s.inside)
         at_inside = xp.where(hit, value, stays * s.at_inside)
-        known = at_outside > -np.inf
+        # After a Newton's step that led astray, the function is too bent for a straight line.
+        progress = xp.abs(value) < _PROGRESS * s.size
+        known = (at_outside > -np.inf) & progress
         share = xp.where(known, at_inside / (at_inside - xp.where(known, at_outside, -1.0)), 0.5)
         scanning = xp.isnan(inside)
         index = xp.sum(onward[:, None] * (candidates - s.trial[:, None]) <= 0, axis=1)
@@ -81,7 +83,7 @@ def first_root(
         furthest = xp.where(monotone, last, trial)
         newton = xp.where(scanning & (onward * (newton - furthest) > 0), furthest, newton)
         between = (onward * (newton - outside) > 0) & ~(onward * (newton - inside) >= 0)
-        helps = between & (xp.abs(value) < _PROGRESS * s.size)
+        helps = between & progress
         closed = xp.abs(outside - inside) < tolerance / 10
         final = (xp.abs(value) < _LAST_VALUE) & (xp.abs(newton - s.trial) < _LAST_STEP)
         near = (xp.abs(value) < tolerance) | (helps & final)

@@ -21,7 +21,8 @@ def pointwise_jvp(
     value, pull_back = jax.vjp(function, *jnp.broadcast_arrays(*primals))
     # The barriers keep XLA from working these out again in each kernel that reads them.
     value, *slopes = map(lax.optimization_barrier, (value, *pull_back(jnp.ones_like(value))))
-    return value, sum(slope * d for slope, d in zip(slopes, tangents, strict=True))
+    first, *rest = (slope * d for slope, d in zip(slopes, tangents, strict=True))
+    return value, sum(rest, first)
 
 
 def pointwise(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -6,6 +6,7 @@ its lowest until both end on the same row.
 """
 
 import dataclasses
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax.params import Numeric
+
+T = TypeVar("T")
 
 
 @jax.tree_util.register_static
@@ -37,10 +40,6 @@ class Columns:
         """Return the highest row in each grid that holds that one of so many `levels`."""
         return levels - 1 - (levels - 1 - level) // self._strides
 
-    def take_nodes(self, values: Array) -> Array:
-        """Lay out values at the nodes by [column]."""
-        return jnp.concatenate([values[::2], values]) if self.paired else values
-
     def take_levels(self, values: Array) -> Array:
         """Lay out values at the levels by [row, grid]."""
         if not self.paired:
@@ -62,3 +61,17 @@ def side_by_side(coarse: Array, fine: Array) -> Array:
     if fine.ndim > 1:
         coarse = coarse[np.maximum(np.arange(len(coarse) - len(fine), len(coarse)), 0)]
     return jnp.concatenate([coarse, fine], axis=-1)
+
+
+def apart(pair: T, nodes: int) -> tuple[T, T]:
+    """Split what is by [..., column] in a `pair`, whose fine grid has so many `nodes`."""
+
+    def part(count: int, columns: slice) -> T:
+        def take(x: Any) -> Any:
+            if isinstance(x, Columns):
+                return Columns(count)
+            return x[..., columns] if jnp.ndim(x) else x
+
+        return jax.tree.map(take, pair, is_leaf=lambda x: isinstance(x, Columns))
+
+    return part(nodes // 2 + 1, np.s_[:-nodes]), part(nodes, np.s_[-nodes:])

@@ -17,7 +17,7 @@ from spotinv_jax._core.domain import BUYING_AHEAD_ENDS, COMMON_CONSTRAINTS
 from spotinv_jax.fields import GENERAL_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
 from spotinv_jax.models.general.ceiling import ceiling, demand_cost, find_ceiling, log_ceiling
-from spotinv_jax.models.general.equations import Grid, build_grid
+from spotinv_jax.models.general.equations import Grid, build_grid, on_prices, one_unit
 from spotinv_jax.models.general.fixed_policy import policy_cost
 from spotinv_jax.models.general.interpolation import (
     at_stock,
@@ -98,7 +98,9 @@ def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
 
 def _evaluate(theta: GeneralTheta, roots: tuple[Solved, newton.Root], stock: Array) -> Evaluation:
     (solved, limit), (theta, stock) = roots, computed_once((theta, stock))
-    grid, option = build_grid(theta, solved.layout, solved.option)
+    prices = on_prices(theta, solved.layout.offsets, solved.layout.ceiling)
+    option = follow(prices.chain, one_unit(theta, prices), solved.option)
+    grid = build_grid(theta, prices, solved.layout, option)
     x, residuals, today = computed_once(newton.implicit(_equations, solved.root, (grid, solved)))
     rate, anchor, here = solved.scale * x, solved.layout.below.size, grid.columns.today
     S = where_flat(grid.x, today.w, grid.row_of(anchor), today.S)

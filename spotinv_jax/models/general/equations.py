@@ -11,7 +11,7 @@ from spotinv_jax._numerics.pointwise import pointwise
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, previous, solve_tridiagonal
 from spotinv_jax.models.general.columns import Columns, side_by_side
 from spotinv_jax.models.general.levels import Layout, positions
-from spotinv_jax.models.general.march import Chain, Level, March, follow, run_march
+from spotinv_jax.models.general.march import Chain, Level, March
 from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.price import Price
@@ -22,16 +22,33 @@ _ENDLESS = 1e9
 _NORM = 8
 
 
-class Grid(NamedTuple):
-    """The equations on a grid or a pair of them, with Γ left out of the source.
+class Prices(NamedTuple):
+    """How the price moves, on one grid or on a pair. `growth` is A applied to y.
 
-    The levels `x` are by [row, grid]. `growth` is A applied to y.
+    Attributes
+    ----------
+    may_order
+        Which nodes have an obstacle: all up to the first that is past the ceiling. No order pays
+        further up. There the cells are so wide that the obstacle's rounded corner would invent a
+        saving, if the price outgrows the discount rate.
     """
 
     columns: Columns
-    x: Array
-    growth: Array
     chain: Chain
+    growth: Array
+    may_order: Array
+
+
+class Grid(NamedTuple):
+    """The equations on one grid or on a pair, with Γ left out of the source.
+
+    The levels `x` are by [row, grid].
+    """
+
+    columns: Columns
+    chain: Chain
+    growth: Array
+    x: Array
     levels: Level
 
     def row_of(self, level: int) -> np.ndarray:
@@ -99,45 +116,41 @@ def free_levels(
     return Level(lead, step, cost - x * growth, never, ~never)
 
 
-def on_levels(
-    theta: GeneralTheta, offsets: Array, x: Array, first_step: float, paired: bool
-) -> Grid:
-    """Return the equations on the levels `x`, with no order placed on any."""
-    columns, x = Columns(offsets.size, paired), computed_once(x)
-    offsets = columns.take_nodes(offsets)
-    y = theta.price.y * jnp.exp(offsets)
+def on_prices(theta: GeneralTheta, offsets: Array, ceiling: Array | float) -> Prices:
+    """Return the pair of grids whose fine one has nodes at these log `offsets` from today's."""
+    columns, offsets = Columns(offsets.size, paired=True), side_by_side(offsets[::2], offsets)
+    y, cheaper = theta.price.y * jnp.exp(offsets), jnp.append(np.inf, offsets[:-1])
     chain = Chain(*movement_rates(theta.price, offsets), theta.demand.lump, theta.K)
     growth = computed_once(chain.moved(y) - (1 + chain.down + chain.up) * y)
+    return Prices(columns, chain, growth, (cheaper < ceiling) | (cheaper > offsets))
+
+
+def on_levels(theta: GeneralTheta, prices: Prices, x: Array, first_step: float) -> Grid:
+    """Return the equations on the levels `x`, with no order placed on any."""
+    (columns, chain, growth, _), x = prices, computed_once(x)
     levels = free_levels(theta, columns, x, running_cost(theta, x, theta.L), growth, first_step)
-    return Grid(columns, columns.take_levels(x), growth, chain, levels)
+    return Grid(columns, chain, growth, columns.take_levels(x), levels)
 
 
-def _one_unit(theta: GeneralTheta, grid: Grid, may_order: Array) -> Level:
-    """Return the problem of when to buy one unit that is owed, if orders are free."""
-    source, no = jnp.exp(-theta.L) + grid.growth, np.zeros((1, 1), bool)
-    return Level(np.zeros((1, 1)), np.full((1, 1), _ENDLESS), source[None], may_order[None], no)
+def one_unit(theta: GeneralTheta, prices: Prices) -> Level:
+    """Return the problem of when to buy one unit that is owed, if orders are free.
 
-
-def build_grid(theta: GeneralTheta, layout: Layout, option: March | None) -> tuple[Grid, March]:
-    """Return the equations of the best policy, and the `option` to wait.
-
-    The option's w is what waiting saves on one unit that is owed, as a negative number. It is
-    solved here for one grid. If it is given, then it is a pair's, and so are the equations.
+    Its solution is the *option* to wait, whose w is what waiting saves, as a negative number.
     """
-    x = positions(theta, layout)
-    grid = on_levels(theta, layout.offsets, x, _ENDLESS, paired=option is not None)
-    columns, row = grid.columns, np.arange(x.size)[:, None]
-    may_order = layout.may_order
-    if columns.paired:
-        may_order = side_by_side(layout.coarser().may_order, may_order)
-    unit = _one_unit(theta, grid, may_order)
-    option = run_march(grid.chain, unit) if option is None else follow(grid.chain, unit, option)
+    source, zero = jnp.exp(-theta.L) + prices.growth, np.zeros((1, 1))
+    return Level(zero, zero + _ENDLESS, source[None], prices.may_order[None], zero > 0)
+
+
+def build_grid(theta: GeneralTheta, prices: Prices, layout: Layout, option: March) -> Grid:
+    """Return the equations of the best policy, given the `option` that solves `one_unit`."""
+    grid = on_levels(theta, prices, positions(theta, layout), _ENDLESS)
+    row, spread = np.arange(len(grid.x))[:, None], grid.columns.spread
     # Far down, each unit more of backlog changes w by just that. The endless step makes the
     # lowest w equal its v, so that level is solved a lump lower.
-    far_down = computed_once(option.w + theta.demand.lump * unit.source)
+    far_down = computed_once(option.w + theta.demand.lump * one_unit(theta, prices).source)
     levels = grid.levels._replace(
-        source=grid.levels.source + (row <= columns.spread(grid.row_of(0))) * far_down,
-        may_order=(row < x.size - 1) & may_order,
-        holds_S=row >= columns.spread(grid.row_of(layout.below.size)),
+        source=grid.levels.source + (row <= spread(grid.row_of(0))) * far_down,
+        may_order=(row < row[-1]) & prices.may_order,
+        holds_S=row >= spread(grid.row_of(layout.below.size)),
     )
-    return grid._replace(levels=levels), option
+    return grid._replace(levels=levels)

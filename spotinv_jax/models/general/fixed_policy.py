@@ -11,7 +11,7 @@ from jax import Array, lax
 from spotinv_jax import newton
 from spotinv_jax._numerics.linalg import invert
 from spotinv_jax.models.general.ceiling import find_ceiling
-from spotinv_jax.models.general.equations import Grid, on_levels
+from spotinv_jax.models.general.equations import Grid, on_levels, on_prices
 from spotinv_jax.models.general.interpolation import at_stock, total_cost
 from spotinv_jax.models.general.levels import anchor
 from spotinv_jax.models.general.march import March, follow, run_march, source_jacobian
@@ -42,7 +42,7 @@ def _on_grids(theta: GeneralTheta, offsets: Array, s: Array, S: Array, steps: in
     bend = jnp.clip(anchor(theta), s + _SLIVER * (S - s), S - _SLIVER * (S - s))
     t = np.linspace(0, 1, steps + 1)
     x = jnp.concatenate([s + (bend - s) * t[:-1], bend + (S - bend) * t])
-    grid = on_levels(theta, offsets, x, 0.0, paired=True)
+    grid = on_levels(theta, on_prices(theta, offsets, np.inf), x, 0.0)
 
     frozen = lax.stop_gradient(grid)
     free = run_march(frozen.chain, frozen.levels)

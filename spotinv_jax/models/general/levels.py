@@ -66,15 +66,6 @@ class Layout(NamedTuple):
     above: Array
     ceiling: Array
 
-    @property
-    def may_order(self) -> Array:
-        """Which nodes have an obstacle: all up to the first that is past the ceiling.
-
-        No order pays further up. There the cells are so wide that the obstacle's rounded
-        corner would invent a saving, if the price outgrows the discount rate.
-        """
-        return jnp.pad(self.offsets[:-1] < self.ceiling, (1, 0), constant_values=True)
-
     def coarser(self) -> "Layout":
         """Return the grid of every second node and level."""
         return Layout(self.offsets[::2], self.below[::2], self.above[::2], self.ceiling)

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from spotinv_jax import newton
-from spotinv_jax.models.general.columns import side_by_side
-from spotinv_jax.models.general.equations import Grid, build_grid
+from spotinv_jax.models.general.columns import apart, side_by_side
+from spotinv_jax.models.general.equations import Grid, Prices, build_grid, on_prices, one_unit
 from spotinv_jax.models.general.guess import Curves, carrying_rates, guess_policy
 from spotinv_jax.models.general.interpolation import lowest, reorder_points
 from spotinv_jax.models.general.levels import (
@@ -100,12 +100,14 @@ def _scale(theta: GeneralTheta, offsets: Array) -> Array:
 
 def _solve_grid(
     theta: GeneralTheta,
+    prices: Prices,
+    option: March,
     layout: Layout,
     start: Curves,
     trust: Array,
     tolerance: Array | float,
 ) -> Solved:
-    (grid, option), scale = build_grid(theta, layout, None), _scale(theta, layout.offsets)
+    grid, scale = build_grid(theta, prices, layout, option), _scale(theta, layout.offsets)
     x, index, holds_S = grid.x, np.arange(len(grid.x))[:, None], grid.levels.holds_S
 
     def linearise(unknowns: Array, last: Policy) -> tuple[Array, Array, Policy]:
@@ -167,6 +169,11 @@ def _refine(values: Array) -> Array:
 def solve_grids(theta: GeneralTheta, log_ceiling: Array, resolution: int) -> tuple[Solved, Solved]:
     """Return the solutions on a coarse grid, and on one twice as fine."""
     offsets = price_offsets(theta, log_ceiling, cell_count(resolution))
+    ceiling = log_ceiling - jnp.log(theta.price.y)
+    prices = on_prices(theta, offsets, ceiling)
+    on_coarse, on_fine = apart(
+        (prices, run_march(prices.chain, one_unit(theta, prices))), offsets.size
+    )
     y = theta.price.y * jnp.exp(offsets[::2])
     s, S = guess_policy(theta, y)
     today = y.size // 2
@@ -179,16 +186,16 @@ def solve_grids(theta: GeneralTheta, log_ceiling: Array, resolution: int) -> tup
     def coarse_pass(carry: tuple, tolerance: Numeric) -> tuple[tuple, tuple]:
         rough, start = carry
         levels = stock_levels(theta, rough, *step_counts(resolution))
-        layout = Layout(offsets, *levels, log_ceiling - jnp.log(theta.price.y))
+        layout = Layout(offsets, *levels, ceiling)
         guessed = tolerance == _COARSE_TOLERANCES[0]
         trust = ~guessed * _trust(theta, layout.coarser(), start)
-        solved = _solve_grid(theta, layout.coarser(), start, trust, tolerance)
+        solved = _solve_grid(theta, *on_coarse, layout.coarser(), start, trust, tolerance)
         return (_rough_policy(solved.curves, rough), solved.curves), (layout, solved)
 
     _, passes = lax.scan(coarse_pass, first, _COARSE_TOLERANCES)
     layout, coarse = jax.tree.map(lambda each: each[-1], passes)
     start, trust = jax.tree.map(_refine, (coarse.curves, coarse.policy.trust))
-    fine = _solve_grid(theta, layout, start, trust, _TOLERANCE)
+    fine = _solve_grid(theta, *on_fine, layout, start, trust, _TOLERANCE)
     return coarse._replace(root=coarse.root._replace(steps=passes[1].steps.sum())), fine
 
 
@@ -196,9 +203,8 @@ def paired(coarse: Solved, fine: Solved) -> Solved:
     """Return both solutions side by side, as `Columns` lays them out."""
     shift = len(fine.policy.march.w) - len(coarse.policy.march.w)
     coarse = coarse._replace(policy=coarse.policy._replace(best=coarse.policy.best + shift))
-
-    def by_node(one: Solved) -> tuple:
-        return one.option, one.scale, one.policy._replace(steps=None), one.curves
-
-    option, scale, policy, curves = jax.tree.map(side_by_side, by_node(coarse), by_node(fine))
+    option, scale, policy, curves = jax.tree.map(
+        lambda a, b: side_by_side(a, b) if b.ndim else b,
+        *((x.option, x.scale, x.policy, x.curves) for x in (coarse, fine)),
+    )
     return Solved(fine.layout, option, scale, newton.joined(coarse.root, fine.root), policy, curves)

@@ -11,8 +11,7 @@ from spotinv_jax._numerics.special import arcsinh
 
 Counter = Callable[[Array], Array]
 
-# Halving brings the ends so close that the count is all but straight between them.
-_BISECTIONS, _SECANTS = 13, 2
+_BISECTIONS = 24
 
 
 class Cluster(NamedTuple):
@@ -35,18 +34,15 @@ def counter(clusters: Sequence[Cluster]) -> Counter:
 def where_count_is(count: Counter, wanted: Array, low: Array | float, high: Array | float) -> Array:
     """Return the points between `low` and `high` at which `count` is `wanted`."""
 
-    def between(ends: Array, halve: Array | bool) -> Array:
-        (below, short), (above, over) = ends
-        share = jnp.where(halve, 0.5, short / jnp.minimum(short - over, -1e-300))
-        return below + share * (above - below)
-
-    def narrow(step: Array, ends: Array) -> Array:
-        point = between(ends, step < _BISECTIONS)
-        excess = count(point) - wanted
+    def halve(_: Array, ends: Array) -> Array:
+        middle = (ends[0, 0] + ends[1, 0]) / 2
+        excess = count(middle) - wanted
         replaced = (excess < 0) == np.array([True, False])[:, None, None]
-        return jnp.where(replaced, jnp.stack([point, excess]), ends)
+        return jnp.where(replaced, jnp.stack([middle, excess]), ends)
 
     # Each end is a point, and how far the count there is above what is wanted, or 0 if unknown.
     zero = jnp.zeros(wanted.shape)
     ends = jnp.array([[low + zero, zero], [high + zero, zero]])
-    return between(lax.fori_loop(0, _BISECTIONS + _SECANTS, narrow, ends), False)
+    (below, short), (above, over) = lax.fori_loop(0, _BISECTIONS, halve, ends)
+    # One straight line keeps the points in order, however narrow a cluster is. More would not.
+    return below + (above - below) * short / jnp.minimum(short - over, -1e-300)

@@ -13,6 +13,7 @@ from common import EXAMPLES, METAL, general_case, strict_json
 from sensitivity import decide, gradients, with_service_level
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity.decisions.fixed_policies import compare_rules, textbook_rule
+from sensitivity.reports.advice import effects
 from spotinv_jax import PAPER_EXAMPLE, fill_rate, solve, trigger_price
 
 LUMPY = METAL.replace(lead_time=0.05, demand_sd=100.0)
@@ -58,6 +59,20 @@ def test_the_trigger_is_the_highest_price_when_s_rises_with_the_price():
     decision = decide(item)
     assert decision.order_now == 0
     assert decision.trigger_price > 2 * item.y_bar
+
+
+@pytest.mark.parametrize("price", [5000.0, 12_000.0])
+def test_the_guess_from_the_curve_leads_to_the_trigger_price_that_a_scan_finds(price):
+    item = REVERTING.replace(y_bar=price, stock=100.0)
+    assert decide(item).trigger_price == pytest.approx(float(trigger_price(item)), rel=1e-4)
+
+
+def test_no_driver_is_said_to_raise_a_level_beyond_the_store():
+    item = REVERTING.replace(y_bar=5600.0)
+    room = 5 + gradients(item).solution.S
+    found = gradients(item.replace(capacity=room), ("long_run_price",))
+    assert found.solution.S + 0.1 * 8000 * found.jacobian["S"]["long_run_price"] > room + 10
+    assert found.solution.S + effects(found)["long_run_price"]["S"] == pytest.approx(room)
 
 
 def test_the_trigger_price_broadcasts_and_has_its_derivative(x64):
