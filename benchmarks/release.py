@@ -1,4 +1,4 @@
-"""Time this checkout beside the last release, in about ten minutes. It needs the git history.
+"""Time this checkout beside the last release, in about 15 minutes. It needs the git history.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from problems import random_general_items, random_items
-from timing import ROOT, Timing, python, run_parts, side_by_side
+from timing import ROOT, python, run_parts, seconds, side_by_side
 
 from spotinv_jax import Params
 
@@ -64,7 +64,7 @@ def first_gradients() -> None:
 def own_model() -> None:
     """Seconds for a first `gradients` in a new process: the paper's model, and a user's own."""
     times = {"paper": [], "order quantity": [], "diffusion": []}
-    for call in [*times] * 5:
+    for call in [*times] * 3:
         with process(ROOT, random_items(1)) as time:
             times[call].append(time(call))
     print(*(f"  {call} {np.median(each):.2f}" for call, each in times.items()))
@@ -88,32 +88,32 @@ def point() -> None:
         compare(label, *np.median(times, axis=0) * 1e3 / items.mu.size)
 
 
-def commands(*words: object, rounds: int) -> list[Timing]:
-    """Time a command from start to exit, at the release and now. Each cache starts empty."""
-    settings = (
-        {"PYTHONPATH": str(x), "SPOTINV_CACHE_DIR": new_folder(), "SPOTINV_NO_CACHE": "0"}
-        for x in (OLD, ROOT)
-    )
-    return side_by_side(
-        *(partial(python, "-P", "-m", "sensitivity", *words, **x) for x in settings), rounds=rounds
-    )
+def runners() -> list[Callable[..., str]]:
+    """Return functions that run the command, at the release and now. Each cache starts empty."""
+    run = partial(python, "-P", "-m", "sensitivity", SPOTINV_NO_CACHE="0")
+    return [partial(run, PYTHONPATH=str(x), SPOTINV_CACHE_DIR=new_folder()) for x in (OLD, ROOT)]
 
 
 def report() -> None:
     """Seconds for the report on the release's copper.toml: the release, and now."""
-    old, new = commands("report", OLD / "examples" / "copper.toml", rounds=3)
+    copper = OLD / "examples" / "copper.toml"
+    old, new = side_by_side(*(partial(run, "report", copper) for run in runners()), rounds=5)
     compare("the first time", old.run + old.compile, new.run + new.compile)
     compare("afterwards", old.run, new.run)
 
 
 def table() -> None:
-    """Seconds for a table of 40 general items with service levels, from a warm cache."""
-    items = pd.DataFrame(random_general_items(40).given()).assign(
+    """Seconds for a table of 100 general items with service levels, from a warm cache."""
+    items = pd.DataFrame(random_general_items(100).given()).assign(
         shortage_cost=None, service_level=0.9
     )
     items.dropna(axis=1).to_csv(file := Path(new_folder()) / "items.csv", index=False)
-    old, new = commands("report", file, rounds=1)
-    compare("40 items", old.run, new.run)
+    pd.read_csv(file).head(2).to_csv(few := file.with_name("few.csv"), index=False)
+    times = []
+    for run in runners():
+        run("report", few)  # fills the cache
+        times.append(seconds(partial(run, "report", file)))
+    compare("100 items", *times)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time the readers, the back-test and studies, in about half an hour.
+"""Time the readers, the back-test and studies, in about ten minutes.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -34,16 +34,16 @@ print(time.perf_counter() - start, peak_memory() - before)
 
 
 def readers() -> None:
-    """`read_prices` on hourly prices, each in a new process. The limit is 50 MiB."""
+    """`read_prices` on hourly prices, each in a new process."""
     writers = {
-        "csv": (partial(pd.DataFrame.to_csv, index=False), 1_900_000),
-        "json": (partial(pd.DataFrame.to_json, orient="records", date_format="iso"), 1_000_000),
-        "parquet": (pd.DataFrame.to_parquet, 1_900_000),
-        "xlsx": (partial(pd.DataFrame.to_excel, index=False), 1_000_000),
+        "csv": (partial(pd.DataFrame.to_csv, index=False), 400_000),
+        "json": (partial(pd.DataFrame.to_json, orient="records", date_format="iso"), 400_000),
+        "parquet": (pd.DataFrame.to_parquet, 400_000),
+        "xlsx": (partial(pd.DataFrame.to_excel, index=False), 200_000),
     }
     rng = np.random.default_rng(0)
     for suffix, (write, most) in writers.items():
-        for rows in (most // 16, most // 4, most):
+        for rows in (most // 8, most):
             dates = pd.date_range("1950-01-01", periods=rows, freq="h")
             prices = np.round(50 * np.exp(np.cumsum(rng.normal(0, 3e-4, rows))), 2)
             with tempfile.TemporaryDirectory() as folder:
@@ -116,7 +116,7 @@ def studies() -> None:
 def kinked_study() -> None:
     """A general item whose store is full in part of the ranges, beside a large SALib run."""
     ranges = {"capacity": (30, 90), "fixed_cost": (250, 1000), "mu": (-0.02, 0.06)}
-    ours, theirs = study(GENERAL, progress=False, **ranges), salib(GENERAL, ranges, 2048)
+    ours, theirs = study(GENERAL, progress=False, **ranges), salib(GENERAL, ranges, 512)
     rng = np.random.default_rng(0)
     rows = GENERAL.replace(**{name: rng.uniform(*ends, 100) for name, ends in ranges.items()})
     full = np.isclose(batch(rows, wrt=()).S, rows.capacity + rows.demand_rate * rows.lead_time)

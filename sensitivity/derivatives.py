@@ -135,7 +135,11 @@ def gradients(
             f"The model comes third, after the fields: write gradients(params, model={wrt!r})."
         )
     params, problem = one_item(params, model, resolution, "gradients")
-    names, found = given_names(wrt, params), _differentiate(problem)
+    return named(params, problem, given_names(wrt, params), _differentiate(problem))
+
+
+def named(params: Params, problem: Problem, names: tuple[str, ...], found: Results) -> Gradients:
+    """Return the derivatives in the fields `names`, out of all that a solve has `found`."""
     columns, ignored = problem.columns(names), {**problem.engine.ignores, **problem.model.ignores()}
     notes = [f"The {name} gradients are 0: {ignored[name]}." for name in names if name in ignored]
     jacobian, values = found.jacobian[:, columns] + 0.0, problem.vectors()[columns]

@@ -9,7 +9,7 @@ import pandas as pd
 from sensitivity._common.cautions import cautions
 from sensitivity._common.figures import Labels
 from sensitivity._common.items import one_item
-from sensitivity.decisions.rows import Answers, RowSolver, one_by_one, solved
+from sensitivity.decisions.rows import Answers, RowSolver, one_by_one, solved_or_refused
 from sensitivity.decisions.wording import headline, ladder
 from spotinv_jax import Calendar, Params, Plan, Solution, Status, fill_rate
 from spotinv_jax._core.display import Displayed, Section
@@ -160,9 +160,7 @@ def decide(
     rows, solver = problem.flat().params, one_by_one(model, problem.resolution)
     found = decide_rows(rows, solver(rows), ceiling, solver)
     figures = {name: float(column[0]) for name, column in found.items()}
-    results = solved(problem)
-    if results.status == Status.INVALID:
-        problem.solve(differentiate=True)  # raises, and says why
+    results = solved_or_refused(problem)
     solution = dataclasses.replace(
         results.solution, status=Status(results.status), steps=int(results.steps)
     )

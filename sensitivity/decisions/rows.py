@@ -76,6 +76,13 @@ def solved(problem: Problem) -> Results:
     return _solved(problem.vectors().tobytes(), problem.engine, problem.resolution)
 
 
+def solved_or_refused(problem: Problem) -> Results:
+    """Like `solved`, but raise `ValueError` with the reason if the item is invalid."""
+    if (found := solved(problem)).status == Status.INVALID:
+        problem.solve(differentiate=True)
+    return found
+
+
 @functools.lru_cache(maxsize=64)  # a decision needs today's policy several times
 def _solved(vector: bytes, engine: Engine, resolution: int) -> Results:
     found = solve_vectors(np.frombuffer(vector), engine, resolution, True)

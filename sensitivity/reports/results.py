@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from sensitivity._common.items import time_between_orders
-from sensitivity.derivatives import Gradients, gradients
+from sensitivity._common.items import given_names, one_item, time_between_orders
+from sensitivity.decisions.rows import solved_or_refused
+from sensitivity.derivatives import Gradients, named
 from spotinv_jax import Calendar, Params, Status, price_ceiling
 from spotinv_jax.extend import Model, get_model, pose
 from spotinv_jax.fields import OUTPUTS
@@ -96,6 +97,9 @@ def solve_item(
     params: Params, wrt: tuple[str, ...], model: str | Model, resolution: int
 ) -> ItemResults:
     """Solve one item."""
-    everything = gradients(params, params.given(), model, resolution=resolution)
-    shown = gradients(params, wrt, model, resolution=resolution)
+    params, problem = one_item(params, model, resolution, "A report")
+    everything, shown = (
+        named(params, problem, given_names(names, params), solved_or_refused(problem))
+        for names in (params.given(), wrt)
+    )
     return ItemResults(everything, shown, float(price_ceiling(params, model)), get_model(model))

@@ -12,7 +12,6 @@ from typing import Any, Generic, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from spotinv_jax._core import lazy
 from spotinv_jax._core.sharding import on_each_device
@@ -36,14 +35,14 @@ def on_cpu() -> bool:
 
 
 @functools.cache
-def _quick_options(level: int, barriers: bool) -> dict[str, Any]:
+def _quick_options(level: int | None, barriers: bool) -> dict[str, Any]:
     """Return the options, of those that this version of XLA knows, for compiling quickly.
 
     A solve is hundreds of tiny kernels. At level 1, XLA compiles them for a CPU in half
     the usual time, and they run as fast. Level 0 halves it again, and they run slower.
     jaxlib 0.10 drops the `barriers` of `computed_once` unless it is told not to. They slow a batch.
     """
-    if not on_cpu():
+    if level is None or not on_cpu():
         return {}
     wanted: dict[str, Any] = {
         "xla_backend_optimization_level": level,
@@ -92,27 +91,17 @@ class Program(Generic[T]):
     """
 
     def __init__(
-        self,
-        function: Callable[..., T],
-        static: tuple[int, ...],
-        level: int | None,
-        barriers: bool,
-        versions: str,
+        self, function: Callable[..., T], static: tuple[int, ...], effort: tuple, versions: str
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._level, self._barriers = (
-            function,
-            static,
-            level,
-            barriers,
-        )
-        self._name = f"{function.__module__}.{function.__qualname__}{versions}-O{level}"
+        self._function, self._static, self._effort = function, static, effort
+        self._name = f"{function.__module__}.{function.__qualname__}{effort}{versions}"
         self._nested = jax.jit(function, static_argnums=static)
         self._loaded: dict[tuple, Callable[..., T]] = {}
 
     @functools.cached_property
     def _outermost(self) -> Any:  # only the outermost jit may set options
-        options = {} if self._level is None else _quick_options(self._level, self._barriers)
+        options = _quick_options(*self._effort)
         return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 
     def _dynamic(self, args: tuple) -> list:
@@ -156,45 +145,11 @@ def compiled(
     barriers: bool = False,
     versions: str = "",
 ) -> Callable[[Callable[..., T]], Program[T]]:
-    """Make a function a `Program`. `versions` names any library besides JAX that it traces."""
-    return lambda function: Program(function, static_argnums, level, barriers, versions)
+    """Make a function a `Program`. `versions` names any library besides JAX that it traces.
 
-
-def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Array]:
-    """Ask XLA to compile `function` for a CPU whole, and not launch it piece by piece.
-
-    XLA does this by itself only for loops over tiny arrays. It changes no result. The
-    function must be one loop of plain arithmetic, whose count of steps the caller
-    passes too: no LAPACK, sort or scatter. XLA would split any work outside that loop over
-    threads, and then fail to compile it.
+    `level` and `barriers` are those of `_quick_options`. A level of None is XLA's usual effort.
     """
-    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
-
-    @functools.wraps(function)
-    def call(argument: Any, steps: int) -> Array:
-        if not on_cpu() or steps <= 2:  # XLA unrolls so short a loop
-            return function(argument)
-        # XLA aborts if a parameter is unused, as it is once a constant is folded into it.
-        return set_xla_metadata(jax.jit(function)(lax.optimization_barrier(argument)), **hints)
-
-    return call
-
-
-@jax.custom_jvp
-def _computed_once(x: Array) -> Array:
-    return x
-
-
-_computed_once.defjvp(lambda x, dx: (_computed_once(*x), lax.optimization_barrier(*dx)))
-
-
-def computed_once(tree: T) -> T:
-    """Return `tree` as it is, but have XLA keep its derivatives in memory.
-
-    XLA otherwise copies all the cheap arithmetic that led to an array into each kernel that reads
-    it. Derivatives are long chains of such arithmetic, and the copies are most of a program.
-    """
-    return jax.tree.map(lambda x: _computed_once(x) if is_traced(x) else x, tree)
+    return lambda function: Program(function, static_argnums, (level, barriers), versions)
 
 
 def rows_per_block(block: int) -> int:

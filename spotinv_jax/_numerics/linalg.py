@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spotinv_jax._core.compiling import as_one_kernel
+from spotinv_jax._core.kernels import as_one_kernel
 
 TINY = 2
 """Systems up to this size are written out, so that they fuse across a batch."""

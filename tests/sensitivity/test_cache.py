@@ -82,7 +82,7 @@ def test_a_notebook_hears_of_compiling_and_progress_and_a_file_does_not(monkeypa
 def test_a_first_solve_builds_each_of_its_two_programs_once(monkeypatch):
     built = []
     monkeypatch.setattr(lazy, "store", lambda key, build: built.append(key) or build())
-    for program in (rows._search, rows._differentiate):
+    for program in (rows._search, rows._differentiate_alone):
         monkeypatch.setattr(program, "_loaded", {})
     solve(PAPER_EXAMPLE, "sulem")
     assert [key.partition("(")[0].rpartition(".")[2] for key in built] == [

@@ -20,6 +20,7 @@ ITEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ITEMS)
 def test_the_optimal_curve_costs_what_the_solver_says(name):
     item = ITEMS[name]

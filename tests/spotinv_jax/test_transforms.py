@@ -42,7 +42,9 @@ EDGES = [
 ]
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize(
+    "model", [pytest.param(x, marks=[pytest.mark.slow] * (x == "optimal")) for x in MODELS]
+)
 def test_reverse_mode_in_a_batch_with_bad_rows_matches_single_forward_solves(model, x64):
     items = [PAPER_EXAMPLE.replace(**change) for change in EDGES]
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax._core.compiling import computed_once
+from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.models.basic.grid import Grid
 from spotinv_jax.models.basic.march import GAMMA, per_stage
 from spotinv_jax.models.basic.stages import STAGE_LEAD

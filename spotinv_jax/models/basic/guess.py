@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from spotinv_jax._core.compiling import computed_once
+from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.models.basic.option import Reach, price_reach
 from spotinv_jax.models.sulem import eoq_backlog, order_up_to
 from spotinv_jax.models.units import Theta

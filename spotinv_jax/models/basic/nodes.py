@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax._core.compiling import computed_once
+from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.models.basic.guess import Scales, saturate
 
 # Nodes are evenly spaced within a `width` of the ceiling, and spread out geometrically

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from spotinv_jax._core.compiling import as_one_kernel
+from spotinv_jax._core.kernels import as_one_kernel
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, following, previous, solve_tridiagonal
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings

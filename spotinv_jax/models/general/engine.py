@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from spotinv_jax import newton
-from spotinv_jax._core.compiling import computed_once
 from spotinv_jax._core.domain import BUYING_AHEAD_ENDS, COMMON_CONSTRAINTS
+from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.fields import GENERAL_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
 from spotinv_jax.models.general.ceiling import ceiling, demand_cost, find_ceiling, log_ceiling

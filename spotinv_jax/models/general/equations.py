@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax._core.compiling import computed_once
+from spotinv_jax._core.kernels import computed_once
 from spotinv_jax._numerics.pointwise import pointwise
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, previous, solve_tridiagonal
 from spotinv_jax.models.general.columns import Columns, side_by_side

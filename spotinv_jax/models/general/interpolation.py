@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spotinv_jax._core.compiling import computed_once
+from spotinv_jax._core.kernels import computed_once
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, solve_tridiagonal
 from spotinv_jax.models.general.equations import Grid, free_levels, running_cost
 from spotinv_jax.models.general.march import Level, March

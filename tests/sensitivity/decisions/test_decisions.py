@@ -68,11 +68,17 @@ def test_the_guess_from_the_curve_leads_to_the_trigger_price_that_a_scan_finds(p
 
 
 def test_no_driver_is_said_to_raise_a_level_beyond_the_store():
-    item = REVERTING.replace(y_bar=5600.0)
-    room = 5 + gradients(item).solution.S
-    found = gradients(item.replace(capacity=room), ("long_run_price",))
+    room = 600.0
+    found = gradients(REVERTING.replace(y_bar=5600.0, capacity=room), "long_run_price")
     assert found.solution.S + 0.1 * 8000 * found.jacobian["S"]["long_run_price"] > room + 10
     assert found.solution.S + effects(found)["long_run_price"]["S"] == pytest.approx(room)
+
+
+@pytest.mark.parametrize(("price", "close"), [(7510.0, True), (7800.0, False)])
+def test_a_decision_says_that_the_choice_is_close_where_the_order_is_about_to_jump(price, close):
+    item = REVERTING.replace(capacity=150.0, sigma=0.1, reversion_rate=3.0, fixed_cost=50.0)
+    decision = decide(item.replace(y_bar=price))
+    assert ("The choice is close" in words(str(decision))) == close == bool(decision.notes)
 
 
 def test_the_trigger_price_broadcasts_and_has_its_derivative(x64):

@@ -156,6 +156,12 @@ def test_later_prices_change_no_earlier_order():
     assert len(before) != len(after)
 
 
+def test_a_window_longer_than_any_date_can_hold_is_the_whole_history():
+    history = reverting_history(0, years=7)
+    whole, vast = (backtest(ITEM, history, window=window).orders for window in (None, 1e15))
+    pd.testing.assert_frame_equal(whole, vast)
+
+
 def test_on_a_constant_price_nothing_is_saved_and_the_books_are_the_formulas():
     dates = np.arange("2000", "2006", dtype="datetime64[D]")
     result = backtest(

@@ -89,6 +89,7 @@ def test_the_size_of_the_units_and_of_the_guess_does_not_matter(quantity, money)
     )
 
 
+@pytest.mark.slow
 def test_every_transform_and_order_with_a_bad_row_beside(x64):
     def S(decay):
         return solve(ITEM.replace(decay=decay), MODEL).S
