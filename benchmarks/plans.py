@@ -113,7 +113,7 @@ def stockpyl() -> None:
     theirs, ours = side_by_side(
         partial(finite_horizon_dp, 52, *costs, **week, x_range=np.arange(-61, 131)),
         partial(plan, item, WEEKLY),
-        rounds=2,
+        rounds=1,
     )
     show("stockpyl", theirs)
     show("plan", ours, remark=f"{theirs.run / ours.run:,.0f} times as fast")

@@ -35,7 +35,7 @@ def show_gradient_cost(items: Params, model: str) -> None:
     """Compare implicit gradients with none, and with central differences."""
     solve, points = partial(batch, items, model, progress=False), len(items.mu)
     ours, values, differences = side_by_side(
-        solve, partial(solve, wrt=()), partial(central_differences, items, model)
+        solve, partial(solve, wrt=()), partial(central_differences, items, model), rounds=3
     )
     show("batch, with gradients", ours, points)
     show("batch, values only", values, points, f"gradients add {ours.run / values.run - 1:.0%}")
@@ -75,7 +75,7 @@ def optimal() -> None:
     basic, general = random_items(400), random_general_items(40)
     solve = partial(batch, progress=False)
     timings = side_by_side(
-        partial(solve, basic), partial(solve, general), partial(solve, general, wrt=())
+        partial(solve, basic), partial(solve, general), partial(solve, general, wrt=()), rounds=3
     )
     show("batch again, beside general items", Timing(timings[0].run, 0), 400)
     for label, timing in zip(("with gradients", "values only"), timings[1:], strict=True):
@@ -97,7 +97,7 @@ def calibration() -> None:
 def scaling() -> None:
     """Sweeps with gradients, each in a new process."""
     for model, usual in (("paper", 200_000), ("optimal", 1000), ("general", 100)):
-        for points, cores in ((usual, 2), (10 * usual, 2), (usual, 1)):
+        for points, cores in ((usual, 2), (5 * usual, 2), (usual, 1)):
             printed = python(Path(__file__).with_name("one_sweep.py"), model, points, cores)
             time, before, peak = map(float, printed.split())
             memory = f"peak {peak:.0f} MiB, {peak - before:+.0f} for the sweep"

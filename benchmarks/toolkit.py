@@ -1,4 +1,4 @@
-"""Time the readers, the back-test and studies, in about ten minutes.
+"""Time the readers, the back-test and studies, in about 20 minutes.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -106,7 +106,7 @@ def studies() -> None:
     found = run()
     show(f"study, {found.solves} solves", ours, 1, f"{abs(indices(found) - exact).max():.4f}")
     salib(METAL, ranges, 8)
-    for size in (256, 1024, 4096):
+    for size in (256, 1024):
         results = []
         time = seconds(lambda: results.append(salib(METAL, ranges, size)))  # noqa: B023
         remark = f"{abs(indices(results[0]) - exact).max():.4f}   {time / ours.run:.0f}x"
@@ -116,7 +116,7 @@ def studies() -> None:
 def kinked_study() -> None:
     """A general item whose store is full in part of the ranges, beside a large SALib run."""
     ranges = {"capacity": (30, 90), "fixed_cost": (250, 1000), "mu": (-0.02, 0.06)}
-    ours, theirs = study(GENERAL, progress=False, **ranges), salib(GENERAL, ranges, 512)
+    ours, theirs = study(GENERAL, progress=False, **ranges), salib(GENERAL, ranges, 2048)
     rng = np.random.default_rng(0)
     rows = GENERAL.replace(**{name: rng.uniform(*ends, 100) for name, ends in ranges.items()})
     full = np.isclose(batch(rows, wrt=()).S, rows.capacity + rows.demand_rate * rows.lead_time)
