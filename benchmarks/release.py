@@ -71,13 +71,15 @@ def own_model() -> None:
 
 
 def cache() -> None:
-    """Seconds for `gradients` in a new process, with an empty cache and then a warm one."""
+    """Seconds for `gradients` and a report in a new process: with an empty cache, and a warm one."""
     for label, items in (("basic", random_items(1)), ("general", random_general_items(1))):
         folder, times = new_folder(), []
         for _ in range(2):
             with process(ROOT, items, folder) as time:
                 times.append(time("enable_cache") + time("gradients"))
         print(f"  {label:10}{times[0]:8.2f}{times[1]:8.2f}   ratio {times[1] / times[0]:.2f}")
+    (run,) = side_by_side(partial(runners()[1], "report", ROOT / "examples/copper.toml"), rounds=3)
+    print(f"  {'report':10}{run.run + run.compile:8.2f}{run.run:8.2f}")
 
 
 def point() -> None:

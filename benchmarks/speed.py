@@ -106,18 +106,18 @@ def scaling() -> None:
 
 def accuracy() -> None:
     """Error against time, by resolution. Draws docs/images/accuracy_time.png."""
-    items, resolutions = random_items(200, seed=1), (16, 24, 32, 48, 64)
+    items, resolutions = random_items(100, seed=1), (16, 24, 32, 48, 64)
     solve = partial(batch, items, progress=False)
-    exact, times, errors = solve(wrt=(), resolution=160), [], []
+    exact, times, errors = solve(wrt=(), resolution=128), [], []
     sizes = exact.order_quantity, exact.order_quantity, exact.cost
     for resolution in resolutions:
         (timing,) = side_by_side(partial(solve, resolution=resolution), rounds=3)
         found = solve(resolution=resolution)
         misses = [abs(getattr(found, name) - getattr(exact, name)) for name in COMPARED]
-        times.append(1e3 * timing.run / 200)
+        times.append(1e3 * timing.run / 100)
         errors.append(np.quantile(np.divide(misses, sizes), 0.9, axis=1))
         remark = ", ".join(f"{name} {x:.1e}" for name, x in zip(COMPARED, errors[-1], strict=True))
-        show(f"resolution {resolution}", timing, 200, remark)
+        show(f"resolution {resolution}", timing, 100, remark)
 
     ax = Figure(figsize=(6.4, 4), layout="constrained").subplots()
     ax.loglog(times, errors, "o-", label=["s, over S - s", "S, over S - s", "cost, relative"])
@@ -125,7 +125,7 @@ def accuracy() -> None:
     ax.secondary_xaxis("top", xlabel="resolution").set_ticks(times, map(str, resolutions))
     for axes in (ax, *ax.child_axes):
         axes.set_xticks([], minor=True)
-    ax.set(xlabel="ms a point, with gradients", ylabel="error (90th percentile of 200 items)")
+    ax.set(xlabel="ms a point, with gradients", ylabel="error (90th percentile of 100 items)")
     ax.legend()
     ax.figure.savefig(ROOT / "docs" / "images" / "accuracy_time.png")
 
