@@ -71,7 +71,7 @@ def own_model() -> None:
 
 
 def cache() -> None:
-    """Seconds for `gradients` and a report in a new process: with an empty cache, and a warm one."""
+    """Seconds for `gradients` and a report in a new process, with an empty cache and a warm one."""
     for label, items in (("basic", random_items(1)), ("general", random_general_items(1))):
         folder, times = new_folder(), []
         for _ in range(2):

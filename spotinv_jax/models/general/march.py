@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
 from spotinv_jax._core.kernels import as_one_kernel
 from spotinv_jax._numerics.pointwise import pointwise_jvp
@@ -181,22 +180,6 @@ def _march_tangents(problem: tuple[_Linear, Array]) -> Array:
     return lax.scan(advance, (zero, zero), problem)[1]
 
 
-@custom_vmap
-def _tangents(linear: _Linear, force: Array) -> Array:
-    return _march_tangents((linear, force), len(force))
-
-
-@_tangents.def_vmap
-@with_own_settings
-def _more_tangents(size: int, batched: list, linear: _Linear, force: Array) -> tuple[Array, bool]:
-    """Put a batch of forces behind the nodes, where each step of the elimination takes them all."""
-    if any(jax.tree.leaves(batched[0])):
-        axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
-        return jax.vmap(_tangents.fun, axes)(linear, force), True
-    found = _tangents(linear, lax.collapse(jnp.moveaxis(force, 0, -1), -2))
-    return jnp.moveaxis(found.reshape(*force.shape[1:], size), -1, 0), True
-
-
 @jax.custom_jvp
 def _follow(chain: Chain, levels: Level, state: Array, waiting: Array) -> Array:
     return state
@@ -219,7 +202,7 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         jnp.stack([*forces], axis=1)[..., None],
         _all_equations(chain, levels, march),
     )
-    return state, _tangents(_linear(chain, levels, equations), force)[..., 0]
+    return state, _march_tangents((_linear(chain, levels, equations), force), len(force))[..., 0]
 
 
 def follow(chain: Chain, levels: Level, march: March) -> March:
