@@ -198,10 +198,8 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     inputs, d_inputs = ((*x[0], *x[1][:3]) for x in (primals, tangents))
     forces = (pointwise_jvp(lambda *x, i=i: implied(*x)[i], inputs, d_inputs)[1] for i in (0, 1))
-    force, (equations, _) = (
-        jnp.stack([*forces], axis=1)[..., None],
-        _all_equations(chain, levels, march),
-    )
+    force = jnp.stack([*forces], axis=1)[..., None]
+    equations, _ = _all_equations(chain, levels, march)
     return state, _march_tangents((_linear(chain, levels, equations), force), len(force))[..., 0]
 
 
