@@ -95,7 +95,9 @@ def decide_rows(
 
     # Without a lead time, lumps or a reason to buy ahead, s is negative at every price.
     possible = ~np.isnan(found.order_now) & ((rows.stock < 0) | (not rows.is_basic))
-    ceiling = np.where(possible & (rows.stock <= highest_level(rows)), ceiling, np.nan)
+    if not isinstance(solver.model, Calendar):  # whose seasons move the store's limit
+        possible &= rows.stock <= highest_level(rows)
+    ceiling = np.where(possible, ceiling, np.nan)
     return {
         "order_now": found.order_now,
         "time_to_order": found.time_to_order,
