@@ -21,6 +21,7 @@ def signatures():
     def describe(parameter):
         default = parameter.default
         shown = "" if default is parameter.empty else f"={default!r}"
+        shown = re.sub(r" at 0x[0-9a-f]+", "", shown)  # an address differs in every process
         return f"{parameter.kind.name} {parameter.name}{shown}"
 
     found = {}

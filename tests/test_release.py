@@ -16,7 +16,8 @@ from spotinv_jax import PAPER_EXAMPLE, Params, solve
 
 RELEASE = DATA / "release-1"
 SECOND = DATA / "release-2"
-PROMISES = {x: json.loads((x / "interface.json").read_text()) for x in (RELEASE, SECOND)}
+THIRD = DATA / "release-3"
+PROMISES = {x: json.loads((x / "interface.json").read_text()) for x in (RELEASE, SECOND, THIRD)}
 
 
 def each(part):
@@ -109,5 +110,43 @@ def test_stored_results_keep_their_figures_and_their_methods(results):
 def test_a_stored_table_of_general_items_gives_the_same_numbers(spotinv, tmp_path):
     spotinv("report", SECOND / "items.csv", "-o", tmp_path / "now.xlsx")
     stored, now = map(pd.read_excel, (SECOND / "results.xlsx", tmp_path / "now.xlsx"))
+    same = [name for name in stored if name[0] != "d" and not name.endswith("_error")]
+    pd.testing.assert_frame_equal(now[same], stored[same], rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def dated_results():
+    return pickle.loads((THIRD / "results.pickle").read_bytes())
+
+
+def test_stored_calendars_plans_curves_and_usage_open_whole(dated_results):
+    for name, result in dated_results.items():
+        home = spotinv_jax if name in spotinv_jax.__all__ else sensitivity
+        assert type(result) is getattr(home, name)
+        assert str(result) and repr(result)
+        if dataclasses.is_dataclass(result):
+            dataclasses.asdict(result)  # every field of today's class has a value
+    stored = dated_results["Plan"]
+    assert (stored.order_now, stored.order_from(60.0), stored.params.pack_size) == (125, 125, 25)
+    assert dated_results["Curves"].quotes.equals(
+        sensitivity.read_curves(THIRD / "gas_curve.csv").quotes
+    )
+    demand = sensitivity.estimate_demand(dated_results["Usage"]["00102"], lead_time=0.1)
+    assert str(demand) == str(dated_results["DemandEstimate"])
+    assert dated_results["Backtest"].plot().has_data()
+
+
+def test_a_stored_item_and_calendar_give_the_stored_plan(dated_results):
+    item, calendar = dated_results["Params"], dated_results["Calendar"]
+    now, stored = sensitivity.gradients(item, model=calendar), dated_results["Gradients"]
+    assert now.solution.cost == pytest.approx(dated_results["Plan"].cost, rel=1e-9)
+    assert now.jacobian["cost"] == pytest.approx(stored.jacobian["cost"], rel=1e-7)
+    assert now.deltas == pytest.approx(stored.deltas, rel=1e-7)
+
+
+def test_a_stored_stock_list_gives_the_same_numbers(spotinv, tmp_path):
+    options = "--usage", THIRD / "usage.csv", "--alpha", "7%", "--service-level", "98%"
+    spotinv("report", THIRD / "stock_list.csv", *options, "-o", tmp_path / "now.xlsx")
+    stored, now = map(pd.read_excel, (THIRD / "results.xlsx", tmp_path / "now.xlsx"))
     same = [name for name in stored if name[0] != "d" and not name.endswith("_error")]
     pd.testing.assert_frame_equal(now[same], stored[same], rtol=1e-4)
