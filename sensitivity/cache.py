@@ -14,6 +14,7 @@ import pickle
 import platform
 import re
 import stat
+import threading
 import time
 import warnings
 import zlib
@@ -32,9 +33,23 @@ from sensitivity.files.writing import replacing
 from spotinv_jax._core import lazy
 
 _PREFIX = "program-v3-"
+# The name of an entry from any release, or of the draft that a killed process left of one.
+_OUR_FILE = re.compile(r"program-v\d+-[0-9a-f]{64}(\.draft\d*)?")
 _COMPILING = "spotinv: compiling the solver, which takes some seconds the first time."
 _CHECKSUM_BYTES = 32
 _UNUSED_SECONDS = 30 * 24 * 3600
+
+# XLA cannot write out again a program that it read from JAX's own cache: the copy loads, but lacks
+# its kernels. Which programs those are cannot be told, so after the first, none is written.
+_read_from_jax_cache = threading.Event()
+
+
+def _notice(event: str, **_: object) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _read_from_jax_cache.set()
+
+
+jax.monitoring.register_event_listener(_notice)
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -109,7 +124,8 @@ class _Folder:
         with saying_if_slow(_COMPILING):
             program = build()
         with contextlib.suppress(OSError, ValueError, NotImplementedError):
-            if _is_unchanged(package):  # building may have imported more of it
+            # Building may have imported more of the package.
+            if _is_unchanged(package) and not _read_from_jax_cache.is_set():
                 blob = zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1)
                 with replacing(file, mode=0o600) as draft:
                     draft.path.write_bytes(_digest(blob) + blob)
@@ -118,8 +134,10 @@ class _Folder:
 
     @staticmethod
     def _forget_unused(folder: Path) -> None:
-        for file in folder.glob("program-v*"):
-            if file.stat().st_mtime < time.time() - _UNUSED_SECONDS:
+        """Delete old entries. The folder may be the user's choice, and hold other files too."""
+        for file in folder.iterdir():
+            ours = _OUR_FILE.fullmatch(file.name) and file.is_file() and not file.is_symlink()
+            if ours and file.stat().st_mtime < time.time() - _UNUSED_SECONDS:
                 file.unlink()
 
 

@@ -143,6 +143,12 @@ def named(params: Params, problem: Problem, names: tuple[str, ...], found: Resul
     columns, ignored = problem.columns(names), {**problem.engine.ignores, **problem.model.ignores()}
     notes = [f"The {name} gradients are 0: {ignored[name]}." for name in names if name in ignored]
     jacobian, values = found.jacobian[:, columns] + 0.0, problem.vectors()[columns]
+    undefined = ~np.isfinite(jacobian) & np.isfinite(found.value)[:, None]
+    notes += [
+        f"Some {name} gradients are infinite or do not exist, as a square root's is at 0."
+        for name, outputs in zip(names, undefined.T, strict=True)
+        if outputs.any()
+    ]
     errors = np.column_stack([found.value_error, found.jacobian_error[:, columns]])
     return Gradients(
         params=params,

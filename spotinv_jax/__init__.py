@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from spotinv_jax.curves import PolicyCurve, cost_curve, policy_curve, price_ceiling
     from spotinv_jax.fields import field
     from spotinv_jax.fixed_policy import fill_rate, fixed_policy_cost
-    from spotinv_jax.models.custom import custom_model
+    from spotinv_jax.models.custom.model import custom_model
     from spotinv_jax.models.dated.calendar import Calendar
     from spotinv_jax.params import PAPER_EXAMPLE, Params
     from spotinv_jax.planning import Plan, plan
@@ -53,7 +53,7 @@ __getattr__, __dir__ = exports(
         "curves": ("PolicyCurve", "cost_curve", "policy_curve", "price_ceiling"),
         "fixed_policy": ("fill_rate", "fixed_policy_cost"),
         "fields": ("field",),
-        "models.custom": ("custom_model",),
+        "models.custom.model": ("custom_model",),
         "models.dated.calendar": ("Calendar",),
         "planning": ("Plan", "plan"),
         "params": ("PAPER_EXAMPLE", "Params"),

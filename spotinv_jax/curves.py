@@ -1,17 +1,22 @@
 """A solution seen along one axis: cost against stock, and the policy against price."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Scalar
 
-from spotinv_jax._core.compiling import compiled, over_vectors
+from spotinv_jax._core.blocks import over_vectors, rows_per_block
+from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax._core.domain import make_safe
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose
+from spotinv_jax._core.programs import search_alone, values_from
 from spotinv_jax._core.rows import finish_row, search_row
+from spotinv_jax.fields import OUTPUTS
 from spotinv_jax.model import Engine, Model
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
@@ -19,6 +24,8 @@ from spotinv_jax.solution import Status, status_names
 from spotinv_jax.solver import solve
 
 _CEILINGS_PER_BLOCK = 1024
+# A curve with more points than this repays compiling a program that takes them all at once.
+_MANY_POINTS = 1024
 
 
 @jax.tree_util.register_dataclass
@@ -116,19 +123,41 @@ def cost_curve(
             lambda x: x.reshape(x.shape + (1,) * stocks.ndim), float64_params(params)
         )
         return solve(rows.replace(stock=stocks), model, resolution=resolution).cost
-    return _cost_curve(problem.vectors(), stocks, engine, problem.resolution)
+    if engine.minimises_cost and 0 < math.prod(problem.shape) * stocks.size <= _MANY_POINTS:
+        return _point_by_point(problem, stocks)
+    return _all_points(problem.vectors(), stocks, engine, problem.resolution)
+
+
+def _point_by_point(
+    problem: Problem, stocks: Float[np.ndarray, "*stock"]
+) -> Float[Array, "*row_and_stock"]:
+    """Value each item's policy at each stock, with the programs that `solve` has compiled."""
+    vectors, (column,) = problem.vectors(), problem.columns(["stock"])
+    costs = np.full(problem.shape + stocks.shape, np.nan)
+    for row in np.ndindex(problem.shape):
+        search = search_alone(vectors[row], problem.engine, problem.resolution)
+        for place in filter(lambda place: np.isfinite(stocks[place]), np.ndindex(stocks.shape)):
+            moved = vectors[row].copy()
+            moved[column] = stocks[place]
+            costs[row + place] = values_from(moved, search, problem.engine)[OUTPUTS.index("cost")]
+    return jnp.asarray(costs)
 
 
 @compiled(static_argnums=(2, 3))
-def _cost_curve(vectors: Array, stocks: Array, engine: Engine, resolution: int) -> Array:
+def _all_points(
+    vectors: Float[Array, "*row entry"],
+    stocks: Float[Array, "*stock"],
+    engine: Engine,
+    resolution: int,
+) -> Float[Array, "*row_and_stock"]:
     finite = jnp.isfinite(stocks)
 
-    def curve(row: Array) -> Array:
-        search = search_row(row, engine, resolution)
-        cost_at = jnp.vectorize(lambda x: finish_row(row, search, engine, x)[0].cost)
+    def curve(vector: Float[Array, " entry"]) -> Float[Array, "*stock"]:
+        search = search_row(vector, engine, resolution)
+        cost_at = jnp.vectorize(lambda x: finish_row(vector, search, engine, x)[0].cost)
         return jnp.where(finite, cost_at(jnp.where(finite, stocks, 0.0)), jnp.nan)
 
-    return over_vectors(curve, vectors, engine.block)
+    return over_vectors(curve, vectors, engine.rows_per_block(resolution, derivatives=0))
 
 
 @in_float64
@@ -173,14 +202,14 @@ def ceiling_of(problem: Problem, caller: str) -> Numeric:
 
 
 @compiled(static_argnums=(1,))
-def _price_ceiling(vectors: Array, engine: Engine) -> Array:
-    def ceiling(vector: Array) -> Array:
+def _price_ceiling(vectors: Float[Array, "*row entry"], engine: Engine) -> Float[Array, "*row"]:
+    def ceiling(vector: Float[Array, " entry"]) -> Scalar:
         params, valid = make_safe(engine.unpack(vector), engine.constraints)
         assert engine.ceiling is not None
         price = engine.ceiling(engine.prepare(params, vector[len(engine.fields) :]))
         return jnp.where(valid, price * engine.units(params).price, np.nan)
 
-    return over_vectors(ceiling, vectors, _CEILINGS_PER_BLOCK)
+    return over_vectors(ceiling, vectors, rows_per_block(_CEILINGS_PER_BLOCK))
 
 
 @in_float64
@@ -191,16 +220,12 @@ def whole_curve(params: Params, resolution: int) -> PolicyCurve:
     `policy_curve` away from today's price. It has no costs.
     """
     problem = pose(params.filled(), "optimal", resolution).checked()
-    return _whole_curve(problem.params, problem.engine, problem.resolution)
-
-
-@compiled(static_argnums=(1, 2))
-def _whole_curve(params: Params, engine: Engine, resolution: int) -> PolicyCurve:
-    (both, _), status, *_ = engine.search(engine.prepare(params, jnp.zeros(0)), resolution)
-    offsets = both.layout.offsets
-    fine = [level[-offsets.size :] for level in both.curves]
-    orders, quantity = fine[0] > -np.inf, engine.units(params).quantity
-    s, S = (jnp.where(orders, level * quantity, np.nan) for level in fine)
-    solved = jnp.where(orders, Status.OK, Status.NO_ORDER)
-    status = jnp.where(status == Status.NOT_CONVERGED, status, solved)
-    return PolicyCurve(params.y_bar * jnp.exp(offsets), s, S, s * np.nan, status)
+    search = search_alone(problem.vectors(), problem.engine, problem.resolution)
+    (both, _), verdict, *_ = jax.tree.map(np.asarray, search)
+    offsets, unit = both.layout.offsets, problem.engine.units(problem.params).quantity
+    on_fine_grid = [level[-offsets.size :] for level in both.curves]
+    orders = on_fine_grid[0] > -np.inf
+    s, S = (np.where(orders, level * unit, np.nan) for level in on_fine_grid)
+    status = np.where(orders, Status.OK, Status.NO_ORDER)
+    status = np.where(verdict == Status.NOT_CONVERGED, verdict, status)
+    return PolicyCurve(problem.params.y_bar * np.exp(offsets), s, S, s * np.nan, status)

@@ -4,7 +4,7 @@
 these may change between releases.
 """
 
-from spotinv_jax._core.compiling import compiled, over_vectors, rows_per_block
+from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import HALF_A_REVERSION
 from spotinv_jax._core.problem import (
     DEFAULT_RESOLUTION,
@@ -14,7 +14,14 @@ from spotinv_jax._core.problem import (
     pose,
     solve_vectors,
 )
-from spotinv_jax._core.rows import Results, solve_one, solve_with_derivatives
+from spotinv_jax._core.programs import (
+    DIRECTIONS_PER_PASS,
+    rows_first,
+    solve_alone,
+    solve_block,
+    solve_many,
+)
+from spotinv_jax._core.rows import Results
 from spotinv_jax._numerics.bracketing import first_root
 from spotinv_jax._simulation.dated_paths import PlanPaths, follow_plan
 from spotinv_jax.curves import ceiling_of, whole_curve
@@ -35,6 +42,7 @@ from spotinv_jax.trigger import search_trigger
 
 __all__ = [
     "DEFAULT_RESOLUTION",
+    "DIRECTIONS_PER_PASS",
     "HALF_A_REVERSION",
     "MODELS",
     "Demand",
@@ -59,13 +67,13 @@ __all__ = [
     "highest_level",
     "in_float64",
     "is_traced",
-    "over_vectors",
     "pose",
-    "rows_per_block",
+    "rows_first",
     "search_trigger",
-    "solve_one",
+    "solve_alone",
+    "solve_block",
+    "solve_many",
     "solve_vectors",
-    "solve_with_derivatives",
     "typical_sizes",
     "waiting_value",
     "whole_curve",

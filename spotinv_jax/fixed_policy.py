@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax._core.compiling import compiled, over_rows
+from spotinv_jax._core.blocks import over_rows
+from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check, make_safe
 from spotinv_jax._core.jacobian_rule import Function, by_jacobian
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, check_resolution, pose
@@ -112,7 +113,7 @@ def _policy_cost(params: Params, s: Array, S: Array, engine: Engine, resolution:
         in_money = jnp.where(cost < np.inf, cost, 0.0) * units.money
         return jnp.where(valid, jnp.where(cost < np.inf, in_money, cost), np.nan)
 
-    return over_rows(row, (params, s, S), engine.block)
+    return over_rows(row, (params, s, S), engine.rows_per_block(resolution, derivatives=0))
 
 
 @in_float64

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from spotinv_jax._core import blocks
+from spotinv_jax._core.compiling import Effort
 from spotinv_jax._core.domain import HALF_A_REVERSION, Constraint
 from spotinv_jax.fields import FIELDS, NEUTRAL, TERMS, Field
 from spotinv_jax.params import Numeric, Params, assemble
@@ -144,6 +146,12 @@ class Engine:
     block
         Rows per `vmap` that keep the working arrays in a CPU core's cache. A large
         power of two is slow: the arrays then compete for the same cache lines.
+    in_passes
+        Whether one item's derivatives are taken a few directions at a time. That pays where each
+        direction adds to the time of a solve and there are no blocks to do the bulk of the work.
+    effort_alone, effort_in_blocks
+        How hard XLA optimises the derivatives of one item, and both programs of a block. Where
+        blocks do the bulk of the work, the first runs seldom, and the wait is to compile it.
     memory
         ``memory(resolution, derivatives)`` is about the most bytes that one item needs.
     difference_step
@@ -169,12 +177,19 @@ class Engine:
     precision: float
     tolerance: float = 1e-5
     block: int
+    in_passes: bool = False
+    effort_alone: Effort = Effort.LIGHT
+    effort_in_blocks: Effort = Effort.LIGHT
     memory: Callable[[int, int], float] = lambda resolution, derivatives: 0.0
     difference_step: float = 1e-5
 
     def unpack(self, vector: Numeric) -> Params:
         """Return the item in `vector`, whose first axis is that of the fields."""
         return assemble(self.kind, dict(zip(self.fields, vector[: len(self.fields)], strict=True)))
+
+    def rows_per_block(self, resolution: int, derivatives: int) -> int:
+        """Return how many rows to solve together on the device in use."""
+        return blocks.rows_per_block(self.block, self.memory(resolution, derivatives))
 
     def __repr__(self) -> str:
         return f"Engine({self.key!r})"

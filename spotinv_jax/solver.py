@@ -1,13 +1,14 @@
 """`solve`, and its derivatives under JAX's transforms."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from spotinv_jax._core.jacobian_rule import by_jacobian
+from spotinv_jax._core.compiling import Effort
+from spotinv_jax._core.jacobian_rule import Function, by_jacobian
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose, solve_vectors
 from spotinv_jax.model import Engine, Model
 from spotinv_jax.params import Params
@@ -66,19 +67,24 @@ def solve_problem(problem: Problem) -> Solution:
 
 
 @functools.cache
-def _differentiable(engine: Engine, resolution: int) -> Callable[[Array], Array]:
+def _differentiable(engine: Engine, resolution: int) -> Function:
     """Return the map from an item's vector to the fields of its `Solution`, both on a last axis."""
 
-    def packed(solution: Solution) -> Array:
+    def packed(solution: Solution) -> Float[Array, "*row result"]:
         return jnp.stack(jax.tree.leaves(solution), axis=-1, dtype=float)
 
-    def value(vectors: Array) -> Array:
-        return packed(solve_vectors(vectors, engine, resolution, differentiate=False).solution)
+    def value(vectors: Float[Array, "*row entry"]) -> Float[Array, "*row result"]:
+        return packed(solve_vectors(vectors, engine, resolution, derivatives=False).solution)
 
-    def with_jacobian(vectors: Array) -> tuple[Array, Array]:
-        found = solve_vectors(vectors, engine, resolution, differentiate=True)
-        s, S, _, cost = jnp.unstack(found.jacobian, axis=-2)
-        jacobian = jnp.stack([s, S, cost, *(3 * [jnp.zeros_like(s)])], axis=-2)
-        return packed(found.solution), jnp.where(jnp.isnan(jacobian), 0.0, jacobian)
+    def with_jacobian(
+        vectors: Float[Array, "*row entry"],
+    ) -> tuple[Float[Array, "*row result"], Float[Array, "*row result entry"]]:
+        found = solve_vectors(vectors, engine, resolution, derivatives=True)
+        # A result that does not exist has no slope, so that a caller can mask it out of a sum.
+        # Any other NaN is a derivative that does not exist, and the caller must see it.
+        slopes = jnp.where(jnp.isnan(found.value)[..., None], 0.0, found.jacobian)
+        s, S, _, cost = jnp.unstack(slopes, axis=-2)
+        status = residual = steps = jnp.zeros_like(s)
+        return packed(found.solution), jnp.stack([s, S, cost, status, residual, steps], axis=-2)
 
-    return by_jacobian(value, with_jacobian)
+    return by_jacobian(value, with_jacobian, Effort.FULL if engine.key is None else Effort.LIGHT)

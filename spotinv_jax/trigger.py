@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose, solve_vectors
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose
 from spotinv_jax._numerics.bracketing import first_root
 from spotinv_jax.curves import ceiling_of
 from spotinv_jax.model import Model, typical_sizes
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import in_float64, is_traced, with_own_settings
-from spotinv_jax.solution import Solution, Status
+from spotinv_jax.solution import Status
 from spotinv_jax.solver import solve_problem
 
 Reordering = Callable[[Params, Numeric], tuple[Numeric, Numeric, Numeric]]
@@ -100,14 +100,6 @@ def search_trigger(
     return xp.exp(first_root(surplus, top, candidates, first, p.reversion_rate == 0, tolerance))
 
 
-def _solve_rows(problem: Problem) -> Solution:
-    """Solve one row as a single item, which shares the program of every other single solve."""
-    if problem.shape != (1,) or problem.traced:
-        return solve_problem(problem)
-    found = solve_vectors(problem.vectors()[0], problem.engine, problem.resolution, False)
-    return jax.tree.map(np.atleast_1d, found.solution)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @with_own_settings
 def _trigger(posed: Callable[..., Problem], rows: Params, constants: Array) -> Array:
@@ -116,7 +108,7 @@ def _trigger(posed: Callable[..., Problem], rows: Params, constants: Array) -> A
     ceiling = as_array(ceiling_of(posed(rows, constants), "trigger_price"))
 
     def reordering(rows: Params, _: Numeric) -> tuple[Numeric, Numeric, Numeric]:
-        found = _solve_rows(posed(rows, constants))
+        found = solve_problem(posed(rows, constants))
         return found.status, found.s, np.nan
 
     return jnp.asarray(

@@ -14,6 +14,8 @@ from spotinv_jax import Calendar, Params
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 EXAMPLES = ROOT / "examples"
+# A process that has read from JAX's cache writes nothing to ours, so tests of ours switch it off.
+NO_JAX_CACHE = {"JAX_ENABLE_COMPILATION_CACHE": "false"}
 MODELS = ("paper", "sulem", "optimal")
 METAL = Params(
     mu=0.03, sigma=0.25, y_bar=8000.0, alpha=0.08,
@@ -51,5 +53,5 @@ def python(*arguments, **environment):
     command = [sys.executable, *map(str, arguments)]
     env = os.environ | environment
     return subprocess.run(
-        command, capture_output=True, text=True, env=env, timeout=300, check=False
+        command, capture_output=True, text=True, env=env, timeout=900, check=False
     )

@@ -1,27 +1,36 @@
 import os
+from pathlib import Path
 
-# Tests run most programs only a few times, so it is quicker to optimise them only lightly.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# JAX's cache knows a program by what it computes, so it outlives an edit to any other code. It is
+# set in the environment, before JAX is imported, so that the commands that tests start use it too.
+_KEPT = os.environ.get("SPOTINV_TEST_CACHE") or Path(__file__).parent.parent / ".test_cache"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(_KEPT).absolute())
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
-import jax
-import matplotlib
-import pytest
+import jax  # noqa: E402
+import matplotlib  # noqa: E402
+import pytest  # noqa: E402
 
-from sensitivity import enable_cache
-from sensitivity.cli import main
+from sensitivity import enable_cache  # noqa: E402
+from sensitivity.cli import main  # noqa: E402
 
 matplotlib.use("Agg")
 
 
+def pytest_sessionfinish(session):
+    """In CI, a test that is skipped fails the run."""
+    reporter = session.config.pluginmanager.get_plugin("terminalreporter")
+    if os.environ.get("SPOTINV_NO_SKIPS") and reporter and reporter.stats.get("skipped"):
+        reporter.write_line("\nSPOTINV_NO_SKIPS is set, and some tests were skipped.", red=True)
+        session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
 @pytest.fixture(scope="session", autouse=True)
 def shared_cache(tmp_path_factory):
-    """Let the workers and the commands that they start share compiled programs.
-
-    Name a folder in SPOTINV_TEST_CACHE to keep them for the next run too.
-    """
+    """Let the workers of one run, and the commands that they start, share traced programs."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    os.environ["SPOTINV_CACHE_DIR"] = os.environ.get("SPOTINV_TEST_CACHE", str(folder))
+    os.environ["SPOTINV_CACHE_DIR"] = str(folder)
     enable_cache()
 
 

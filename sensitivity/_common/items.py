@@ -49,6 +49,7 @@ def by_name(table: Numeric, names: Sequence[str]) -> dict[str, dict[str, Numeric
     }
 
 
+@np.errstate(invalid="ignore")  # a slope may be infinite where its field is zero
 def elasticity(gradient: Numeric, field: Numeric, value: Numeric) -> Numeric:
     """Return gradient × field / value, or NaN where the value is zero."""
     return gradient * field / np.where(value == 0, np.nan, value) + 0.0  # the sum turns -0 into 0

@@ -12,9 +12,9 @@ from scipy.special import stdtrit
 
 from sensitivity._common.items import given_names, one_item
 from sensitivity.calibration import coordinates, inference
-from sensitivity.calibration.descent import Objective, Point
+from sensitivity.calibration.objective import Objective, Point
 from sensitivity.calibration.result import Calibration
-from sensitivity.calibration.search import Fit, Search
+from sensitivity.calibration.search import Descent, Fitter
 from sensitivity.calibration.targets import Targets, prepare
 from spotinv_jax import Params
 from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, check_memory
@@ -105,39 +105,42 @@ def calibrate(
     prepared, rows = prepare(params, targets, names, weights, problem)
     rows = rows.varying(names)
     check_memory(rows.engine, rows.resolution, len(names))
-    objective = Objective(prepared, coordinates.choose(rows, names, bounds or {}, problem))
+    space = coordinates.choose(rows, names, bounds or {}, problem)
+    objective = Objective(prepared, space, rows.engine, rows.resolution)
     loose = tolerance / inference.TOO_LOOSE
-    search = Search(objective, rows.engine, rows.resolution, optimizer, max_steps, loose)
+    fitter = Fitter(objective, optimizer, max_steps, loose)
 
     rng, everything = np.random.default_rng(seed), np.ones(len(names), bool)
     firsts = [np.zeros(len(names)), *rng.standard_normal((starts - 1, len(names)))]
-    fits = (search.fit_from(search.rescue(search.at(u), rng), everything) for u in firsts)
-    best = _leave_plateau(search, min(fits, key=lambda fit: fit.point.loss), tolerance)
-    best, held = _hold_insensitive(search, best, tolerance)
-    return _summarise(params, rows, names, search, best, held, tolerance)
+    fits = (fitter.fit_from(fitter.rescue(fitter.at(u), rng), everything) for u in firsts)
+    best = _leave_plateau(fitter, min(fits, key=lambda fit: fit.point.loss), tolerance)
+    best, held = _hold_insensitive(fitter, best, tolerance)
+    return _summarise(params, rows, names, fitter, best, held, tolerance)
 
 
-def _leave_plateau(search: Search, best: Fit, tolerance: float) -> Fit:
+def _leave_plateau(fitter: Fitter, best: Descent, tolerance: float) -> Descent:
     """Jump along each weak direction, as from a low σ that the policy does not yet feel."""
     origin, everything = best.point.u, np.ones(len(best.point.u), bool)
     weak = inference.loose_directions(best.point, everything, _WEAK * tolerance)
     for axis, jump in itertools.product(weak, _JUMPS):
         if not best.converged or np.all(np.abs(best.point.residual) <= best.point.residual_error):
             break
-        trial = search.at(origin + jump * axis)
+        trial = fitter.at(origin + jump * axis)
         sees_more = len(inference.loose_directions(trial, everything, tolerance)) < len(weak)
-        if sees_more and not search.unanswered(trial):
-            fit = search.fit_from(trial, everything)
+        if sees_more and not fitter.objective.unanswered(trial):
+            fit = fitter.fit_from(trial, everything)
             best = fit if fit.point.loss < _PLAINLY_BETTER * best.point.loss else best
     return best
 
 
-def _hold_insensitive(search: Search, best: Fit, tolerance: float) -> tuple[Fit, np.ndarray]:
+def _hold_insensitive(
+    fitter: Fitter, best: Descent, tolerance: float
+) -> tuple[Descent, np.ndarray]:
     """Put insensitive coordinates back at their start, unless the fit is then plainly worse."""
     held = inference.insensitive(best.point, tolerance)
     if not np.any(best.point.u[held]):
         return best, held
-    fit = search.fit_from(search.at(np.where(held, 0.0, best.point.u)), ~held)
+    fit = fitter.fit_from(fitter.at(np.where(held, 0.0, best.point.u)), ~held)
     worse_by = np.abs(fit.point.residual) - np.abs(best.point.residual)
     if worse_by.max() <= inference.noise_floor(best.point, tolerance) and not np.any(
         fit.point.u[held]
@@ -165,12 +168,12 @@ def _summarise(
     start: Params,
     rows: Problem,
     names: tuple[str, ...],
-    search: Search,
-    best: Fit,
+    fitter: Fitter,
+    best: Descent,
     held: np.ndarray,
     tolerance: float,
 ) -> Calibration:
-    (targets, space), point = search.objective, best.point
+    targets, space, point = fitter.objective.targets, fitter.objective.coordinates, best.point
     used, rates = targets.weight > 0, space.rates(point.u, point.fields)
     fields = np.where(held, space.start, point.fields)
 
@@ -213,6 +216,6 @@ def _summarise(
         on_bound=tuple(
             named(fields, space.active_bounds(point.u, point.fields).any(axis=0) & ~held)
         ),
-        evaluations=search.evaluations,
+        evaluations=fitter.evaluations,
         _table=table,
     )

@@ -8,14 +8,15 @@ can start on a bound and end on one.
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jaxtyping import Bool, Float
 
-from spotinv_jax.extend import Numeric, Problem
+from spotinv_jax.extend import Problem
 from spotinv_jax.fields import field_names
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+ByField = Float[np.ndarray, " fitted"]
+Mask = Bool[np.ndarray, " fitted"]
 
 # No parameter moves further than this from its start: a factor of about 1e13.
 _MAX_DISTANCE = 30.0
@@ -37,40 +38,38 @@ class Coordinates(NamedTuple):
         Masks of these two among the fitted fields, if μ ≤ α ties them. Otherwise all False.
     """
 
-    directions: Numeric
-    start: Numeric
-    size: Numeric
-    linear: Numeric
-    squared: Numeric
-    lower: Numeric
-    upper: Numeric
-    mu: Numeric
-    alpha: Numeric
+    directions: Float[np.ndarray, "fitted entry"]
+    start: ByField
+    size: ByField
+    linear: Mask
+    squared: Mask
+    lower: ByField
+    upper: ByField
+    mu: Mask
+    alpha: Mask
 
-    def fields(self, u: Array) -> Array:
+    def fields(self, u: ByField) -> ByField:
         """Return the fields at `u`, before any bound is applied."""
-        moved = _square(self.start, self.squared) + self.size * jnp.where(
-            self.linear, u, jnp.expm1(u)
-        )
-        root = jnp.sqrt(jnp.maximum(moved, _ON_BOUND**2 * self.size))
-        return jnp.where(u == 0, self.start, jnp.where(self.squared, root, moved))
+        change = np.where(self.linear, u, np.expm1(u))
+        moved = _square(self.start, self.squared) + self.size * change
+        root = np.sqrt(np.maximum(moved, _ON_BOUND**2 * self.size))
+        return np.where(u == 0, self.start, np.where(self.squared, root, moved))
 
-    def project(self, u: Array) -> tuple[Array, Array]:
+    def project(self, u: ByField) -> tuple[ByField, ByField]:
         """Return the nearest allowed coordinates, and the fields there."""
         wanted = self.fields(u)
-        fields = jnp.clip(wanted, self.lower, self.upper)
-        fields = jnp.where(self.mu, jnp.minimum(fields, jnp.sum(self.alpha * fields)), fields)
+        fields = np.clip(wanted, self.lower, self.upper)
+        fields = np.where(self.mu, np.minimum(fields, np.sum(self.alpha * fields)), fields)
         change = (_square(fields, self.squared) - _square(self.start, self.squared)) / self.size
-        nearest = jnp.where(self.linear, change, jnp.log1p(change))
-        return jnp.where(fields == wanted, u, nearest), fields
+        nearest = np.where(self.linear, change, np.log1p(change))
+        return np.where(fields == wanted, u, nearest), fields
 
-    def rates(self, u: Numeric, fields: Numeric) -> Numeric:
+    def rates(self, u: ByField, fields: ByField) -> ByField:
         """Return the derivative of each field in its coordinate."""
-        xp = u.__array_namespace__()
-        rate = self.size * xp.exp(xp.where(self.linear, 0.0, u))
-        return rate / xp.where(self.squared, 2 * fields, 1.0)
+        rate = self.size * np.exp(np.where(self.linear, 0.0, u))
+        return rate / np.where(self.squared, 2 * fields, 1.0)
 
-    def active_bounds(self, u: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    def active_bounds(self, u: ByField, fields: ByField) -> Float[np.ndarray, "bound fitted"]:
         """Return the outward normal of each bound that `u` lies on."""
         rates, unit = self.rates(u, fields), np.eye(len(u))
         normals = [*unit[self.upper - fields <= _ON_BOUND * rates]]
@@ -81,8 +80,8 @@ class Coordinates(NamedTuple):
         return np.reshape(normals, (-1, len(u)))
 
 
-def _square(fields: Numeric, squared: Numeric) -> Numeric:
-    return fields * (squared * fields + ~squared)
+def _square(fields: ByField, squared: Mask) -> ByField:
+    return fields * np.where(squared, fields, 1.0)
 
 
 def _user_bounds(name: str, start: float, bounds: Bounds) -> tuple[float, float]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensitivity.calibration.descent import Point
+from sensitivity.calibration.objective import Point
 from sensitivity.calibration.search import as_matrix, informative
 
 # A direction is unidentified if errors the size of the noise floor could move the fit this far

@@ -1,19 +1,20 @@
-"""Steering the compiled loop: where it starts, in which basis it works, and when to stop."""
+"""Steering the descents: where they start, in which basis they work, and when to stop."""
 
 import dataclasses
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import optax
 from scipy.linalg import null_space
 from scipy.optimize import nnls
 
-from sensitivity.calibration.descent import Objective, Point, descend
-from spotinv_jax.extend import Engine
+from sensitivity.calibration.descent import by_lbfgs, by_optimiser
+from sensitivity.calibration.objective import Objective, Point
 
 # L-BFGS gets a fresh basis after this many evaluations.
-_ROUND = 5
+_ROUND = 4
+# After a round that stalls it gets this many, to leave room to backtrack further.
+_LONG_ROUND = 24
 # A fit has converged when a full Gauss-Newton step would move no coordinate further than
 # the first of these, or would remove less than the second's share of the loss.
 _STEP_TOLERANCE = 1e-8
@@ -24,7 +25,7 @@ _STALL = 1e-9
 _RESCUE_DRAWS = 60
 
 
-class Fit(NamedTuple):
+class Descent(NamedTuple):
     """Where one descent ended, and whether no further progress was possible there."""
 
     point: Point
@@ -32,62 +33,53 @@ class Fit(NamedTuple):
 
 
 @dataclasses.dataclass
-class Search:
+class Fitter:
     """One calibration problem, with a count of the evaluations spent on it.
 
     A direction whose strength is below `loose` counts as unidentified.
     """
 
     objective: Objective
-    engine: Engine
-    resolution: int
     optimiser: optax.GradientTransformation | None
     max_steps: int
     loose: float
     evaluations: int = 0
 
-    def _descend(self, u: np.ndarray, basis: np.ndarray, budget: int) -> Point:
-        square = np.pad(basis, ((0, 0), (0, len(u) - basis.shape[1])))
-        arguments = self.objective, self.engine, self.resolution, self.optimiser
-        point, used = descend(u, square, np.int64(budget), *arguments)
-        self.evaluations += int(used)
-        return jax.tree.map(np.asarray, point)
-
     def at(self, u: np.ndarray) -> Point:
         """Evaluate the nearest allowed point to `u`."""
-        return self._descend(u, np.zeros((len(u), 0)), 1)
-
-    def unanswered(self, point: Point) -> int:
-        """Count the targets for which the model has no value."""
-        return int(np.sum(np.isnan(point.fitted) & (self.objective.targets.weight > 0)))
+        self.evaluations += 1
+        return self.objective.at(u)
 
     def rescue(self, point: Point, rng: np.random.Generator) -> Point:
         """Look around `point` for one that answers more targets, since no slope leads there."""
         centre = point.u
         for radius in np.linspace(0.5, 3, _RESCUE_DRAWS):
-            if not self.unanswered(point):
+            if not self.objective.unanswered(point):
                 break
             trial = self.at(centre + radius * rng.standard_normal(centre.size))
-            point = min(point, trial, key=self.unanswered)
+            point = min(point, trial, key=self.objective.unanswered)
         return point
 
-    def fit_from(self, point: Point, free: np.ndarray) -> Fit:
+    def fit_from(self, point: Point, free: np.ndarray) -> Descent:
         """Descend from `point`, moving only the `free` coordinates."""
+        steps_left = self.max_steps
         if self.optimiser is not None:
-            point = self._descend(point.u, np.diag(free & informative(point)) * 1.0, self.max_steps)
-            return Fit(point, _is_stationary(point, self._basis(point, free)))
-        last = self.evaluations + self.max_steps
+            basis = np.diag(free & informative(point)).astype(float)
+            point, used = by_optimiser(self.optimiser, self.objective, point, basis, steps_left)
+            self.evaluations += used
+            return Descent(point, _is_stationary(point, self._basis(point, free)))
         budget = _ROUND
         while not _is_stationary(point, basis := self._basis(point, free)):
-            if self.evaluations >= last:
-                return Fit(point, False)
+            if not steps_left:
+                return Descent(point, False)
             before = point.loss
-            point = self._descend(point.u, basis, min(budget, last - self.evaluations + 1))
+            point, used = by_lbfgs(self.objective, point, basis, min(budget, steps_left))
+            self.evaluations, steps_left = self.evaluations + used, steps_left - used
             stalled = point.loss >= (1 - _STALL) * before
-            if stalled and budget > _ROUND:
-                return Fit(point, self.evaluations < last)
-            budget = 5 * _ROUND if stalled else _ROUND  # leave room to backtrack further
-        return Fit(point, True)
+            if stalled and budget == _LONG_ROUND:
+                return Descent(point, steps_left > 0)
+            budget = _LONG_ROUND if stalled else _ROUND
+        return Descent(point, True)
 
     def _basis(self, point: Point, free: np.ndarray) -> np.ndarray:
         """Return the directions worth moving in, scaled so that the loss is round.
@@ -99,7 +91,7 @@ class Search:
         active_bounds = self.objective.coordinates.active_bounds(point.u, point.fields) @ basis
         if not active_bounds.size:
             return basis
-        pressure, _ = nnls(active_bounds.T, -_slope(point, basis))
+        pressure, _ = nnls(active_bounds.T, -point.gradient @ basis)
         return basis @ null_space(active_bounds[pressure > 0]) if pressure.any() else basis
 
 
@@ -127,11 +119,7 @@ def _whiten(point: Point, span: np.ndarray, loose: float) -> np.ndarray:
     return span @ axes[seen].T / np.hypot(strength[seen], np.linalg.norm(removable[seen]))
 
 
-def _slope(point: Point, basis: np.ndarray) -> np.ndarray:
-    return point.residual.ravel() @ as_matrix(point.jacobian) @ basis
-
-
 def _is_stationary(point: Point, basis: np.ndarray) -> bool:
-    slope = _slope(point, basis)
+    slope = point.gradient @ basis
     small_step = np.all(np.abs(basis @ slope) <= _STEP_TOLERANCE)
     return bool(small_step or slope @ slope / 2 <= _GAIN_TOLERANCE * point.loss)

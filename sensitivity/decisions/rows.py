@@ -115,10 +115,12 @@ def solve_rows(rows: Problem, wrt: Sequence[str]) -> Results:
     return jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
 
 
-def in_batches(model: str | Model, slopes: int, resolution: int) -> RowSolver:
-    """Solve rows with the program of `batch` for so many `slopes`, which a table has compiled."""
+def in_batches(model: str | Model, resolution: int, with_slopes: bool) -> RowSolver:
+    """Solve rows with the programs of `batch`, which a table has compiled already."""
 
     def solve(rows: Problem, by: str) -> Answers:
-        return Answers.of(rows.params, solve_rows(rows, [by] * slopes), 0 if slopes else None)
+        if with_slopes:
+            return Answers.of(rows.params, solve_rows(rows, [by]), by=0)
+        return Answers.of(rows.params, solve_rows(rows, []), by=None)
 
     return RowSolver(model, resolution, solve)

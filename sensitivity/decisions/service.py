@@ -154,7 +154,7 @@ def with_service_level(
         raise ValueError("service_level is for the 'optimal' model. Give a shortage_cost.")
     shape, resolution = np.broadcast_shapes(posed.shape, level.shape), posed.resolution
     together = shape and not isinstance(model, Calendar)
-    solver = in_batches(model, 1, resolution) if together else one_by_one(model, resolution)
+    solver = in_batches(model, resolution, True) if together else one_by_one(model, resolution)
     rows = posed.replace(shortage_cost=np.ones(shape)).flat().params
     found = implied_costs(rows, np.broadcast_to(level, shape).ravel(), solver)
     if not shape and np.isnan(found.shortage_cost[0]):

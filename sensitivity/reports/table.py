@@ -210,7 +210,7 @@ def solve_table(
     for general, rows in valid.groupby(valid.filter(OPTIONAL_FIELDS).notna().any(axis=1)):
         kind = GENERAL_FIELDS if general else BASIC_FIELDS
         names = [name for name in wrt if name in kind]
-        solver = in_batches(model, len(names), resolution)
+        solver = in_batches(model, resolution, with_slopes=bool(names))
         parts.append(_solve_soundly(rows, kind, names, solver, items.drift_error))
 
     def solve_plan(place: int) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import numpy as np
 
 from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity._common.items import given_names, own_names
-from sensitivity.sweeps.chunks import check_size, points_first, solve_chunks
+from sensitivity.sweeps.chunks import check_size, solve_chunks
 from sensitivity.sweeps.result import Sweep
 from spotinv_jax import Params
 from spotinv_jax.extend import (
@@ -22,6 +22,7 @@ from spotinv_jax.extend import (
     as_float64,
     float64_params,
     pose,
+    rows_first,
 )
 from spotinv_jax.fields import OUTPUTS
 
@@ -137,9 +138,9 @@ def collect(
     _check_memory(size, floats_per_point=count * (2 + len(names)) + 2)
 
     found = Results(
-        value=points_first(np.empty((count, size))),
-        value_error=points_first(np.empty((count, size))),
-        jacobian=points_first(np.empty((count, len(names), size))),
+        value=rows_first(np.empty((count, size))),
+        value_error=rows_first(np.empty((count, size))),
+        jacobian=rows_first(np.empty((count, len(names), size))),
         jacobian_error=None,
         status=np.empty(size, np.int32),
         residual=np.empty(size),

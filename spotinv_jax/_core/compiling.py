@@ -1,17 +1,17 @@
-"""How programs are compiled, and mapped over rows."""
+"""Compiling a function once, quickly, and so that it can be kept between processes."""
 
 import contextlib
+import enum
 import functools
 import gc
-import math
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from os import environ
 from typing import Any, Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax.sharding import Mesh
 
 from spotinv_jax._core import lazy
 from spotinv_jax._core.sharding import on_each_device
@@ -25,8 +25,28 @@ _HARMLESS_SETTINGS = (
 )
 _SETTINGS = sorted(name for name in jax.config.values if not re.search(_HARMLESS_SETTINGS, name))
 
-# An accelerator wants this many times the rows that suit a CPU core's cache.
-_ACCELERATOR_BLOCKS = 128
+
+def _is_set(variable: str) -> bool:
+    return environ.get(variable, "0") not in ("", "0")
+
+
+# These are read once, since JAX keeps what it has traced and would not see a later change.
+USE_XLA_OPTIONS = not _is_set("SPOTINV_NO_XLA_OPTIONS")
+USE_KERNEL_HINTS = not _is_set("SPOTINV_NO_KERNEL_HINTS")
+
+
+class Effort(enum.Enum):
+    """How hard XLA optimises a program for a CPU. The values are its optimisation levels.
+
+    A solve is hundreds of tiny kernels. With `LIGHT` they compile in half the usual time and run
+    as fast. `LEAST` halves it again, and they run slower. Both miscompile some programs, such as
+    the derivative of a `min` inside a `scan`, so they are only for code that the tests compare
+    with `FULL`. That sets no option at all.
+    """
+
+    LEAST = 0
+    LIGHT = 1
+    FULL = None
 
 
 def on_cpu() -> bool:
@@ -35,40 +55,38 @@ def on_cpu() -> bool:
 
 
 @functools.cache
-def _quick_options(level: int | None, barriers: bool) -> dict[str, Any]:
-    """Return the options, of those that this version of XLA knows, for compiling quickly.
+def _xla_knows(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
-    A solve is hundreds of tiny kernels. At level 1, XLA compiles them for a CPU in half
-    the usual time, and they run as fast. Level 0 halves it again, and they run slower.
-    jaxlib 0.10 drops the `barriers` of `computed_once` unless it is told not to. They slow a batch.
-    """
-    if level is None or not on_cpu():
+
+def _xla_options(effort: Effort, barriers: bool) -> dict[str, Any]:
+    """Return the options for that effort, less any that this version of XLA does not know."""
+    if effort is Effort.FULL or not on_cpu() or not USE_XLA_OPTIONS:
         return {}
     wanted: dict[str, Any] = {
-        "xla_backend_optimization_level": level,
+        "xla_backend_optimization_level": effort.value,
         "xla_cpu_use_fusion_emitters": False,
     }
     if barriers:
         wanted["xla_disable_hlo_passes"] = "cse_barrier_expander"
-    known = {}
-    for name, value in wanted.items():
-        try:
-            jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
+    return {option: value for option, value in wanted.items() if _xla_knows(option, value)}
 
 
-def _is_code(argument: Any) -> bool:
-    """Whether `argument` is or holds a function of the user's, which no name can identify."""
+def _is_users_code(argument: Any) -> bool:
+    """Whether a static argument is a function, or an engine that is built on a user's functions."""
+    if isinstance(argument, Mesh):  # it can be called, as a decorator, but it is plain data
+        return False
     return callable(argument) or getattr(argument, "key", "") is None
 
 
 def _settings() -> tuple:
-    """Return those of JAX's settings that might change a program's results."""
+    """Return those of JAX's settings, and of ours, that might change a program."""
     values = jax.config.values
-    return tuple((name, repr(values[name])) for name in _SETTINGS)
+    return USE_XLA_OPTIONS, USE_KERNEL_HINTS, *((name, repr(values[name])) for name in _SETTINGS)
 
 
 @contextlib.contextmanager
@@ -87,22 +105,38 @@ class Program(Generic[T]):
     """Like `jax.jit`, but concrete arguments always reach the same, quickly compiled program.
 
     That holds inside the caller's transforms too, where `jax.jit` would compile again.
-    A program is stored only if its name and its arguments define it, as no closure's do.
+
+    A program is stored only if its name and its arguments define it, which is not so for a
+    closure. If a static argument holds a user's code, the program is never stored, and it is
+    compiled with XLA's defaults whatever the `effort`.
     """
 
     def __init__(
-        self, function: Callable[..., T], static: tuple[int, ...], effort: tuple, versions: str
+        self,
+        function: Callable[..., T],
+        static_argnums: tuple[int, ...],
+        effort: Effort,
+        barriers: bool,
+        versions: str,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static, self._effort = function, static, effort
-        self._name = f"{function.__module__}.{function.__qualname__}{effort}{versions}"
-        self._nested = jax.jit(function, static_argnums=static)
+        self._function, self._static = function, static_argnums
+        self._effort, self._barriers = effort, barriers
+        self._name = f"{function.__module__}.{function.__qualname__}({effort} {barriers}){versions}"
+        self._plain = jax.jit(function, static_argnums=static_argnums)
         self._loaded: dict[tuple, Callable[..., T]] = {}
 
     @functools.cached_property
-    def _outermost(self) -> Any:  # only the outermost jit may set options
-        options = _quick_options(*self._effort)
+    def _with_options(self) -> Any:
+        """The jitted function for a call outside any other, since only that may set options."""
+        options = _xla_options(self._effort, self._barriers)
         return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+
+    def _holds_users_code(self, args: tuple) -> bool:
+        return any(map(_is_users_code, jax.tree.leaves([args[i] for i in self._static])))
+
+    def _outermost(self, args: tuple) -> Any:
+        return self._plain if self._holds_users_code(args) else self._with_options
 
     def _dynamic(self, args: tuple) -> list:
         return [arg for i, arg in enumerate(args) if i not in self._static]
@@ -115,7 +149,7 @@ class Program(Generic[T]):
 
         def build() -> jax.stages.Compiled:
             with _without_collecting():
-                lowered = self._outermost.lower(*args)
+                lowered = self._outermost(args).lower(*args)
             if meanwhile is None:
                 return lowered.compile()
             with ThreadPoolExecutor(1) as pool:
@@ -124,67 +158,42 @@ class Program(Generic[T]):
                 return program.result()
 
         if key not in self._loaded:
-            nameless = "<" in self._name or any(map(_is_code, jax.tree.leaves(args)))
-            name = None if nameless else f"{self._name}{key}"
+            is_closure = "<locals>" in self._name or "<lambda>" in self._name
+            name = None if is_closure or self._holds_users_code(args) else f"{self._name}{key}"
             self._loaded[key] = lazy.store(name, build) if lazy.store else build()
         return self._loaded[key]
 
     def __call__(self, *args: Any, meanwhile: Meanwhile | None = None) -> T:
-        """Run it. If it must be compiled, call `meanwhile` with the types of its results."""
+        """Run the program.
+
+        If it must be compiled first, XLA does that on another thread, and this one calls
+        `meanwhile` with the types of the results. So the next program can be built at once.
+        """
         if is_traced(args):
-            return on_each_device(self._nested, *args)
+            return on_each_device(self._plain, *args)
         with jax.core.eval_context(), jax.set_mesh(None):
             if jax.device_count() > 1 or jax.config.values["jax_disable_jit"]:
-                return self._outermost(*args)
+                return self._outermost(args)(*args)
             return self.prepare(*args, meanwhile=meanwhile)(*self._dynamic(args))
 
 
 def compiled(
     static_argnums: tuple[int, ...] = (),
-    level: int | None = 1,
+    effort: Effort = Effort.LIGHT,
     barriers: bool = False,
     versions: str = "",
 ) -> Callable[[Callable[..., T]], Program[T]]:
-    """Make a function a `Program`. `versions` names any library besides JAX that it traces.
+    """Return a decorator that makes a function a `Program`.
 
-    `level` and `barriers` are those of `_quick_options`. A level of None is XLA's usual effort.
+    Parameters
+    ----------
+    static_argnums
+        As in `jax.jit`.
+    effort
+        How hard XLA optimises it.
+    barriers
+        Whether to keep the barriers of `computed_once`, which jaxlib 0.10 would drop.
+    versions
+        The version of each library besides JAX that the function traces.
     """
-    return lambda function: Program(function, static_argnums, (level, barriers), versions)
-
-
-def rows_per_block(block: int) -> int:
-    """Scale a model's block size, which is given for a CPU, to the device in use."""
-    return block if on_cpu() else block * _ACCELERATOR_BLOCKS
-
-
-def over_rows(function: Callable[[Any], T], tree: Any, block: int) -> T:
-    """Apply a function of scalars to each element of the broadcast leaves of `tree`.
-
-    Rows go through `vmap` a block at a time, so working memory does not grow with them.
-    """
-    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(tree)))
-    if not shape:
-        return function(tree)
-    rows = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), tree)
-    return _in_blocks(function, rows, shape, block)
-
-
-def over_vectors(function: Callable[[Array], T], vectors: Array, block: int) -> T:
-    """Like `over_rows`, for a function of the vectors along the last axis."""
-    if vectors.ndim == 1:
-        return function(vectors)
-    return _in_blocks(function, lax.collapse(vectors, 0, -1), vectors.shape[:-1], block)
-
-
-def _in_blocks(function: Callable[[Any], T], rows: Any, shape: tuple[int, ...], block: int) -> T:
-    size, block = math.prod(shape), rows_per_block(block)
-    if block == 1:
-        results = lax.map(function, rows)
-    elif size <= block:
-        results = jax.vmap(function)(rows)
-    else:
-        # A ragged last block would be compiled separately.
-        index = jnp.minimum(jnp.arange(size + -size % block), size - 1).reshape(-1, block)
-        blocks = lax.map(jax.vmap(function), jax.tree.map(lambda x: x[index], rows))
-        results = jax.tree.map(lambda x: lax.collapse(x, 0, 2), blocks)
-    return jax.tree.map(lambda x: x[:size].reshape(shape + x.shape[1:]), results)
+    return lambda function: Program(function, static_argnums, effort, barriers, versions)

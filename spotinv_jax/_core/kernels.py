@@ -1,17 +1,27 @@
-"""Hints on where XLA should draw the lines between kernels. They change no result."""
+"""Hints on where XLA should draw the lines between kernels. They change no result.
+
+Setting ``SPOTINV_NO_KERNEL_HINTS`` switches `as_one_kernel` off.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Float
 
 from spotinv_jax._core import compiling
 from spotinv_jax.precision import is_traced
 
 T = TypeVar("T")
+
+# XLA does not document these attributes. It sets them itself on a loop over tiny arrays.
+_ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
+# XLA unrolls a loop of up to this many steps, and then there is no loop to keep whole.
+_UNROLLED_STEPS = 2
 
 
 def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Array]:
@@ -21,16 +31,40 @@ def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Arra
     plain arithmetic, whose count of steps the caller passes too: no LAPACK, sort or scatter.
     XLA would split any work outside that loop over threads, and then fail to compile it.
     """
-    hints = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
     @functools.wraps(function)
     def call(argument: Any, steps: int) -> Array:
-        if not compiling.on_cpu() or steps <= 2:  # XLA unrolls so short a loop
-            return function(argument)
-        # XLA aborts if a parameter is unused, as it is once a constant is folded into it.
-        return set_xla_metadata(jax.jit(function)(lax.optimization_barrier(argument)), **hints)
+        wanted = compiling.USE_KERNEL_HINTS and compiling.on_cpu() and steps > _UNROLLED_STEPS
+        return _with_hint(function, argument) if wanted and hint_works() else function(argument)
 
     return call
+
+
+def _with_hint(function: Callable[[Any], Array], argument: Any) -> Array:
+    from jax.experimental.xla_metadata import set_xla_metadata  # `hint_works` allows for its loss
+
+    # XLA aborts if a parameter is unused, as it is once a constant is folded into it. The
+    # barrier keeps constants out.
+    return set_xla_metadata(jax.jit(function)(lax.optimization_barrier(argument)), **_ONE_KERNEL)
+
+
+@functools.cache
+def hint_works() -> bool:
+    """Try the hint on a small loop, and say whether XLA compiles it and gets the right answer."""
+    steps, start = (
+        5,
+        np.arange(4096, dtype=np.float32),
+    )  # too large for XLA to keep it whole unasked
+
+    def doubling(x: Float[Array, " cell"]) -> Float[Array, " cell"]:
+        return lax.fori_loop(0, steps, lambda _, x: jnp.add(x, x), x)
+
+    try:
+        with jax.core.eval_context(), jax.set_mesh(None):
+            program = jax.jit(functools.partial(_with_hint, doubling)).lower(start).compile()
+            return np.array_equal(program(start), start * 2**steps)
+    except Exception:  # an undocumented feature may fail in any way, and the solver can do without
+        return False
 
 
 @jax.custom_jvp

@@ -11,10 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from spotinv_jax._core import domain
-from spotinv_jax._core.compiling import compiled, over_vectors, rows_per_block
-from spotinv_jax._core.rows import Results, solve_one, solve_with_derivatives
+from spotinv_jax._core.blocks import over_vectors
+from spotinv_jax._core.compiling import compiled
+from spotinv_jax._core.programs import solve_alone, solve_many
+from spotinv_jax._core.rows import Results, differentiate, search_row
 from spotinv_jax.model import Engine, Model
 from spotinv_jax.models import get_model
 from spotinv_jax.params import Numeric, Params, assemble
@@ -37,7 +40,7 @@ class Problem:
     params: Params
     model: Model
     engine: Engine
-    constants: Numeric
+    constants: Float[Numeric, " constant"]
     resolution: int
 
     @property
@@ -50,7 +53,7 @@ class Problem:
         """Whether any of its numbers belongs to a JAX transform in progress."""
         return is_traced((self.params, self.constants))
 
-    def vectors(self) -> Numeric:
+    def vectors(self) -> Float[Numeric, "*row entry"]:
         """Return the fields and then the constants, on a last axis."""
         xp: Any = jnp if self.traced else np
         fields = xp.stack(xp.broadcast_arrays(*self.params.given().values()), axis=-1)
@@ -61,7 +64,7 @@ class Problem:
         """Return where each of the fields `names` lies in a vector."""
         return [list(self.engine.fields).index(name) for name in names]
 
-    def directions(self, names: Sequence[str]) -> np.ndarray:
+    def directions(self, names: Sequence[str]) -> Float[np.ndarray, "direction entry"]:
         """Return a unit vector for each field. As data, they all share one compilation."""
         return np.eye(len(self.engine.fields) + self.constants.size)[self.columns(names)]
 
@@ -89,7 +92,7 @@ class Problem:
         with np.errstate(all="ignore"):  # an invalid row has none
             return in_float64(self.engine.typical)(self.params)
 
-    def allows(self) -> Numeric:
+    def allows(self) -> Bool[Numeric, "*row"]:
         """Return which items are inside the engine's domain."""
         holds = (constraint.holds(self.params) for constraint in self.engine.constraints)
         return functools.reduce(operator.and_, holds, np.ones(self.shape, bool))
@@ -154,31 +157,38 @@ def check_resolution(resolution: int) -> int:
 
 @in_float64
 def solve_vectors(
-    vectors: Numeric, engine: Engine, resolution: int, differentiate: bool
+    vectors: Float[Numeric, "*row entry"], engine: Engine, resolution: int, derivatives: bool
 ) -> Results:
-    """Solve `vectors`, which lie along the last axis. An invalid one gets its status.
+    """Solve `vectors`, with `derivatives` in all their entries or in none.
 
-    Every single solve and every first derivative comes through here.
+    An invalid item gets its status. Concrete items go to the engine's own programs. Traced ones
+    become part of the caller's program, so the steps are traced afresh.
     """
-    check_memory(engine, resolution, differentiate * len(engine.fields))
-    directions = np.eye(differentiate * vectors.shape[-1], vectors.shape[-1])
-    if vectors.ndim == 1 and not is_traced(vectors):
-        return solve_one(vectors, directions, engine, resolution)
-    if is_traced(vectors) or not vectors.size or rows_per_block(engine.block) > 1:
-        return _solve_vectors(vectors, engine, resolution, differentiate)
-    # Rows that would be solved one at a time anyway need no program for each shape.
-    rows = np.reshape(vectors, (-1, vectors.shape[-1]))
-    found = [solve_one(row, directions, engine, resolution) for row in rows]
-    return jax.tree.map(
-        lambda *x: jnp.asarray(np.reshape(x, vectors.shape[:-1] + x[0].shape)), *found
-    )
+    check_memory(engine, resolution, len(engine.fields) if derivatives else 0)
+    if is_traced(vectors) or not vectors.size:
+        return _solve_traced(vectors, engine, resolution, derivatives)
+    *shape, entries = vectors.shape
+    vectors, directions = np.asarray(vectors), _unit_directions(entries, derivatives)
+    if shape:
+        found = solve_many(vectors.reshape(-1, entries), directions, engine, resolution)
+        found = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
+    else:
+        found = solve_alone(vectors, directions, engine, resolution)
+    with jax.core.eval_context(), jax.set_mesh(None):  # so they stay concrete inside a jit
+        return jax.device_put(found)
+
+
+def _unit_directions(entries: int, wanted: bool) -> Float[np.ndarray, "direction entry"]:
+    return np.eye(entries) if wanted else np.zeros((0, entries))
 
 
 @compiled(static_argnums=(1, 2, 3))
-def _solve_vectors(vectors: Array, engine: Engine, resolution: int, differentiate: bool) -> Results:
-    directions = np.eye(differentiate * vectors.shape[-1], vectors.shape[-1])
-    return over_vectors(
-        lambda row: solve_with_derivatives(row, directions, engine, resolution),
-        vectors,
-        engine.block,
-    )
+def _solve_traced(
+    vectors: Float[Array, "*row entry"], engine: Engine, resolution: int, derivatives: bool
+) -> Results:
+    directions = _unit_directions(vectors.shape[-1], derivatives)
+
+    def solve_row(vector: Float[Array, " entry"]) -> Results:
+        return differentiate(vector, search_row(vector, engine, resolution), directions, engine)
+
+    return over_vectors(solve_row, vectors, engine.rows_per_block(resolution, len(directions)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from spotinv_jax._core.compiling import compiled
+from spotinv_jax._core.compiling import Effort, compiled
 from spotinv_jax._simulation.policy_table import PolicyTable
 from spotinv_jax.params import Params
 from spotinv_jax.processes.demand import Demand
@@ -112,7 +112,7 @@ def _shelf(params: Params, level: Array, wait: Array, lump: Array | None) -> tup
     return held, _discounted_area(params.alpha, -level, g, runs_out, wait), g * runs_out, g * wait
 
 
-@compiled(static_argnums=(5,), level=None)
+@compiled(static_argnums=(5,), effort=Effort.FULL)
 def run_paths(
     params: Params, table: PolicyTable, time_step: Array, horizon: Array, key: Array, shape: Shape
 ) -> Totals:

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 import spotinv_jax.models.paper_equations as equations
 from spotinv_jax import newton
+from spotinv_jax._core.compiling import Effort
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, DRIFT_AT_MOST_DISCOUNT, Constraint
 from spotinv_jax.fields import BASIC_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
@@ -92,4 +93,6 @@ PAPER = Engine(
     minimises_cost=False,
     precision=1e-9,
     block=4040,
+    effort_alone=Effort.LEAST,
+    effort_in_blocks=Effort.FULL,  # loops this long repay the time that it takes to vectorise them
 )

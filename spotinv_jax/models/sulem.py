@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from spotinv_jax import newton
+from spotinv_jax._core.compiling import Effort
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS
 from spotinv_jax._numerics.special import exp_excess, split_at_zero
 from spotinv_jax.fields import BASIC_FIELDS
@@ -80,4 +81,6 @@ SULEM = Engine(
     ignores={"mu": _CONSTANT_PRICE, "sigma": _CONSTANT_PRICE},
     precision=1e-10,
     block=4040,
+    effort_alone=Effort.LEAST,
+    effort_in_blocks=Effort.FULL,  # loops this long repay the time that it takes to vectorise them
 )

@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from spotinv_jax import newton
-from spotinv_jax._core.compiling import compiled, over_rows
+from spotinv_jax._core.blocks import over_rows, rows_per_block
+from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import Constraint
 from spotinv_jax._core.problem import pose
 from spotinv_jax._core.rows import finish_row, search_row
@@ -100,4 +101,4 @@ def _solve_row(params: Params, y_s: Array) -> Solution:
 
 @compiled(static_argnums=())
 def _solve(params: Params, y_s: Array) -> Solution:
-    return over_rows(lambda row: _solve_row(*row), (params, y_s), PAPER.block)
+    return over_rows(lambda row: _solve_row(*row), (params, y_s), rows_per_block(PAPER.block))

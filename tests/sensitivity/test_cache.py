@@ -1,17 +1,17 @@
 """What the cache keeps, and when it must not be trusted."""
 
 import io
+import os
 import shutil
 import time
 
 import jax
 import pytest
-from common import ROOT, python
+from common import NO_JAX_CACHE, ROOT, python
 
 from sensitivity import cache
 from sensitivity._common import progress
-from spotinv_jax import PAPER_EXAMPLE, solve
-from spotinv_jax._core import lazy, rows
+from spotinv_jax._core import lazy
 from spotinv_jax._core.compiling import compiled
 
 SOLVE = """
@@ -31,7 +31,11 @@ print(f"{{spotinv_jax.solve(spotinv_jax.PAPER_EXAMPLE, 'sulem').S:.4f}}")
 )
 def test_the_toolkit_keeps_programs_unless_told_not_to(tmp_path, settings, before, kept):
     finished = python(
-        "-c", SOLVE.format(before=before), SPOTINV_CACHE_DIR=str(tmp_path), **settings
+        "-c",
+        SOLVE.format(before=before),
+        SPOTINV_CACHE_DIR=str(tmp_path),
+        **NO_JAX_CACHE,
+        **settings,
     )
     assert (finished.stdout, finished.stderr) == ("0.5584\n", "")
     assert any(tmp_path.iterdir()) == kept
@@ -47,8 +51,22 @@ file = pathlib.Path(spotinv_jax.__file__).parent / "_core" / "rows.py"
 file.write_text(file.read_text().replace("values.S * units", "2 * values.S * units"))
 """
     settings = {"SPOTINV_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}
+    settings |= NO_JAX_CACHE
     answers = [python("-P", "-c", SOLVE.format(before=x), **settings).stdout for x in (upgrade, "")]
     assert answers == ["0.5584\n", "1.1169\n"]
+
+
+@pytest.mark.slow
+def test_a_program_from_jaxs_own_cache_does_not_spoil_ours(tmp_path):
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for ours in ("first", "second", "second"):
+        settings["SPOTINV_CACHE_DIR"] = str(tmp_path / ours)
+        finished = python("-c", SOLVE.format(before=""), **settings)
+        assert finished.stdout == "0.5584\n", finished.stderr
+    assert any((tmp_path / "jax").iterdir()) and any((tmp_path / "first").iterdir())
 
 
 def draw(seed):
@@ -79,13 +97,14 @@ def test_a_notebook_hears_of_compiling_and_progress_and_a_file_does_not(monkeypa
     assert ("compiling" in stream.getvalue(), "points" in stream.getvalue()) == (said, said)
 
 
-def test_a_first_solve_builds_each_of_its_two_programs_once(monkeypatch):
-    built = []
-    monkeypatch.setattr(lazy, "store", lambda key, build: built.append(key) or build())
-    for program in (rows._search, rows._differentiate_alone):
-        monkeypatch.setattr(program, "_loaded", {})
-    solve(PAPER_EXAMPLE, "sulem")
-    assert [key.partition("(")[0].rpartition(".")[2] for key in built] == [
-        "search_row",
-        "differentiate",
-    ]
+@pytest.mark.slow
+def test_the_cache_deletes_only_its_own_old_files(tmp_path):
+    ours = ["program-v2-" + 64 * "a", "program-v3-" + 64 * "0" + ".draft"]
+    theirs = ["program-v2.py", "program-very-important", "program-v3-" + 64 * "a" + ".bak"]
+    for name in ours + theirs:
+        (tmp_path / name).touch()
+        os.utime(tmp_path / name, (0, 0))
+    (tmp_path / (recent := "program-v3-" + 64 * "b")).touch()
+    python("-c", SOLVE.format(before=""), SPOTINV_CACHE_DIR=str(tmp_path), **NO_JAX_CACHE)
+    left = {file.name for file in tmp_path.iterdir()}
+    assert left > {*theirs, recent} and not left & set(ours)

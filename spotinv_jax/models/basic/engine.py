@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from spotinv_jax import newton
+from spotinv_jax._core.compiling import Effort
 from spotinv_jax._core.domain import BUYING_AHEAD_ENDS, COMMON_CONSTRAINTS
 from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.fields import BASIC_FIELDS
@@ -150,4 +151,5 @@ BASIC = Engine(
     policy_cost=policy_cost,
     precision=2e-6,
     block=8,
+    effort_alone=Effort.LEAST,
 )

@@ -143,6 +143,7 @@ GENERAL = Engine(
     policy_cost=policy_cost,
     precision=5e-5,
     block=1,
+    in_passes=True,
     memory=lambda resolution, derivatives: resolution**2 * (_BYTES + _BYTES_EACH * derivatives),
     difference_step=0.03,
 )

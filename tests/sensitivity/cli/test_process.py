@@ -6,12 +6,11 @@ import re
 import signal
 import subprocess
 import sys
-import time
 
 import jax
 import numpy as np
 import pytest
-from common import EXAMPLES, general_case, python
+from common import EXAMPLES, NO_JAX_CACHE, general_case, python
 
 from sensitivity import batch, enable_cache, gradients
 from sensitivity.files import writing
@@ -60,7 +59,7 @@ def test_calls_work_under_strict_settings_and_share_one_derivative_program(item,
         assert 0 < fill_rate(item, -1.0, 2.0) < 1 < price_ceiling(item)
     assert reverse.sigma == pytest.approx(expected.jacobian["cost"]["sigma"], rel=1e-12)
     assert both == pytest.approx(expected.jacobian["order_quantity"]["y_bar"], rel=1e-12)
-    assert not any(re.search("solve_vectors|search_row|differentiate", name) for name in started)
+    assert not any(re.search("solve_traced|search_row|differentiate", name) for name in started)
 
 
 def test_transforms_and_tools_work_under_strict_settings(x64):
@@ -91,7 +90,7 @@ print(f"{S:.6f}", bool(folder), any("search_row" in name for name in built))
 @pytest.mark.slow
 def test_the_cache_is_reused_mended_and_refused_when_others_can_write(tmp_path):
     def run():
-        finished = python("-c", SOLVE, tmp_path / "cache")
+        finished = python("-c", SOLVE, tmp_path / "cache", **NO_JAX_CACHE)
         assert finished.stdout.startswith("0.558440 "), finished.stderr
         return finished.stdout.split()[1:], finished.stderr
 
@@ -113,16 +112,41 @@ def test_a_cache_that_cannot_be_made_only_costs_time(tmp_path):
         enable_cache()
 
 
-@pytest.mark.parametrize(("name", "seconds"), [("SIGINT", 4), ("SIGTERM", 2), ("SIGHUP", 0.5)])
-def test_a_signal_while_compiling_leaves_nothing_behind(name, seconds, tmp_path):
-    words = "sweep", "--y-bar", "2,3", "--resolution", "40", "-o", tmp_path / "a.csv"
-    # A shell's background job ignores some signals, and would pass that on.
-    reset = f"import os, signal, sys; signal.signal(signal.{name}, signal.SIG_DFL)"
-    command = sys.executable, "-c", f"{reset}; os.execv(sys.argv[1], sys.argv[1:])", *COMMAND
-    with subprocess.Popen([*command, *words], stderr=subprocess.PIPE, text=True) as run:
-        while not any(tmp_path.iterdir()) and run.poll() is None:
-            time.sleep(0.05)
-        time.sleep(seconds)
+# The command says when it has reached a stage of its first program. It goes on into that stage,
+# but not past its end until the signal has been sent, so the speed of the machine does not matter.
+STOPPING = """
+import signal, sys, jax
+from sensitivity.cli import main
+from spotinv_jax._core import programs
+
+_, name, stage, *sys.argv[1:] = sys.argv
+signal.signal(getattr(signal, name), signal.SIG_DFL)  # a background job may ignore some
+owner, method = (programs, "search_row") if stage == "tracing" else (jax.stages.Lowered, "compile")
+work = getattr(owner, method)
+
+def announced(*args, **kwargs):
+    if stage == "compiling" and "search_rows" not in args[0].as_text():
+        return work(*args, **kwargs)
+    print(stage, flush=True)
+    result = work(*args, **kwargs)
+    sys.stdin.read()
+    return result
+
+setattr(owner, method, announced)
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize(
+    ("name", "stage"), [("SIGINT", "compiling"), ("SIGTERM", "compiling"), ("SIGHUP", "tracing")]
+)
+def test_a_signal_while_compiling_leaves_nothing_behind(name, stage, tmp_path):
+    command = sys.executable, "-c", STOPPING, name, stage, *SWEEP, "-o", tmp_path / "a.csv"
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    environment = os.environ | NO_JAX_CACHE | {"SPOTINV_NO_CACHE": "1"}
+    with subprocess.Popen(command, text=True, env=environment, **pipes) as run:
+        assert run.stdout.readline() == f"{stage}\n"
+        assert any(tmp_path.iterdir())  # the draft of the output
         run.send_signal(getattr(signal, name))
         errors = run.communicate(timeout=200)[1]
     assert (run.returncode, errors.splitlines()[1:]) == (130, ["spotinv: interrupted."])

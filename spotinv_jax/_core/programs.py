@@ -1,0 +1,181 @@
+"""The compiled programs of an engine, which every tool runs from the host.
+
+An engine has a search, which solves its equations, and a program that evaluates and
+differentiates the results at the roots. A smaller copy of the second gives values alone. An engine
+whose rows vectorise has the same programs for a block of rows too. Nothing that differs between
+tools is compiled into them: the directions are data, and they go through a few at a time.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Float
+
+from spotinv_jax._core.compiling import Effort, Meanwhile, Program, compiled
+from spotinv_jax._core.rows import Results, differentiate, search_row
+from spotinv_jax.model import Engine, Search
+from spotinv_jax.params import Numeric
+
+Directions = Float[np.ndarray, "direction entry"]
+
+# The usual request is for the four market fields, which then take one pass.
+DIRECTIONS_PER_PASS = 4
+# Up to this many rows are solved one at a time, which spares compiling the programs for blocks.
+_FEW_ROWS = 8
+
+
+def search_rows(
+    vectors: Float[Array, " entry *row"], engine: Engine, resolution: int, mesh: Mesh | None
+) -> Search:
+    """Search for the roots of one item, or of a block of them with the rows first."""
+    search = functools.partial(search_row, engine=engine, resolution=resolution)
+    if vectors.ndim > 1:
+        search = jax.vmap(search, in_axes=-1)
+    if mesh is None:
+        return search(vectors)
+    # Under shard_map each device runs its own Newton loop, for as many steps as it needs.
+    rows_first, rows_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
+    return jax.shard_map(
+        search, mesh=mesh, in_specs=rows_last, out_specs=rows_first, check_vma=False
+    )(vectors)
+
+
+def differentiate_rows(
+    vectors: Float[Array, " entry *row"],
+    search: Search,
+    directions: Float[Array, "direction entry"],
+    engine: Engine,
+    mesh: Mesh | None,
+) -> Results:
+    """Do what `differentiate` does. On a `mesh`, every device then gets all the results."""
+    if mesh is None:
+        return differentiate(vectors, search, directions, engine)
+
+    def on_device(vectors: Array, search: Search, directions: Array) -> Results:
+        gather = functools.partial(lax.all_gather, axis_name=mesh.axis_names, tiled=True)
+        found = differentiate(vectors, search, directions, engine)
+        return jax.tree.map(lambda x: gather(x, axis=x.ndim - 1), found)
+
+    rows_first, rows_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
+    whole = PartitionSpec()
+    return jax.shard_map(
+        on_device,
+        mesh=mesh,
+        in_specs=(rows_last, rows_first, whole),
+        out_specs=whole,
+        check_vma=False,
+    )(vectors, search, directions)
+
+
+@functools.cache
+def _search_program(effort: Effort) -> Program[Search]:
+    return compiled(static_argnums=(1, 2, 3), effort=effort)(search_rows)
+
+
+@functools.cache
+def _derivative_program(effort: Effort) -> Program[Results]:
+    return compiled(static_argnums=(3, 4), effort=effort, barriers=True)(differentiate_rows)
+
+
+def search_alone(
+    vector: Float[np.ndarray, " entry"],
+    engine: Engine,
+    resolution: int,
+    meanwhile: Meanwhile | None = None,
+) -> Search:
+    """Solve one item's equations."""
+    return _search_program(Effort.LIGHT)(vector, engine, resolution, None, meanwhile=meanwhile)
+
+
+def solve_alone(
+    vector: Float[np.ndarray, " entry"], directions: Directions, engine: Engine, resolution: int
+) -> Results:
+    """Solve one item, and differentiate it along each of the `directions`."""
+    passes = _in_passes(directions, DIRECTIONS_PER_PASS if engine.in_passes else vector.size)
+    program = _derivative_program(engine.effort_alone)
+    search = search_alone(
+        vector,
+        engine,
+        resolution,
+        meanwhile=lambda types: program.prepare(vector, types, passes[0], engine, None),
+    )
+    found = [program(vector, search, each, engine, None) for each in passes]
+    return _joined(found, len(directions))
+
+
+def solve_block(
+    vectors: Float[Numeric, "entry row"],
+    directions: Directions,
+    engine: Engine,
+    resolution: int,
+    mesh: Mesh | None = None,
+) -> Results:
+    """Solve a block of items, which may be sharded over a `mesh`. The results have rows first."""
+    passes = _in_passes(directions, DIRECTIONS_PER_PASS)
+    program = _derivative_program(engine.effort_in_blocks)
+    search = _search_program(engine.effort_in_blocks)(
+        vectors,
+        engine,
+        resolution,
+        mesh,
+        meanwhile=lambda types: program.prepare(vectors, types, passes[0], engine, mesh),
+    )
+    found = [program(vectors, search, each, engine, mesh) for each in passes]
+    return jax.tree.map(rows_first, _joined(found, len(directions)))
+
+
+def solve_many(
+    vectors: Float[np.ndarray, "row entry"], directions: Directions, engine: Engine, resolution: int
+) -> Results:
+    """Solve one or more items in turn, in blocks where that pays."""
+    count, block = len(vectors), engine.rows_per_block(resolution, DIRECTIONS_PER_PASS)
+    if block == 1 or count <= _FEW_ROWS:
+        found = [solve_alone(vector, directions, engine, resolution) for vector in vectors]
+        return _combined(np.stack, found)
+    padded = np.pad(vectors, ((0, -count % block), (0, 0)), mode="edge")
+    blocks = np.split(padded, len(padded) // block)
+    found = [solve_block(rows.T, directions, engine, resolution) for rows in blocks]
+    return _combined(lambda parts: np.concatenate(parts)[:count], found)
+
+
+def values_from(
+    vector: Float[np.ndarray, " entry"], search: Search, engine: Engine
+) -> Float[np.ndarray, " output"]:
+    """Return the results of one item, from a `search` whose roots serve for it."""
+    program, no_directions = _derivative_program(engine.effort_alone), np.zeros((0, vector.size))
+    return np.asarray(program(vector, search, no_directions, engine, None).value)
+
+
+def rows_first(array: Float[np.ndarray, "*rest row"]) -> Float[np.ndarray, " row *rest"]:
+    """Return a view with the last axis first. In memory, the rows stay innermost."""
+    return array.transpose(-1, *range(array.ndim - 1))
+
+
+def _in_passes(directions: Directions, width: int) -> list[Directions]:
+    """Split `directions` into groups of just `width`, and fill the last with zeros."""
+    if not len(directions):
+        return [directions]
+    padded = np.zeros((len(directions) + -len(directions) % width, directions.shape[1]))
+    padded[: len(directions)] = directions
+    return list(padded.reshape(-1, width, directions.shape[1]))
+
+
+def _joined(passes: list[Results], count: int) -> Results:
+    """Return the results in NumPy, with the first `count` derivatives from all the `passes`."""
+
+    def columns(parts: list[Array]) -> np.ndarray:
+        whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=1)
+        return whole[:, :count]
+
+    return jax.tree.map(np.asarray, passes[0])._replace(
+        jacobian=columns([found.jacobian for found in passes]),
+        jacobian_error=columns([found.jacobian_error for found in passes]),
+    )
+
+
+def _combined(combine: Callable[[tuple], np.ndarray], parts: list[Results]) -> Results:
+    return jax.tree.map(lambda *arrays: combine(arrays), *parts)

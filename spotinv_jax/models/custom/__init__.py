@@ -1,0 +1,1 @@
+"""A user's own cost or equations for one fixed (s, S)."""
