@@ -16,7 +16,7 @@ from scipy.optimize import root
 from spotinv_jax import Params
 from spotinv_jax.fields import BASIC_FIELDS
 from spotinv_jax.models import paper_equations
-from spotinv_jax.models.units import Theta, natural_params, natural_units
+from spotinv_jax.models.units import BasicTheta, natural_params, natural_units
 
 _START = (-0.3, 0.4)  # in units of the stock
 _MARKET = 4  # mu, sigma, y_bar and alpha come first in an item's vector
@@ -58,7 +58,7 @@ def optimistix_newton() -> Callable[[np.ndarray], tuple[jax.Array, jax.Array]]:
     """Return optimistix's Newton solver, differentiated implicitly, vmapped and compiled."""
     solver = optimistix.Newton(rtol=1e-10, atol=1e-10)
 
-    def slope(x: jax.Array, item: Theta) -> jax.Array:
+    def slope(x: jax.Array, item: BasicTheta) -> jax.Array:
         rates = jax.grad(lambda x: paper_equations.gap(item, *(x * item.stock)))(x)
         return rates / item.stock**2
 

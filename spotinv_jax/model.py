@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Scalar
 
 from spotinv_jax._core import blocks
 from spotinv_jax._core.compiling import Effort
@@ -22,9 +23,9 @@ from spotinv_jax.params import Numeric, Params, assemble
 class Values(NamedTuple):
     """The three results of an engine."""
 
-    s: Array
-    S: Array
-    cost: Array
+    s: Float[Array, "*term"]
+    S: Float[Array, "*term"]
+    cost: Float[Array, "*term"]
 
 
 class Search(NamedTuple):
@@ -38,9 +39,9 @@ class Search(NamedTuple):
     """
 
     roots: Any
-    status: Array
-    steps: Array
-    trigger: Array | None = None
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+    trigger: Scalar | None = None
 
 
 class Evaluation(NamedTuple):
@@ -59,12 +60,12 @@ class Evaluation(NamedTuple):
 
     values: Values
     error_terms: Values
-    residual: Array
+    residual: Scalar
     details: Any = None
-    status: Array | None = None
+    status: Int[Array, ""] | None = None
 
     @classmethod
-    def exact(cls, values: Values, residuals: Array) -> "Evaluation":
+    def exact(cls, values: Values, residuals: Float[Array, " residual"]) -> "Evaluation":
         """Return the results of a closed form, which has no grid error."""
         return cls(values, Values(*jnp.zeros((3, 1))), jnp.max(jnp.abs(residuals)))
 
@@ -72,11 +73,11 @@ class Evaluation(NamedTuple):
 class Units(NamedTuple):
     """The size of an engine's units, in the user's."""
 
-    quantity: Numeric = 1.0
-    price: Numeric = 1.0
+    quantity: Float[Numeric, "*row"] = 1.0
+    price: Float[Numeric, "*row"] = 1.0
 
     @property
-    def money(self) -> Numeric:
+    def money(self) -> Float[Numeric, "*row"]:
         """The cost of one unit of quantity at one unit of price."""
         return self.quantity * self.price
 
@@ -163,14 +164,14 @@ class Engine:
     kind: type[Params] = Params
     constraints: tuple[Constraint, ...]
     typical: Callable[[Params], Params] = typical_sizes
-    prepare: Callable[[Params, Array], Any]
+    prepare: Callable[[Params, Float[Array, " constant"]], Any]
     units: Callable[[Params], Units] = lambda params: Units()
     search: Callable[[Any, int], Search]
-    evaluate: Callable[[Any, Any, Array], Evaluation]
+    evaluate: Callable[[Any, Any, Scalar], Evaluation]
     any_stock: bool = True
-    ceiling: Callable[[Any], Numeric] | None = None
-    policy_cost: Callable[[Any, Array, Array, int], Array] | None = None
-    diagnose: Callable[[Params, Numeric], str] | None = None
+    ceiling: Callable[[Any], Float[Numeric, ""]] | None = None
+    policy_cost: Callable[[Any, Scalar, Scalar, int], Scalar] | None = None
+    diagnose: Callable[[Params, Float[Numeric, " constant"]], str] | None = None
     ignores: Mapping[str, str] = dataclasses.field(default_factory=dict)
     wider: Mapping[str, "Engine"] = dataclasses.field(default_factory=dict)
     minimises_cost: bool = True
@@ -183,7 +184,7 @@ class Engine:
     memory: Callable[[int, int], float] = lambda resolution, derivatives: 0.0
     difference_step: float = 1e-5
 
-    def unpack(self, vector: Numeric) -> Params:
+    def unpack(self, vector: Float[Numeric, " entry *row"]) -> Params:
         """Return the item in `vector`, whose first axis is that of the fields."""
         return assemble(self.kind, dict(zip(self.fields, vector[: len(self.fields)], strict=True)))
 
@@ -214,7 +215,7 @@ class Model:
         """Return the engine for this kind of item, or raise `ValueError` if there is none."""
         raise NotImplementedError
 
-    def constants(self) -> Numeric:
+    def constants(self) -> Float[Numeric, " constant"]:
         """Return the model's own numbers as a vector. New values compile nothing."""
         return np.zeros(0)
 
@@ -222,7 +223,7 @@ class Model:
         """Return why it leaves out each field that it does, besides `Engine.ignores`."""
         return {}
 
-    def deltas(self, by_constants: Numeric) -> list[float]:
+    def deltas(self, by_constants: Float[Numeric, " constant"]) -> list[float]:
         """Return the part of a gradient in its `constants` that is in quoted prices."""
         return []
 

@@ -1,6 +1,7 @@
 """The order of imports, which is the design."""
 
 import ast
+import collections
 import graphlib
 
 import pytest
@@ -59,3 +60,14 @@ def test_no_module_hides_a_public_function(package):
     module = __import__(package)
     functions = {name for name in module.__all__ if callable(getattr(module, name))}
     assert not functions & {part for _, part, _ in modules(package)}
+
+
+def test_no_two_classes_share_a_name():
+    names = collections.Counter(
+        node.name.lstrip("_")
+        for package in ("spotinv_jax", "sensitivity")
+        for path in (ROOT / package).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

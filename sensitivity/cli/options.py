@@ -11,7 +11,7 @@ def flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-class _Field(argparse.Action):
+class _GatherFields(argparse.Action):
     """Gather the fields in one dictionary, in the order given."""
 
     def __call__(
@@ -30,7 +30,7 @@ def add_fields(parser: argparse.ArgumentParser, names: tuple[str, ...], metavar:
     )
     for name in names:
         text = INPUTS[name].meaning.replace("%", "%%")
-        group.add_argument(flag(name), dest=name, action=_Field, metavar=metavar, help=text)
+        group.add_argument(flag(name), dest=name, action=_GatherFields, metavar=metavar, help=text)
 
 
 def add_item(parser: argparse.ArgumentParser, metavar: str = "X", models: bool = True) -> None:

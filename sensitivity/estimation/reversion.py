@@ -23,7 +23,7 @@ _FEWEST_MONTHS = 24
 _LONGEST_CLOSURE = 5
 
 
-class _Fit(NamedTuple):
+class _Reversion(NamedTuple):
     kappa: float
     sigma: float
     kappa_error: float
@@ -75,7 +75,7 @@ def _gaps(dates: np.ndarray, log_prices: np.ndarray) -> np.ndarray:
     return min(clocks, key=lambda gaps: _profile(1 / span, log_prices, gaps)[0])
 
 
-def _likeliest(dates: np.ndarray, prices: np.ndarray) -> _Fit | None:
+def _likeliest(dates: np.ndarray, prices: np.ndarray) -> _Reversion | None:
     """Return the best fit, or None if it has a time constant longer than the history."""
     logs = np.log(prices)
     gaps = _gaps(dates, logs)
@@ -91,7 +91,7 @@ def _likeliest(dates: np.ndarray, prices: np.ndarray) -> _Fit | None:
     )
     kappa_error = step / math.sqrt(max(down - 2 * here + up, 1e-4))
     through_kappa = (high - low) / (2 * step) * kappa_error
-    return _Fit(
+    return _Reversion(
         kappa, sigma, kappa_error, math.hypot(sigma / math.sqrt(2 * gaps.size), through_kappa)
     )
 
@@ -138,7 +138,7 @@ def _like_a_walk(log_prices: np.ndarray, span: float) -> str | None:
     )
 
 
-def _spikes(dates: np.ndarray, prices: np.ndarray, fit: _Fit) -> str | None:
+def _spikes(dates: np.ndarray, prices: np.ndarray, fit: _Reversion) -> str | None:
     ends = is_month_end(dates)
     monthly = _FEWEST_MONTHS <= ends.sum() <= ends.size / 3 and _likeliest(
         dates[ends], prices[ends]

@@ -21,7 +21,7 @@ SAMPLING_SLACK = 4
 _QUANTILE_POINTS = 4096
 
 
-class Answers(NamedTuple):
+class Responses(NamedTuple):
     """Values and their errors by [point, output], and gradients by [point, output, input]."""
 
     values: np.ndarray
@@ -29,7 +29,7 @@ class Answers(NamedTuple):
     gradients: np.ndarray
 
 
-Function = Callable[[np.ndarray, bool], Answers]
+Function = Callable[[np.ndarray, bool], Responses]
 """Takes inputs by [point, input], and whether gradients are wanted. NaN marks a failure."""
 
 
@@ -51,7 +51,7 @@ def _without_indices(values: np.ndarray, count: int) -> Finding:
     return Finding(method, Indices(*[blank] * 4), blank, np.quantile(values, QUANTILES))
 
 
-def _at(function: Function, inputs: Sequence[Input], u: np.ndarray, gradients: bool) -> Answers:
+def _at(function: Function, inputs: Sequence[Input], u: np.ndarray, gradients: bool) -> Responses:
     found = function(
         np.column_stack([x.value(q) for x, q in zip(inputs, u.T, strict=True)]), gradients
     )
@@ -85,7 +85,7 @@ def analyse(
             break
         more = sobol.random(len(u))
         u = np.vstack([u, more])
-        known = Answers(
+        known = Responses(
             *map(np.concatenate, zip(known, _at(function, inputs, more, True), strict=True))
         )
 

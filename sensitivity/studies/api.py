@@ -7,7 +7,7 @@ import numpy as np
 
 from sensitivity._common.items import own_names
 from sensitivity._common.progress import progress_bar
-from sensitivity.studies.analysis import FEWEST_POINTS, Answers, analyse
+from sensitivity.studies.analysis import FEWEST_POINTS, Responses, analyse
 from sensitivity.studies.inputs import input_for
 from sensitivity.studies.result import Study
 from sensitivity.sweeps.chunks import solve_chunks
@@ -83,7 +83,7 @@ def study(
     points, statuses = [], []
     with progress_bar(None, "solves", progress) as bar:
 
-        def solve(x: np.ndarray, gradients: bool) -> Answers:
+        def solve(x: np.ndarray, gradients: bool) -> Responses:
             rows, chunks = problem.replace(**dict(zip(names, x.T, strict=True))), []
             bar.total = bar.n + len(x)
             for place, found in solve_chunks(rows, names * gradients, False):
@@ -91,7 +91,7 @@ def study(
                 statuses.append(found.status)
                 bar.update(place.stop - place.start)
             points.append(x)
-            return Answers(*map(np.concatenate, zip(*chunks, strict=True)))
+            return Responses(*map(np.concatenate, zip(*chunks, strict=True)))
 
         findings = analyse(solve, inputs, seed, tolerance, int(max_solves))
     solved = np.vstack(points), np.concatenate(statuses)

@@ -85,9 +85,10 @@ class Section:
             )
             return f"<tr>{''.join(sides)}</tr>"
 
-        body = row("th", self.header) * bool(self.header) + "".join(row("td", x) for x in self.rows)
+        head = row("th", self.header) if self.header else ""
+        body = head + "".join(row("td", x) for x in self.rows)
         lines, notes = ("".join(tag("p", text) for text in x) for x in (self.lines, self.notes))
-        return tag("b", self.title) + lines + f"<table>{body}</table>" * bool(body) + notes
+        return tag("b", self.title) + lines + (f"<table>{body}</table>" if body else "") + notes
 
 
 def cell(value: Any) -> str:

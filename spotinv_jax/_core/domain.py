@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 
 from spotinv_jax.fields import FIELDS, NO_LIMIT, Field
 from spotinv_jax.params import PAPER_EXAMPLE, Numeric, Params
@@ -20,14 +21,16 @@ class Constraint(NamedTuple):
     """A condition on one field. `allowed` may quote any field, as in ``{alpha}``."""
 
     field: str
-    holds: Callable[[Params], Numeric]
+    holds: Callable[[Params], Bool[Numeric, "*row"]]
     allowed: str
 
 
 def own_constraints(fields: Mapping[str, Field]) -> tuple[Constraint, ...]:
     """Return what each of `fields` asks of its own value, if it is given."""
 
-    def if_given(name: str, test: Callable[[Numeric], Numeric]) -> Callable[[Params], Numeric]:
+    def if_given(
+        name: str, test: Callable[[Float[Numeric, "*row"]], Bool[Numeric, "*row"]]
+    ) -> Callable[[Params], Bool[Numeric, "*row"]]:
         return lambda params: (value := getattr(params, name)) is None or test(value)
 
     return tuple(
@@ -40,7 +43,7 @@ def own_constraints(fields: Mapping[str, Field]) -> tuple[Constraint, ...]:
 COMMON_CONSTRAINTS = own_constraints(FIELDS)
 
 
-def _limits_buying_ahead(params: Params) -> Numeric:
+def _limits_buying_ahead(params: Params) -> Bool[Numeric, "*row"]:
     p = params.filled()
     return (p.capacity < NO_LIMIT) | (p.reversion_rate > 0)
 

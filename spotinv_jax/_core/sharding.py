@@ -46,9 +46,9 @@ def _merged(leaves: list, tracers: list) -> list:
 def on_each_device(function: Callable[..., T], *args: Any) -> T:
     """Call `function`, which talks to no other device, inside any `jax.shard_map`.
 
-    That checks which values vary between devices, and so refuses a loop that starts from a
-    constant.
-    If it does, the check is lifted inside, and the results then vary as the arguments do.
+    `shard_map` checks which values vary between devices, and refuses a loop whose carry starts as
+    a constant and then varies. If it refuses, the check is lifted for this call alone, and the
+    results are marked as varying in the way that the arguments do.
     """
     manual = jax.sharding.get_abstract_mesh().manual_axes
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args) if manual and _is_tracer(leaf)]

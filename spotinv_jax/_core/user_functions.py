@@ -17,10 +17,11 @@ def check_function(
     role: str, function: Callable[..., Any], params: Params, results: int, takes_policy: bool = True
 ) -> None:
     """Raise `ValueError` unless `function` maps one such item to that many real numbers."""
-    call = f"{role}({'s, S, ' * takes_policy}params)"
+    call = f"{role}(s, S, params)" if takes_policy else f"{role}(params)"
 
     def trace(params: Params) -> Any:
-        arguments = jax.tree.map(lambda _: jnp.ones(()), (*(0, 0) * takes_policy, params))
+        given = (0, 0, params) if takes_policy else (params,)
+        arguments = jax.tree.map(lambda _: jnp.ones(()), given)
         return jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
 
     try:

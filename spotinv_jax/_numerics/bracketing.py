@@ -1,8 +1,8 @@
 """Finding where a costly function of one number first reaches zero, for many rows at once.
 
 It takes Newton's step where the function gives its slope. Otherwise it tries some candidates in
-turn, then closes in by the Illinois method. The same steps run in NumPy for concrete rows, so that
-nothing more is compiled, and in JAX under a trace.
+turn, then closes in by the Illinois method (Dowell and Jarratt, 1971). The same steps run in NumPy
+for concrete rows, so that nothing more is compiled, and in JAX under a trace.
 """
 
 from collections.abc import Callable
@@ -17,12 +17,13 @@ from spotinv_jax.precision import is_traced
 
 _MAX_STEPS = 40
 # From a value this small, a Newton's step this short is taken without looking at where it lands.
-_LAST_VALUE, _LAST_STEP = 2e-3, 2e-2
+_LAST_VALUE = 2e-3
+_LAST_STEP = 2e-2
 # Newton's step is trusted while each leaves no more than this share of the value.
 _PROGRESS = 0.7
 
 
-class _State(NamedTuple):
+class _Bracket(NamedTuple):
     """The function is negative at `outside`, and not at `inside`, which is NaN until found.
 
     `size` is that of the value from which Newton's step led to `trial`, or infinite.
@@ -62,7 +63,7 @@ def first_root(
         return xp.take_along_axis(candidates, xp.minimum(index, count - 1)[:, None], axis=1)[:, 0]
 
     @np.errstate(invalid="ignore", divide="ignore")
-    def advance(s: _State) -> _State:
+    def advance(s: _Bracket) -> _Bracket:
         value, slope = function(s.trial, s.active)
         hit = value >= 0
         # Halving the end that stays keeps false position from creeping up on one side.
@@ -91,11 +92,11 @@ def first_root(
         trial = xp.where(helps, newton, xp.where(near, s.trial, trial))
         trial = xp.where(closed, inside, xp.where(failed & ~near, np.nan, trial))
         size, active = xp.where(helps, xp.abs(value), np.inf), ~(near | closed | failed)
-        new = _State(trial, size, outside, at_outside, inside, at_inside, hit, active)
-        return _State(*(xp.where(s.active, a, b) for a, b in zip(new, s, strict=True)))
+        new = _Bracket(trial, size, outside, at_outside, inside, at_inside, hit, active)
+        return _Bracket(*(xp.where(s.active, a, b) for a, b in zip(new, s, strict=True)))
 
     zero = xp.zeros(start.shape)
-    state = _State(
+    state = _Bracket(
         first,
         zero + np.inf,
         start,

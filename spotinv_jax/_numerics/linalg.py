@@ -9,6 +9,7 @@ nothing here calls LAPACK.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from spotinv_jax._core.kernels import as_one_kernel
 
@@ -16,14 +17,16 @@ TINY = 2
 """Systems up to this size are written out, so that they fuse across a batch."""
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def times(
+    matrix: Float[Array, "row column"], vector: Float[Array, " column"]
+) -> Float[Array, " row"]:
     """Return matrix @ vector."""
     if vector.size > TINY:
         return matrix @ vector
     return sum((matrix[:, j] * vector[j] for j in range(vector.size)), jnp.zeros(()))
 
 
-def invert(matrix: Array) -> Array:
+def invert(matrix: Float[Array, "row row"]) -> Float[Array, "row row"]:
     """Invert by Gauss-Jordan elimination with row pivoting."""
     if matrix.shape == (1, 1):
         return 1 / matrix
@@ -35,10 +38,12 @@ def invert(matrix: Array) -> Array:
 
 
 @as_one_kernel
-def _eliminated(work: Array) -> Array:
+def _eliminated(work: Float[Array, "row column"]) -> Float[Array, "row column"]:
     rows = np.arange(len(work))[:, None]
 
-    def eliminate(k: Array, work: Array) -> Array:
+    def eliminate(
+        k: Int[Array, ""], work: Float[Array, "row column"]
+    ) -> Float[Array, "row column"]:
         column = lax.dynamic_index_in_dim(work, k, axis=1)
         best = jnp.argmax(jnp.where(rows >= k, jnp.abs(column), -1.0))
         pivot_row = work[best] / column[best]

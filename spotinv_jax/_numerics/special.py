@@ -5,13 +5,14 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 # Below this size the series is used. Its first omitted term is under 1e-17.
 _SERIES_LIMIT = 0.1
 _SERIES_TERMS = 10
 
 
-def _series(x: Array, first: int) -> Array:
+def _series(x: Float[Array, "*axes"], first: int) -> Float[Array, "*axes"]:
     """Sum x**k / (first + k)! over k."""
     total = jnp.zeros_like(x)
     for k in reversed(range(_SERIES_TERMS)):
@@ -19,7 +20,7 @@ def _series(x: Array, first: int) -> Array:
     return total
 
 
-def exprel(x: Array) -> Array:
+def exprel(x: Float[Array, "*axes"]) -> Float[Array, "*axes"]:
     """Return (exp(x) - 1) / x, smooth through its value 1 at x = 0."""
     small = jnp.abs(x) < _SERIES_LIMIT
     large_x = jnp.where(small, 1.0, x)
@@ -28,7 +29,7 @@ def exprel(x: Array) -> Array:
 
 
 @jax.custom_jvp
-def exp_excess(x: Array) -> Array:
+def exp_excess(x: Float[Array, "*axes"]) -> Float[Array, "*axes"]:
     """Return exp(x) - 1 - x, accurate near x = 0."""
     small = jnp.abs(x) < _SERIES_LIMIT
     return jnp.where(small, x * x * _series(x, 2), jnp.expm1(x) - x)
@@ -37,12 +38,12 @@ def exp_excess(x: Array) -> Array:
 exp_excess.defjvps(lambda dx, _, x: jnp.expm1(x) * dx)
 
 
-def split_at_zero(x: Array) -> tuple[Array, Array]:
+def split_at_zero(x: Float[Array, "*axes"]) -> tuple[Float[Array, "*axes"], Float[Array, "*axes"]]:
     """Return max(x, 0) and min(x, 0), with the slope at 0 given whole to the first."""
     return jnp.where(x >= 0, x, 0.0), jnp.where(x >= 0, 0.0, x)
 
 
-def arcsinh(x: Array) -> Array:
+def arcsinh(x: Float[Array, "*axes"]) -> Float[Array, "*axes"]:
     """Return arcsinh x. JAX's own guards against overflow, and so compiles to many kernels."""
     size = jnp.abs(x)
     return jnp.sign(x) * jnp.log1p(size + size * size / (1 + jnp.sqrt(1 + size * size)))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Shaped
 
 from spotinv_jax._core import compiling
 from spotinv_jax.precision import with_own_settings
@@ -23,41 +24,45 @@ _set_row = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indic
 class Tridiagonal(NamedTuple):
     """A matrix by its diagonals; `below[0]` and `above[-1]` are zero."""
 
-    below: Array
-    diagonal: Array
-    above: Array
+    below: Float[Array, " row *rest"]
+    diagonal: Float[Array, " row *rest"]
+    above: Float[Array, " row *rest"]
 
 
-def previous(x: Array, axis: int = 0) -> Array:
+def previous(x: Shaped[Array, "*axes"], axis: int = 0) -> Shaped[Array, "*axes"]:
     """Return each element's predecessor along `axis`, and 0 for the first."""
     return _shifted(x, axis, 1)
 
 
-def following(x: Array, axis: int = 0) -> Array:
+def following(x: Shaped[Array, "*axes"], axis: int = 0) -> Shaped[Array, "*axes"]:
     """Return each element's successor along `axis`, and 0 for the last."""
     return _shifted(x, axis, -1)
 
 
-def _shifted(x: Array, axis: int, by: int) -> Array:
+def _shifted(x: Shaped[Array, "*axes"], axis: int, by: int) -> Shaped[Array, "*axes"]:
     padding = [(by, -by, 0) if i == axis % x.ndim else (0, 0, 0) for i in range(x.ndim)]
     return lax.pad(x, np.zeros((), x.dtype), padding)
 
 
-def by_elimination(matrix: Tridiagonal, columns: Array) -> Array:
+def by_elimination(
+    matrix: Tridiagonal, columns: Float[Array, " row *rest"]
+) -> Float[Array, " row *rest"]:
     """Solve by Thomas's algorithm: the least arithmetic, a row at a time."""
     below, diagonal, above = matrix
     last, coupling = len(diagonal) - 1, below * previous(above)
 
-    def pivot(i: Array, p: Array) -> Array:
+    def pivot(i: Int[Array, ""], p: Float[Array, " row *rest"]) -> Float[Array, " row *rest"]:
         return _set_row(p, _row(p, i) - _row(coupling, i) / _row(p, i - 1), i)
 
     scale = 1 / lax.fori_loop(1, last + 1, pivot, diagonal)
     below, above = scale * below, scale * above
 
-    def forward(i: Array, x: Array) -> Array:
+    def forward(i: Int[Array, ""], x: Float[Array, " row *rest"]) -> Float[Array, " row *rest"]:
         return _set_row(x, _row(x, i) - _row(below, i) * _row(x, i - 1), i)
 
-    def backward(count: Array, x: Array) -> Array:
+    def backward(
+        count: Int[Array, ""], x: Float[Array, " row *rest"]
+    ) -> Float[Array, " row *rest"]:
         i = last - count
         return _set_row(x, _row(x, i) - _row(above, i) * _row(x, i + 1), i)
 
@@ -65,10 +70,17 @@ def by_elimination(matrix: Tridiagonal, columns: Array) -> Array:
     return lax.fori_loop(1, last + 1, backward, halfway)
 
 
-def by_reduction(matrix: Tridiagonal, columns: Array) -> Array:
-    """Solve by parallel cyclic reduction: log₂(rows) steps, each over all rows at once."""
+def by_reduction(
+    matrix: Tridiagonal, columns: Float[Array, " row *rest"]
+) -> Float[Array, " row *rest"]:
+    """Solve by parallel cyclic reduction: log₂(rows) steps, each over all rows at once.
 
-    def reduce(level: Array, system: tuple[Array, ...]) -> tuple[Array, ...]:
+    See Hockney and Jesshope, *Parallel Computers* (1981).
+    """
+
+    def reduce(
+        level: Int[Array, ""], system: tuple[Float[Array, " row *rest"], ...]
+    ) -> tuple[Float[Array, " row *rest"], ...]:
         # Rolling wraps round, but only into rows whose coefficient is zero by now.
         below, above, x = system
         low, high = ([jnp.roll(a, sign << level, axis=0) for a in system] for sign in (1, -1))
@@ -82,14 +94,18 @@ def by_reduction(matrix: Tridiagonal, columns: Array) -> Array:
 
 @jax.custom_jvp
 @jax.jit  # so that each shape is traced once
-def solve_tridiagonal(matrix: Tridiagonal, columns: Array) -> Array:
+def solve_tridiagonal(
+    matrix: Tridiagonal, columns: Float[Array, " row *rest"]
+) -> Float[Array, " row *rest"]:
     """Solve in the way that suits the device."""
     return (by_elimination if compiling.on_cpu() else by_reduction)(matrix, columns)
 
 
 @solve_tridiagonal.defjvp
 @with_own_settings
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _solve_jvp(
+    primals: tuple, tangents: tuple
+) -> tuple[Float[Array, " row *rest"], Float[Array, " row *rest"]]:
     x, ((below, diagonal, above), d_columns) = solve_tridiagonal(*primals), tangents
     force = d_columns - below * previous(x) - diagonal * x - above * following(x)
     return x, solve_tridiagonal(primals[0], force)

@@ -47,7 +47,7 @@ class Totals(NamedTuple):
     overflowed: Array
 
 
-class _State(NamedTuple):
+class _PathState(NamedTuple):
     """`stock` counts what is on order too. `tilt` is the log likelihood of the raised drift."""
 
     time: Array
@@ -126,7 +126,7 @@ def run_paths(
     price, demand, size = Price.of(params), Demand.of(params), (2, shape.pairs)
     boost, highest = jnp.exp(-price.kappa / params.alpha), jnp.max(table.s)
 
-    def advance(carry: tuple[_State, _Pipeline, Totals, Array]) -> tuple:
+    def advance(carry: tuple[_PathState, _Pipeline, Totals, Array]) -> tuple:
         state, pipeline, totals, key = carry
         key, now = jax.random.split(key)
         running = state.time < horizon
@@ -174,18 +174,18 @@ def run_paths(
         move = np.array([[0.0], [1.0]]) * boost * variance
         move += jnp.sqrt(variance) * noise * np.array([[1.0], [-1.0]])
         tilt = state.tilt + boost * (move - boost * variance / 2)
-        state = _State(time, price.log_mean(state.log_price, wait) + move, left, tilt)
+        state = _PathState(time, price.log_mean(state.log_price, wait) + move, left, tilt)
         return state, pipeline, totals, key
 
     zero, slots = jnp.zeros(size), (shape.slots, *size)
     first = (
-        _State(zero, zero + jnp.log(price.y), zero + params.stock, zero),
+        _PathState(zero, zero + jnp.log(price.y), zero + params.stock, zero),
         _Pipeline(jnp.full(slots, np.inf), jnp.zeros(slots)),
         Totals(jnp.zeros((len(PARTS), *size)), zero, zero, jnp.asarray(False)),
         key,
     )
 
-    def unfinished(carry: tuple[_State, _Pipeline, Totals, Array]) -> Array:
+    def unfinished(carry: tuple[_PathState, _Pipeline, Totals, Array]) -> Array:
         return jnp.any(carry[0].time < horizon) & ~carry[2].overflowed
 
     *sums, overflowed = lax.while_loop(unfinished, advance, first)[2]

@@ -7,6 +7,7 @@ policy is the minimum of the gap, so that is what this model solves for.
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Scalar
 
 import spotinv_jax.models.paper_equations as equations
 from spotinv_jax import newton
@@ -14,7 +15,7 @@ from spotinv_jax._core.compiling import Effort
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, DRIFT_AT_MOST_DISCOUNT, Constraint
 from spotinv_jax.fields import BASIC_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
-from spotinv_jax.models.units import Theta, natural_params, natural_units
+from spotinv_jax.models.units import BasicTheta, natural_params, natural_units
 from spotinv_jax.solution import Status
 
 TOLERANCE = 1e-10
@@ -30,14 +31,16 @@ _POSITIVE_STOCK = Constraint(
 )
 
 
-def _gap_slope(x: Array, problem: tuple[Theta, Array]) -> tuple[Array, None]:
+def _gap_slope(
+    x: Float[Array, "2"], problem: tuple[BasicTheta, Scalar]
+) -> tuple[Float[Array, "2"], None]:
     """The gap's gradient in x = (s, S) / scale, made to be of order 1."""
     theta, scale = problem
     slope = jax.grad(equations.gap, argnums=(1, 2))(theta, x[0] * scale, x[1] * scale)
     return jnp.stack(slope) / ((theta.y + theta.q) * scale), None
 
 
-def _first_guess(theta: Theta) -> tuple[Array, Array]:
+def _first_guess(theta: BasicTheta) -> tuple[Scalar, Scalar]:
     """Return the share of an order that fills the backlog, and the order's size Q.
 
     They minimise the gap's Taylor series. The cubic term matters when the price is
@@ -53,7 +56,7 @@ def _first_guess(theta: Theta) -> tuple[Array, Array]:
     return share, jnp.where(quantity < jnp.inf, quantity, stock)
 
 
-def _search(theta: Theta, resolution: int) -> Search:
+def _search(theta: BasicTheta, resolution: int) -> Search:
     share, scale = _first_guess(theta)
     linearise = newton.by_autodiff(_gap_slope, (theta, scale))
     root = newton.find_root(linearise, jnp.stack([-share, 1 - share]), TOLERANCE)
@@ -63,14 +66,14 @@ def _search(theta: Theta, resolution: int) -> Search:
     return Search(root, jnp.where(found, Status.OK, Status.NO_SOLUTION), root.steps)
 
 
-def _cost(theta: Theta, s: Array, S: Array, stock: Array) -> Array:
+def _cost(theta: BasicTheta, s: Scalar, S: Scalar, stock: Scalar) -> Scalar:
     """Equation (5.2) down to s, and an immediate order (4.5) below it."""
     level = jnp.where(stock >= s, stock, S)
     order = jnp.where(stock >= s, 0.0, theta.K + theta.y * (S - stock))
     return order + equations.cost(theta, s, S, level, equations.expected_price(theta, level))
 
 
-def _evaluate(theta: Theta, root: newton.Root, stock: Array) -> Evaluation:
+def _evaluate(theta: BasicTheta, root: newton.Root, stock: Scalar) -> Evaluation:
     _, scale = _first_guess(theta)
     x, residuals, _ = newton.implicit(_gap_slope, root, (theta, scale))
     s, S = x * scale

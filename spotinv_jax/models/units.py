@@ -8,7 +8,7 @@ identities hold exactly.
 
 from typing import NamedTuple
 
-from jax import Array
+from jaxtyping import Scalar
 
 from spotinv_jax.model import Units
 from spotinv_jax.params import Params
@@ -16,15 +16,15 @@ from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.price import Price
 
 
-class Theta(NamedTuple):
+class BasicTheta(NamedTuple):
     """`Params` in natural units, under the paper's symbols."""
 
-    mu: Array
-    variance: Array
-    y: Array
-    q: Array
-    K: Array
-    stock: Array
+    mu: Scalar
+    variance: Scalar
+    y: Scalar
+    q: Scalar
+    K: Scalar
+    stock: Scalar
 
 
 class GeneralTheta(NamedTuple):
@@ -32,11 +32,11 @@ class GeneralTheta(NamedTuple):
 
     price: Price
     demand: Demand
-    q: Array
-    K: Array
-    stock: Array
-    L: Array
-    capacity: Array
+    q: Scalar
+    K: Scalar
+    stock: Scalar
+    L: Scalar
+    capacity: Scalar
 
 
 def natural_units(params: Params) -> Units:
@@ -44,10 +44,10 @@ def natural_units(params: Params) -> Units:
     return Units(params.demand_rate / params.alpha, params.shortage_cost / params.alpha)
 
 
-def natural_params(params: Params) -> Theta:
+def natural_params(params: Params) -> BasicTheta:
     """Express `params` in natural units."""
     units = natural_units(params)
-    return Theta(
+    return BasicTheta(
         mu=params.mu / params.alpha,
         variance=params.sigma**2 / params.alpha,
         y=params.y_bar / units.price,

@@ -11,7 +11,7 @@ from spotinv_jax._core.problem import pose
 from spotinv_jax.model import Units
 from spotinv_jax.models import paper_equations as equations
 from spotinv_jax.models.paper import PAPER
-from spotinv_jax.models.units import Theta, natural_params, natural_units
+from spotinv_jax.models.units import BasicTheta, natural_params, natural_units
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, in_float64
 
@@ -19,7 +19,7 @@ from spotinv_jax.precision import as_float64, in_float64
 class _View(NamedTuple):
     """An item in natural units, and the way to and from the user's."""
 
-    theta: Theta
+    theta: BasicTheta
     units: Units
     masked: Callable[[Array], Array]
 

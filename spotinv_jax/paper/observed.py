@@ -16,7 +16,7 @@ from spotinv_jax._core.rows import finish_row, search_row
 from spotinv_jax.model import Evaluation, Search, Values
 from spotinv_jax.models import paper_equations as equations
 from spotinv_jax.models.paper import PAPER, TOLERANCE
-from spotinv_jax.models.units import Theta
+from spotinv_jax.models.units import BasicTheta
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, in_float64, is_traced
 from spotinv_jax.solution import Solution, Status
@@ -52,12 +52,12 @@ def solve_at_observed_price(params: Params, y_s: Numeric) -> Solution:
     return _solve(params, y_s)
 
 
-def _scale(theta: Theta, y_s: Array) -> Array:
+def _scale(theta: BasicTheta, y_s: Array) -> Array:
     """Return the size of s that (4.43) gives to first order."""
     return theta.stock + (jnp.abs(y_s - theta.y) + theta.K) / jnp.maximum(1 - y_s, 0.01)
 
 
-def _theorem_1(x: Array, problem: tuple[Theta, Array, Array]) -> tuple[Array, None]:
+def _theorem_1(x: Array, problem: tuple[BasicTheta, Array, Array]) -> tuple[Array, None]:
     theta, y_s, scale = problem
     s, S = x * scale
     pasting = equations.observed_pasting(theta, s, S, y_s)
@@ -68,10 +68,10 @@ def _solve_row(params: Params, y_s: Array) -> Solution:
     valid = (y_s > 0) & (y_s < np.inf) & (params.y_bar > 0) & (params.y_bar < np.inf)
     rise = jnp.where(valid, y_s, 1.0) / jnp.where(valid, params.y_bar, 1.0)
 
-    def problem(theta: Theta, rise: Array) -> tuple[Theta, Array, Array]:
+    def problem(theta: BasicTheta, rise: Array) -> tuple[BasicTheta, Array, Array]:
         return theta, rise * theta.y, lax.stop_gradient(_scale(theta, rise * theta.y))
 
-    def search(theta: Theta, resolution: int) -> Search:
+    def search(theta: BasicTheta, resolution: int) -> Search:
         # (4.43) all but fixes s, and (4.44) is then convex in S. So Newton's method,
         # started from S = 0, climbs to the smaller root, where the gap is falling.
         args = _, y_s, scale = problem(theta, lax.stop_gradient(rise))
@@ -82,7 +82,7 @@ def _solve_row(params: Params, y_s: Array) -> Solution:
         found = root.converged & is_smaller & (root.x[0] < 0) & (root.x[1] > 0)
         return Search(root, jnp.where(found, Status.OK, Status.NO_SOLUTION), root.steps)
 
-    def evaluate(theta: Theta, root: newton.Root, stock: Array) -> Evaluation:
+    def evaluate(theta: BasicTheta, root: newton.Root, stock: Array) -> Evaluation:
         args = problem(theta, jnp.where(root.converged, rise, lax.stop_gradient(rise)))
         x, residuals, _ = newton.implicit(_theorem_1, root, args)
         s, S = x * args[-1]

@@ -17,7 +17,8 @@ from spotinv_jax.precision import with_own_settings
 
 # A series serves up to the second of these mean counts of lumps, and an approximation from
 # the first. They agree to 1e-5 of a lump between them, where they are blended.
-_FEW, _MANY = 8.0, 16.0
+_FEW = 8.0
+_MANY = 16.0
 # Counts that the series sums. More lumps than this have a chance below 1e-9.
 _COUNTS = np.arange(46.0)
 _LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in _COUNTS])

@@ -14,7 +14,7 @@ from sensitivity.files.curves.deliveries import (
     whole_days,
 )
 from sensitivity.files.history import spellings, values
-from sensitivity.files.history.layout import Layout
+from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.names import unit_of
 from sensitivity.files.numbers import clean, is_number
 
@@ -64,7 +64,7 @@ def read_across(
         if body[c].map(is_number).any() and not dated[c].any()
     ]:
         table.notes.append(f"Not used, since they name no contract: {', '.join(unused)}.")
-    layout = Layout(0, spellings.meanings, body[:0], cells.loc[[row]], body, body[:0])
+    layout = TableLayout(0, spellings.meanings, body[:0], cells.loc[[row]], body, body[:0])
     labels = pd.Series({c: clean(header[c]) for c in named})
     whole = (
         whole_days(labels[labels.map(lambda x: is_whole_date(x, today))], order, table.notes)

@@ -18,7 +18,7 @@ from sensitivity.files.curves.deliveries import (
 )
 from sensitivity.files.history import spellings, values
 from sensitivity.files.history.columns import find_price_column
-from sensitivity.files.history.layout import Layout
+from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.history.series import check_one_series
 from sensitivity.files.names import unit_of
 from sensitivity.files.numbers import clean, is_missing, is_number
@@ -120,7 +120,7 @@ def read_down(
     above = cells.iloc[:first]
     is_header = above.drop(columns=delivered).map(str.strip).ne("").any(axis=1).astype(bool)
     body = cells.iloc[first:end].drop(columns=[c for c in found if c != delivered])
-    layout = Layout(
+    layout = TableLayout(
         delivered, spellings.meanings, above[~is_header], above[is_header], body, cells.iloc[end:]
     )
     chosen = _price_column(table, layout, column)
@@ -154,7 +154,7 @@ def read_down(
     return quotes
 
 
-def _price_column(table: Table, layout: Layout, wanted: str | None) -> int:
+def _price_column(table: Table, layout: TableLayout, wanted: str | None) -> int:
     """Like `find_price_column`, but of an exchange's several prices, take the settlement."""
     settled = [
         c

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.formatting import examples
-from sensitivity.files.history.layout import Layout
+from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.numbers import is_missing, is_number, parse_number
 from sensitivity.files.selection import LISTED_VALUES, key
 
@@ -39,7 +39,7 @@ def _holds_numbers(cells: pd.Series) -> bool:
     return 2 * sum(is_number(cell) or cell.startswith("=") for cell in sample) > len(sample)
 
 
-def find_price_column(layout: Layout, wanted: str | int | None) -> tuple[int, bool]:
+def find_price_column(layout: TableLayout, wanted: str | int | None) -> tuple[int, bool]:
     """Return the price column, and whether it was picked from several without being named."""
     columns = [column for column in layout.body if column != layout.date_column]
     numeric = [column for column in columns if _holds_numbers(layout.body[column])]
@@ -65,7 +65,7 @@ def find_price_column(layout: Layout, wanted: str | int | None) -> tuple[int, bo
     return column, True
 
 
-def _clearly_the_price(layout: Layout, numeric: list[int]) -> int | None:
+def _clearly_the_price(layout: TableLayout, numeric: list[int]) -> int | None:
     words = {c: set(re.findall(r"[^\W_]+|[%#]", key(layout.name(c)))) for c in numeric}
     shared = set.intersection(*words.values())  # such as a ticker
     words = {c: {w for w in each - shared if not _FILLER.fullmatch(w)} for c, each in words.items()}
@@ -97,7 +97,9 @@ def _clearly_the_price(layout: Layout, numeric: list[int]) -> int | None:
     return None
 
 
-def _is_a_total(layout: Layout, column: int, quantities: list[int], numeric: list[int]) -> bool:
+def _is_a_total(
+    layout: TableLayout, column: int, quantities: list[int], numeric: list[int]
+) -> bool:
     """Whether the column is another one times a quantity, or times a column of whole numbers."""
     sample = layout.body[numeric[:LISTED_VALUES]].head(_SAMPLED_ROWS)
     for mark in ".," if column in sample else "":

@@ -26,7 +26,7 @@ _LIKE_A_DATE = re.compile(
 Reader = Callable[[str], spellings.Meanings]
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """Where things are. `body` runs from the first dated row to the last."""
 
     date_column: int
@@ -94,7 +94,7 @@ def has_dates(table: Table) -> bool:
     )
 
 
-def find_layout(table: Table, is_value: Callable[[str], bool] = is_number) -> Layout:
+def find_layout(table: Table, is_value: Callable[[str], bool] = is_number) -> TableLayout:
     """Split the table into titles, header, body and footer."""
     columns = _date_columns(table)
     for column in [columns[0][0]] if columns else table.cells:
@@ -134,4 +134,4 @@ def find_layout(table: Table, is_value: Callable[[str], bool] = is_number) -> La
     body, footer = cells.iloc[first : last + 1], cells.iloc[last + 1 :]
     if read is spellings.crop_year_meanings:
         table.notes.append(f"Read seasons such as {body[column].iloc[0]!r} as whole years.")
-    return Layout(column, read, above[~is_header], above[is_header], body, footer)
+    return TableLayout(column, read, above[~is_header], above[is_header], body, footer)

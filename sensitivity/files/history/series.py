@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.formatting import examples
-from sensitivity.files.history.layout import Layout
+from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.numbers import is_missing, is_number
 from sensitivity.files.selection import LISTED_VALUES, key, labels
 
@@ -21,7 +21,7 @@ _APART = 4.0
 _FEW_LABELS = 4
 
 
-def check_one_series(layout: Layout, column: int, frame: pd.DataFrame) -> None:
+def check_one_series(layout: TableLayout, column: int, frame: pd.DataFrame) -> None:
     """Raise if the dated, positive prices of `frame`, in the file's order, are not one series."""
     ordered = frame.sort_values("date", kind="stable")
     clash = ordered.drop_duplicates(["date", "price"])["date"].duplicated().any()

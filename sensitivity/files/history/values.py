@@ -7,7 +7,7 @@ import pandas as pd
 
 from sensitivity._common.formatting import counted, examples
 from sensitivity.files.cells.table import Table, Uncomputed
-from sensitivity.files.history.layout import Layout
+from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.history.order import resolve
 from sensitivity.files.history.spellings import SUMMARY
 from sensitivity.files.numbers import (
@@ -35,7 +35,7 @@ def check_computed(cells: pd.Series) -> None:
 
 
 def dated_rows(
-    table: Table, layout: Layout, column: int, order: str | None
+    table: Table, layout: TableLayout, column: int, order: str | None
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the body's rows that have a date, and those dates."""
     cells = layout.body[layout.date_column].to_dict()
@@ -58,7 +58,7 @@ def dated_rows(
 
 
 def prices_in(
-    table: Table, layout: Layout, rows: pd.DataFrame, column: int, decimal: str | None
+    table: Table, layout: TableLayout, rows: pd.DataFrame, column: int, decimal: str | None
 ) -> pd.Series:
     """Return the prices in `rows`, with NaN for a missing one."""
     cells, others = rows[column], rows.drop(columns=[layout.date_column, column], errors="ignore")

@@ -9,7 +9,7 @@ import pandas as pd
 from sensitivity._common.formatting import examples
 from sensitivity.files.cells.table import Table
 from sensitivity.files.history import values
-from sensitivity.files.history.layout import Layout, find_layout
+from sensitivity.files.history.layout import TableLayout, find_layout
 from sensitivity.files.history.reshape import in_one_column
 from sensitivity.files.history.spellings import SUMMARY
 from sensitivity.files.names import unit_of
@@ -79,7 +79,7 @@ def entries_in(
     return entries, next(iter(units), Unit())
 
 
-def _named(layout: Layout, wanted: str) -> int:
+def _named(layout: TableLayout, wanted: str) -> int:
     for column in layout.body:
         if key(wanted) in (*map(key, layout.labels(column)), key(layout.name(column)), str(column)):
             return column
@@ -87,7 +87,7 @@ def _named(layout: Layout, wanted: str) -> int:
     raise ValueError(f"No column is named {wanted!r}. Choose from {listing}.")
 
 
-def _code_column(layout: Layout, numeric: list[int]) -> int | None:
+def _code_column(layout: TableLayout, numeric: list[int]) -> int | None:
     """Return the column that tells items apart. In a wide table, "Item 1" heads quantities."""
     others = [c for c in layout.body if c != layout.date_column]
     for pattern in _CODES:
@@ -97,7 +97,7 @@ def _code_column(layout: Layout, numeric: list[int]) -> int | None:
     return None
 
 
-def _quantity_columns(layout: Layout, numeric: list[int], code: int | None) -> list[int]:
+def _quantity_columns(layout: TableLayout, numeric: list[int], code: int | None) -> list[int]:
     """Return the one column of quantities, or in a wide table that of each item."""
     names = {c: key(layout.name(c)).replace(key(unit_of(layout.name(c))), "") for c in numeric}
     possible = [c for c in numeric if not _NOT_USED.search(names[c]) or _QUANTITY.search(names[c])]
@@ -115,7 +115,7 @@ def _quantity_columns(layout: Layout, numeric: list[int], code: int | None) -> l
     return possible
 
 
-def _check_no_receipts(layout: Layout, columns: list[int]) -> None:
+def _check_no_receipts(layout: TableLayout, columns: list[int]) -> None:
     for column in columns:
         kinds = layout.body[column].map(key).unique()
         if len(kinds) > 1 and (receipts := [x for x in kinds if _RECEIPTS.fullmatch(x)]):
@@ -127,7 +127,12 @@ def _check_no_receipts(layout: Layout, columns: list[int]) -> None:
 
 
 def _quantities(
-    table: Table, layout: Layout, rows: pd.DataFrame, column: int, decimal: str | None, wide: bool
+    table: Table,
+    layout: TableLayout,
+    rows: pd.DataFrame,
+    column: int,
+    decimal: str | None,
+    wide: bool,
 ) -> tuple[np.ndarray, set[Unit]]:
     """Return a column's numbers, with any scale applied, and the rest of their units."""
     cells, label = rows[column], layout.name(column)

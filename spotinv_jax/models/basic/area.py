@@ -5,14 +5,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from spotinv_jax._core.kernels import computed_once
-from spotinv_jax.models.basic.grid import Grid
+from spotinv_jax.models.basic.grid import BasicGrid
 from spotinv_jax.models.basic.march import GAMMA, per_stage
 from spotinv_jax.models.basic.stages import STAGE_LEAD
 
 
-def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
+def at_levels(
+    levels: Float[Array, " level"], h: Float[Array, "stage node"], last: int
+) -> tuple[Float[Array, "last node"], Float[Array, "last node"]]:
     """Return h and its integral from -∞, at the `last` highest levels."""
     _, _, weight = per_stage(levels)
     parts, split = weight[:, None] * h, len(h) - 2 * (last - 1)
@@ -23,36 +26,40 @@ def at_levels(levels: Array, h: Array, last: int) -> tuple[Array, Array]:
     return jnp.pad(h[1::2], ((1, 0), (0, 0)))[-last:], area
 
 
-class Cubic(NamedTuple):
+class AreaCubic(NamedTuple):
     """The Hermite interpolant of an integral over one step, in the fraction t of the step."""
 
-    length: Array
-    area: Array
-    h0: Array
-    h1: Array
-    h2: Array
+    length: Float[Array, " node"]
+    area: Float[Array, " node"]
+    h0: Float[Array, " node"]
+    h1: Float[Array, " node"]
+    h2: Float[Array, " node"]
 
     @classmethod
-    def through(cls, length: Array, h: Array, area: Array) -> "Cubic":
+    def through(
+        cls, length: Float[Array, " node"], h: Float[Array, "2 node"], area: Float[Array, "2 node"]
+    ) -> "AreaCubic":
         """Match h and its integral at both ends."""
         h2 = 3 * (h[0] + h[1]) - 6 * (area[1] - area[0]) / length
         return cls(length, area[0], h[0], h[1] - h[0] - h2, h2)
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Float[Array, " node"]) -> Float[Array, " node"]:
         """Return the area up to fraction t."""
         return self.area + self.length * t * (self.h0 + t * (self.h1 / 2 + t * self.h2 / 3))
 
-    def rate(self, t: Array) -> Array:
+    def rate(self, t: Float[Array, " node"]) -> Float[Array, " node"]:
         """Return the derivative of the area in t."""
         return self.length * (self.h0 + t * (self.h1 + t * self.h2))
 
-    def lowest(self) -> Array:
+    def lowest(self) -> Float[Array, " node"]:
         """Return the fraction at which h rises through zero."""
         discriminant = self.h1**2 - 4 * self.h2 * self.h0
         return -2 * self.h0 / (self.h1 + jnp.sqrt(jnp.maximum(discriminant, 1e-4 * self.h1**2)))
 
 
-def _slopes_at_levels(x: Array, value: Array, h: Array) -> Array:
+def _slopes_at_levels(
+    x: Float[Array, "level 1"], value: Float[Array, "level node"], h: Float[Array, "stage node"]
+) -> Float[Array, "level node"]:
     """Return h_x at the levels `x` from 0 up, where h is `value`.
 
     A step's second stage gives the slope at its end. At 0, where the slope jumps, take
@@ -63,8 +70,14 @@ def _slopes_at_levels(x: Array, value: Array, h: Array) -> Array:
     return jnp.vstack([2 * (value[1] - value[0]) / length[0] - slope[0], slope])
 
 
-def around_least(grid: Grid, levels: Array, h: Array, value: Array, area: Array) -> Array:
-    """Return x, h, ∫h and h_x by [end, node], for the step in which ∫h is least.
+def around_least(
+    grid: BasicGrid,
+    levels: Float[Array, " level"],
+    h: Float[Array, "stage node"],
+    value: Float[Array, "last node"],
+    area: Float[Array, "last node"],
+) -> Float[Array, "4 2 below"]:
+    """Return x, h, ∫h and h_x at both ends of the step in which ∫h is least.
 
     `value` and `area` are those of `at_levels`, at least from 0 up. Nodes are below the ceiling.
     """
@@ -80,20 +93,24 @@ def around_least(grid: Grid, levels: Array, h: Array, value: Array, area: Array)
     return jnp.take_along_axis(known, (best + np.arange(2)[:, None])[None], axis=1, mode="clip")
 
 
-def least_in(step: Array) -> tuple[Array, Array]:
+def least_in(
+    step: Float[Array, "4 2 below"],
+) -> tuple[Float[Array, " below"], Float[Array, " below"]]:
     """Return the least ∫h and the level S that gives it, in the `step` of `around_least`."""
     (start, end), value, area, slope = computed_once(step)
-    cubic = Cubic.through(end - start, value, area)
+    cubic = AreaCubic.through(end - start, value, area)
     t = cubic.lowest()
 
     # That cubic gives h a kink at each level, which would put steps into the gradients
     # of S. So S takes one Newton step on an interpolant of h that matches h_x too.
-    smooth = Cubic.through(end - start, slope, value)
+    smooth = AreaCubic.through(end - start, slope, value)
     polish = smooth(t) / jnp.maximum(smooth.rate(t), jnp.abs(value[1] - value[0]) / 2)
     return cubic(t), start + (t - polish) * cubic.length
 
 
-def least_area(grid: Grid, levels: Array, h: Array) -> tuple[Array, Array]:
+def least_area(
+    grid: BasicGrid, levels: Float[Array, " level"], h: Float[Array, "stage node"]
+) -> tuple[Float[Array, " below"], Float[Array, " below"]]:
     """Return the least ∫h and the level S that gives it, at nodes below the ceiling."""
     h = h[:, -grid.s_guess.size :]
     return least_in(

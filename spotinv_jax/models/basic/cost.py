@@ -7,22 +7,24 @@ closed form. Only the rest, the cost of ordering in batches, comes from the grid
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax._numerics.special import exp_excess, split_at_zero
-from spotinv_jax.models.basic.area import Cubic
-from spotinv_jax.models.basic.grid import Grid
+from spotinv_jax.models.basic.area import AreaCubic
+from spotinv_jax.models.basic.grid import BasicGrid
 from spotinv_jax.models.basic.guess import Scales
 from spotinv_jax.models.basic.march import GAMMA, implicit_matrices
 from spotinv_jax.models.basic.option import demand_cost, unit_cost
 from spotinv_jax.models.basic.stages import solve_stages
 
+# Gauss-Hermite quadrature, for a mean over the log price at the time that stock runs out.
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _NORMAL_WEIGHTS /= _NORMAL_WEIGHTS.sum()
 # Added to the time until stock runs out, so that its square root has a slope at 0.
 _TIME_FLOOR = 1e-10
 
 
-def free_order_cost(scales: Scales, stock: Array) -> Array:
+def free_order_cost(scales: Scales, stock: Scalar) -> Scalar:
     """Return the cost at `stock` if K were 0: use up the stock, then buy as needed."""
     theta = scales.theta
     on_hand, backlog = split_at_zero(stock)
@@ -33,15 +35,23 @@ def free_order_cost(scales: Scales, stock: Array) -> Array:
     return theta.q * exp_excess(-on_hand) + jnp.exp(-on_hand) * later + owed
 
 
-def around_backlog(grid: Grid, levels: Array, value: Array, area: Array, stock: Array) -> Array:
-    """Return x, h and ∫h by [row, node]: at both ends of the backlog's step, and then at 0."""
+def around_backlog(
+    grid: BasicGrid,
+    levels: Float[Array, " level"],
+    value: Float[Array, "level node"],
+    area: Float[Array, "level node"],
+    stock: Scalar,
+) -> Float[Array, "3 3 node"]:
+    """Return x, h and ∫h at three levels: both ends of the backlog's step, and then 0."""
     zero = levels.size - 1 - grid.stock_levels.size
     k = jnp.clip(jnp.sum(levels <= stock) - 1, 0, zero - 1)
     rows = jnp.stack([k, k + 1, zero])
     return jnp.stack(jnp.broadcast_arrays(levels[rows, None], value[rows], area[rows]))
 
 
-def batching_cost(grids: tuple[Grid, ...], known: Array, stock: Array) -> Array:
+def batching_cost(
+    grids: tuple[BasicGrid, ...], known: Float[Array, "3 3 node"], stock: Scalar
+) -> Float[Array, " node"]:
     """Return what the fixed cost adds to `free_order_cost`, at the nodes of all `grids` in turn.
 
     At zero stock it is -(-A)⁻¹h. Below zero its slope is h. Above zero no order is
@@ -49,7 +59,7 @@ def batching_cost(grids: tuple[Grid, ...], known: Array, stock: Array) -> Array:
     `known` is from `around_backlog`.
     """
     (x, h, area), (on_hand, backlog) = known, split_at_zero(stock)
-    cubic = Cubic.through(x[1] - x[0], h, area)
+    cubic = AreaCubic.through(x[1] - x[0], h, area)
     owed = area[2] - cubic(jnp.where(backlog >= x[0], backlog - x[0], 0.0) / cubic.length)
 
     # One march does both: its first step solves for zero stock, and the others pass the time.

@@ -2,14 +2,15 @@
 
 Newton's method finds the reorder curve on a coarse grid, then on one twice as fine.
 The scheme is of second order, so a third of the difference between the two is both
-the Richardson correction and a measure of the error. `docs/method.md` has the whole
-argument.
+the correction of Richardson (1911) and a measure of the error. `docs/method.md` has the
+whole argument.
 """
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._core.compiling import Effort
@@ -20,25 +21,28 @@ from spotinv_jax.model import Engine, Evaluation, Search, Values
 from spotinv_jax.models.basic.area import around_least, at_levels, least_in
 from spotinv_jax.models.basic.cost import around_backlog, batching_cost, free_order_cost
 from spotinv_jax.models.basic.fixed_policy import policy_cost
-from spotinv_jax.models.basic.grid import Grid, build_grids
+from spotinv_jax.models.basic.grid import BasicGrid, build_grids
 from spotinv_jax.models.basic.guess import find_scales, guess_policy
 from spotinv_jax.models.basic.interpolation import lagrange, nearest
 from spotinv_jax.models.basic.jacobian import area_and_jacobian
 from spotinv_jax.models.basic.march import run_march
 from spotinv_jax.models.basic.nodes import position_of
 from spotinv_jax.models.basic.option import price_reach
-from spotinv_jax.models.units import Theta, natural_params, natural_units
+from spotinv_jax.models.units import BasicTheta, natural_params, natural_units
 from spotinv_jax.solution import Status
 
 _TOLERANCE = 1e-6
+# Working memory, in bytes for each unit of the resolution squared.
+_BYTES = 650
+_BYTES_PER_DERIVATIVE = 180
 # The depths at which the curves are read, as multiples of the anchor.
 _PROBES = np.array([1.0, 2.0, 0.75])
 
 
 @jax.jit  # so that it is traced once, however often it is differentiated
 def _area_equations(
-    x: Array, problem: tuple[Theta, tuple[Grid, ...], Array]
-) -> tuple[Array, tuple[Array, Array]]:
+    x: Float[Array, " below"], problem: tuple[BasicTheta, tuple[BasicGrid, ...], Scalar]
+) -> tuple[Float[Array, " below"], tuple[Float[Array, " below"], Float[Array, "3 3 node"]]]:
     """Return both grids' residuals at x = ln(s / guess), with S and what the cost needs.
 
     Only the march is done for each grid apart, since all code costs time to compile.
@@ -46,7 +50,9 @@ def _area_equations(
     theta, grids, stock = problem
     s = computed_once(jnp.concatenate([grid.s_guess for grid in grids]) * jnp.exp(x))
 
-    def read(grid: Grid, s: Array) -> tuple[Array, Array]:
+    def read(
+        grid: BasicGrid, s: Float[Array, " below"]
+    ) -> tuple[Float[Array, "4 2 below"], Float[Array, "3 3 node"]]:
         _, levels, _, _, h = run_march(grid, theta.q, s)
         known = at_levels(levels, h, levels.size)
         return around_least(grid, levels, h, *known), around_backlog(grid, levels, *known, stock)
@@ -57,10 +63,12 @@ def _area_equations(
     return 1 + area / theta.K, (S, backlog)
 
 
-def _find_curve(theta: Theta, grid: Grid, start: Array) -> newton.Root:
+def _find_curve(theta: BasicTheta, grid: BasicGrid, start: Float[Array, " below"]) -> newton.Root:
     """Solve one grid's `_area_equations`, with their Jacobian worked out by hand."""
 
-    def linearise(x: Array) -> tuple[Array, Array]:
+    def linearise(
+        x: Float[Array, " below"],
+    ) -> tuple[Float[Array, " below"], Float[Array, "below below"]]:
         s = grid.s_guess * jnp.exp(x)
         area, jacobian = area_and_jacobian(grid, run_march(grid, theta.q, s))
         return 1 + area / theta.K, jacobian * s / theta.K
@@ -68,13 +76,13 @@ def _find_curve(theta: Theta, grid: Grid, start: Array) -> newton.Root:
     return newton.find_root(linearise, start, _TOLERANCE)
 
 
-def _refine(x: Array) -> Array:
+def _refine(x: Float[Array, " below"]) -> Float[Array, " 2*below"]:
     """Carry a coarse solution to the fine grid, which has a node before each of its."""
     before = jnp.concatenate([x[:1], x[:-1]])
     return jnp.stack([(before + x) / 2, x], axis=1).ravel()
 
 
-def _search(theta: Theta, resolution: int) -> Search:
+def _search(theta: BasicTheta, resolution: int) -> Search:
     scales = find_scales(theta)
     _, (small, large) = build_grids(scales, resolution)
     coarse = _find_curve(theta, small, jnp.zeros(resolution // 2))
@@ -85,10 +93,17 @@ def _search(theta: Theta, resolution: int) -> Search:
     return Search(both, status, both.steps)
 
 
-def _read_curves(grids: tuple[Grid, ...], curves: Array, cost: Array, at: Array) -> Array:
+def _read_curves(
+    grids: tuple[BasicGrid, ...],
+    curves: Float[Array, "2 below"],
+    cost: Float[Array, " node"],
+    at: Float[Array, " point"],
+) -> Float[Array, "grid point"]:
     """Interpolate each of the `curves` at each probe, and then the cost, on both grids."""
 
-    def around(grid: Grid, curves: Array, cost: Array) -> tuple[Array, Array]:
+    def around(
+        grid: BasicGrid, curves: Float[Array, "2 below"], cost: Float[Array, " node"]
+    ) -> tuple[Float[Array, "point 6"], Float[Array, "point 6"]]:
         above, policy = cost.size - grid.s_guess.size, jnp.repeat(curves, _PROBES.size, axis=0)
         values = jnp.vstack([jnp.pad(policy, ((0, 0), (above, 0))), cost])
         return nearest(grid.position, values, at, np.array(len(policy) * [above] + [0]))
@@ -98,7 +113,7 @@ def _read_curves(grids: tuple[Grid, ...], curves: Array, cost: Array, at: Array)
     return computed_once(lagrange(*computed_once((positions, known)), at))
 
 
-def _evaluate(theta: Theta, root: newton.Root, stock: Array) -> Evaluation:
+def _evaluate(theta: BasicTheta, root: newton.Root, stock: Scalar) -> Evaluation:
     theta, stock = computed_once((theta, stock))
     scales, resolution = find_scales(theta), root.x.size // 3 * 2
     nodes, grids = computed_once(build_grids(scales, resolution))
@@ -125,7 +140,9 @@ def _evaluate(theta: Theta, root: newton.Root, stock: Array) -> Evaluation:
     return Evaluation(values, _error_terms(s * dx, dS, d_cost), residual)
 
 
-def _error_terms(ds: Array, dS: Array, d_cost: Array) -> Values:
+def _error_terms(
+    ds: Float[Array, " probe"], dS: Float[Array, " probe"], d_cost: Float[Array, "1"]
+) -> Values:
     """Turn the Richardson corrections at the probes into error terms.
 
     A correction can pass through zero where the error does not. So each level also
@@ -134,7 +151,7 @@ def _error_terms(ds: Array, dS: Array, d_cost: Array) -> Values:
     return Values(s=jnp.append(ds, dS[0] / 2), S=jnp.append(dS, ds[0] / 2), cost=d_cost)
 
 
-def _ceiling(theta: Theta) -> Array:
+def _ceiling(theta: BasicTheta) -> Scalar:
     # The floor only keeps the square root differentiable; it is below rounding error.
     return price_reach(theta.mu, theta.variance + 1e-40).ceiling
 
@@ -152,4 +169,5 @@ BASIC = Engine(
     precision=2e-6,
     block=8,
     effort_alone=Effort.LEAST,
+    memory=lambda resolution, count: resolution**2 * (_BYTES + _BYTES_PER_DERIVATIVE * count),
 )

@@ -4,13 +4,13 @@ Orders fall at known times, so the cost is a geometric series and does not depen
 """
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Scalar
 
 from spotinv_jax._numerics.special import exp_excess, split_at_zero
-from spotinv_jax.models.units import Theta
+from spotinv_jax.models.units import BasicTheta
 
 
-def _storage_cost(q: Array, start: Array, end: Array) -> Array:
+def _storage_cost(q: Scalar, start: Scalar, end: Scalar) -> Scalar:
     """Return the holding and shortage cost while stock falls from `start` to `end`."""
     (start_on_hand, start_backlog), (end_on_hand, end_backlog) = map(split_at_zero, (start, end))
     in_stock, short = start_on_hand - end_on_hand, start_backlog - end_backlog
@@ -19,7 +19,7 @@ def _storage_cost(q: Array, start: Array, end: Array) -> Array:
     return q * holding + jnp.exp(-in_stock) * shortage
 
 
-def policy_cost(theta: Theta, s: Array, S: Array, resolution: int) -> Array:
+def policy_cost(theta: BasicTheta, s: Scalar, S: Scalar, resolution: int) -> Scalar:
     """Add up the first wait, the cycles after it, and the units bought."""
     finite = theta.mu < 1
     delta, cycle = jnp.where(finite, 1 - theta.mu, 1.0), S - s

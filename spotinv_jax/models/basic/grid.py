@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax.models.basic.guess import Scales, carrying_rates, guess_policy
 from spotinv_jax.models.basic.nodes import (
@@ -22,8 +23,8 @@ _STEEP_LAYERS = 2.5
 _SMOOTH_DAMPING = 0.1
 
 
-class Grid(NamedTuple):
-    """One grid. The guesses cover the nodes below the ceiling, the rest all nodes.
+class BasicGrid(NamedTuple):
+    """One grid. The guesses cover only the nodes below the ceiling.
 
     Attributes
     ----------
@@ -35,20 +36,27 @@ class Grid(NamedTuple):
         The levels between the highest s and 0, as fractions of that s.
     """
 
-    position: Array
-    up: Array
-    down: Array
-    source: Array
-    s_guess: Array
-    S_guess: Array
-    stock_levels: Array
-    backlog_fractions: Array
+    position: Float[Array, " node"]
+    up: Float[Array, " node"]
+    down: Float[Array, " node"]
+    source: Float[Array, " node"]
+    s_guess: Float[Array, " below"]
+    S_guess: Float[Array, " below"]
+    stock_levels: Float[Array, " positive_level"]
+    backlog_fractions: Float[Array, " backlog_level"]
 
 
 def _movement_rates(
-    scales: Scales, width: Array, dearer: Array, depth: Array, cheaper: Array
-) -> tuple[Array, Array]:
-    """Return the rates up and down that make A exact on 1, ln y and y."""
+    scales: Scales,
+    width: Scalar,
+    dearer: Float[Array, " inner"],
+    depth: Float[Array, " inner"],
+    cheaper: Float[Array, " inner"],
+) -> tuple[Float[Array, " inner"], Float[Array, " inner"]]:
+    """Return the rates up and down that make A exact on 1, ln y and y.
+
+    This is the Markov chain approximation of Kushner and Dupuis (2001).
+    """
     mu = scales.theta.mu
     log_rise, log_fall = depth - dearer, cheaper - depth
     rise, fall = jnp.expm1(log_rise), -jnp.expm1(-log_fall)
@@ -66,7 +74,7 @@ def _movement_rates(
     )
 
 
-def build_grids(scales: Scales, resolution: int) -> tuple[Nodes, tuple[Grid, Grid]]:
+def build_grids(scales: Scales, resolution: int) -> tuple[Nodes, tuple[BasicGrid, BasicGrid]]:
     """Return the nodes, and the coarse and the fine grid on them."""
     above = stock_steps = resolution // 2
     backlog_steps = 2 * -(-resolution // 16)
@@ -83,14 +91,14 @@ def build_grids(scales: Scales, resolution: int) -> tuple[Nodes, tuple[Grid, Gri
     rates = jnp.stack(_movement_rates(scales, nodes.width, *map(jnp.concatenate, triples)))
     coarse_rates, fine_rates = jnp.split(rates, [kept[0].size - 2], axis=1)
 
-    def every(stride: int, rates: Array) -> Grid:
+    def every(stride: int, rates: Float[Array, "2 inner"]) -> BasicGrid:
         chosen = slice(stride - 1, None, stride)
         # The source jumps at the ceiling, so that node takes its cell's average.
         over, under = depth[above - stride], depth[above + stride]
         at_ceiling = scales.reach.up * under / (under - over)
         source = [jnp.zeros(above // stride), -at_ceiling[None], -backlog_rate[chosen]]
         up, down = jnp.pad(rates, ((0, 0), (1, 1)))
-        return Grid(
+        return BasicGrid(
             position=nodes.position[::stride],
             up=up,
             down=down,

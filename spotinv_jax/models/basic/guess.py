@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.models.basic.option import Reach, price_reach
 from spotinv_jax.models.sulem import eoq_backlog, order_up_to
-from spotinv_jax.models.units import Theta
+from spotinv_jax.models.units import BasicTheta
 
 # Added to σ²/α so that σ = 0 needs no code of its own. It is a volatility of 3e-6 at
 # α = 0.1, far below what the grid can see.
@@ -34,20 +35,22 @@ class Scales(NamedTuple):
         Width in log price of the layer in which the ceiling bends the policy.
     """
 
-    theta: Theta
+    theta: BasicTheta
     reach: Reach
-    depth: Array
-    cycle: Array
-    layer: Array
+    depth: Scalar
+    cycle: Scalar
+    layer: Scalar
 
 
-def carrying_rates(theta: Theta, reach: Reach, depth: Array) -> tuple[Array, Array]:
+def carrying_rates(
+    theta: BasicTheta, reach: Reach, depth: Float[Array, "*node"]
+) -> tuple[Float[Array, "*node"], Float[Array, "*node"]]:
     """Return the backlog rate 1 - δy and the holding rate q + δy, at `depth`."""
     interest = 1 - reach.up  # δ y*
     return reach.up - interest * jnp.expm1(-depth), theta.q + interest * jnp.exp(-depth)
 
 
-def find_scales(theta: Theta) -> Scales:
+def find_scales(theta: BasicTheta) -> Scales:
     """Find the cycle and the layer, each of which depends on the other."""
     theta = theta._replace(variance=theta.variance + _VARIANCE_FLOOR)
     reach = computed_once(price_reach(theta.mu, theta.variance))
@@ -59,7 +62,9 @@ def find_scales(theta: Theta) -> Scales:
     return Scales(theta, reach, *computed_once((jnp.log(reach.ceiling / theta.y), cycle, layer)))
 
 
-def guess_policy(scales: Scales, depth: Array) -> tuple[Array, Array]:
+def guess_policy(
+    scales: Scales, depth: Float[Array, "*node"]
+) -> tuple[Float[Array, "*node"], Float[Array, "*node"]]:
     """Return rough values of s and S at a positive `depth`."""
     theta = scales.theta
     rates = carrying_rates(theta, scales.reach, depth)
@@ -71,6 +76,6 @@ def guess_policy(scales: Scales, depth: Array) -> tuple[Array, Array]:
     return -(steady + waiting), order_up_to(-(small_orders + large_orders), *rates)
 
 
-def saturate(x: Array) -> Array:
+def saturate(x: Scalar) -> Scalar:
     """Cap a positive scale smoothly at 1."""
     return x / (1 + x)

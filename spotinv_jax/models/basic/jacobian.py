@@ -9,14 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from spotinv_jax.models.basic.area import least_area
-from spotinv_jax.models.basic.grid import Grid
-from spotinv_jax.models.basic.march import March, linearise, per_stage
+from spotinv_jax.models.basic.grid import BasicGrid
+from spotinv_jax.models.basic.march import BasicMarch, linearise, per_stage
 from spotinv_jax.models.basic.stages import weighted_sum
 
 
-def area_and_jacobian(grid: Grid, march: March) -> tuple[Array, Array]:
+def area_and_jacobian(
+    grid: BasicGrid, march: BasicMarch
+) -> tuple[Float[Array, " below"], Float[Array, "below below"]]:
     """Return the least area at each node, and its derivative in each s."""
     n, nodes = len(march.order), grid.position.size
 

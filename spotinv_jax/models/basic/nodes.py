@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.models.basic.guess import Scales, saturate
@@ -50,18 +51,18 @@ class Nodes(NamedTuple):
         Today's depth, kept positive and away from 0: the nodes are placed to serve it.
     """
 
-    depth: Array
-    position: Array
-    width: Array
-    anchor: Array
+    depth: Float[Array, " node"]
+    position: Float[Array, " node"]
+    width: Scalar
+    anchor: Scalar
 
 
-def fractions(count: int) -> np.ndarray:
+def fractions(count: int) -> Float[np.ndarray, " count"]:
     """Return 1/count, 2/count, ..., 1."""
     return np.arange(1, count + 1) / count
 
 
-def position_of(depth: Array, width: Array) -> Array:
+def position_of(depth: Float[Array, " point"], width: Scalar) -> Float[Array, " point"]:
     """Return the stretched coordinate of `depth`."""
     offset = jnp.where(depth > 0, jnp.expm1(depth), -depth) / width
     return jnp.where(depth > 0, 1.0, -1.0) * _arcsinh(offset)
@@ -86,22 +87,24 @@ def place_nodes(scales: Scales, below: int, above: int) -> Nodes:
     return computed_once(Nodes(depth, position, width, anchor))
 
 
-def place_stock_levels(K: Array, S_guess: Array, count: int) -> Array:
+def place_stock_levels(
+    K: Scalar, S_guess: Float[Array, " below"], count: int
+) -> Float[Array, " count"]:
     """Return `count` positive levels, closest together up to a typical S."""
     typical = 1 / (1 / jnp.mean(S_guess) + 1 / (_MAX_TYPICAL_S * jnp.sqrt(K)))
     return typical * _sinh(_arcsinh(_HEADROOM * jnp.max(S_guess) / typical) * fractions(count))
 
 
-def soft_max(a: Array, b: Array) -> Array:
+def soft_max(a: Float[Array, "*#axes"], b: Float[Array, "*#axes"]) -> Float[Array, "*#axes"]:
     """Return a smooth stand-in for max(|a|, |b|)."""
     return jnp.sqrt(jnp.sqrt(a**4 + b**4))
 
 
 # JAX's own versions of these two compile to many small kernels each. They guard
 # against overflow and tiny arguments, which cannot occur here.
-def _sinh(x: Array) -> Array:
+def _sinh(x: Float[Array, "*#axes"]) -> Float[Array, "*#axes"]:
     return (jnp.exp(x) - jnp.exp(-x)) / 2
 
 
-def _arcsinh(x: Array) -> Array:
+def _arcsinh(x: Float[Array, "*#axes"]) -> Float[Array, "*#axes"]:
     return jnp.log(x + jnp.sqrt(1 + x * x))

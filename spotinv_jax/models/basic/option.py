@@ -1,13 +1,15 @@
 """The option to wait, in closed form.
 
 Never serving a unit costs 1 in natural units, so the buyer holds a perpetual put on
-each backlogged unit. Prices are given here as a depth below the ceiling, ln(y*/y).
+each backlogged unit (McKean, 1965; Merton, 1973). Prices are given here as a depth below
+the ceiling, ln(y*/y).
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax._numerics.special import exprel, split_at_zero
 
@@ -19,16 +21,16 @@ class Reach(NamedTuple):
     stay finite as σ → 0.
     """
 
-    down: Array
-    up: Array
+    down: Scalar
+    up: Scalar
 
     @property
-    def ceiling(self) -> Array:
+    def ceiling(self) -> Scalar:
         """The put's exercise price, y* = β₋ / (β₋ - 1)."""
         return 1 / (1 + self.down)
 
 
-def price_reach(mu: Array, variance: Array) -> Reach:
+def price_reach(mu: Scalar, variance: Scalar) -> Reach:
     """Solve ½σ²β(β - 1) + μβ = 1 without cancellation. `variance` must be positive."""
     nu = mu - variance / 2
     rising = nu > 0
@@ -40,14 +42,14 @@ def price_reach(mu: Array, variance: Array) -> Reach:
     )
 
 
-def unit_cost(reach: Reach, depth: Array) -> Array:
+def unit_cost(reach: Reach, depth: Float[Array, "*point"]) -> Float[Array, "*point"]:
     """Return 1 - put(y): the cost of one backlogged unit, bought at the best time."""
     below, above = split_at_zero(depth)
     waiting = 1 - (1 - reach.ceiling) * jnp.exp(above / reach.down)
     return jnp.where(depth >= 0, reach.ceiling * jnp.exp(-below), waiting)
 
 
-def demand_cost(reach: Reach, depth: Array) -> Array:
+def demand_cost(reach: Reach, depth: Float[Array, "*point"]) -> Float[Array, "*point"]:
     """Return (-A)⁻¹(1 - put): the cost of all future demand if orders were free.
 
     The textbook form y/δ - C y**β₊ is 0/0 at δ = 0. Writing it from its value at the

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
+from jaxtyping import Float, Int
 
 from spotinv_jax._core.kernels import as_one_kernel
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, following, previous, solve_tridiagonal
@@ -31,7 +32,12 @@ class _Stages(NamedTuple):
     terms: tuple[Term, ...]
 
 
-def _solve_stage(stages: _Stages, k: Array, before: Array, last: Array) -> Array:
+def _solve_stage(
+    stages: _Stages,
+    k: Int[Array, ""],
+    before: Float[Array, " node *batch"],
+    last: Float[Array, " node *batch"],
+) -> Float[Array, " node *batch"]:
     """Solve matrix × h = last + lead × (last - before) + force, for stage `k`."""
     matrix, terms = jax.tree.map(
         lambda x: x[0] if len(x) == 1 else lax.dynamic_index_in_dim(x, k, 0, False), stages
@@ -45,8 +51,8 @@ def _shape(stages: _Stages) -> tuple[int, ...]:
 
 
 @as_one_kernel
-def _keep_stages(stages: _Stages) -> Array:
-    def advance(recent: tuple, k: Numeric) -> tuple[tuple, Array]:
+def _keep_stages(stages: _Stages) -> Float[Array, "stage node *batch"]:
+    def advance(recent: tuple, k: Int[Numeric, ""]) -> tuple[tuple, Float[Array, " node *batch"]]:
         new = _solve_stage(stages, k, *recent)
         return (recent[1], new), new
 
@@ -55,13 +61,15 @@ def _keep_stages(stages: _Stages) -> Array:
 
 
 @custom_vmap
-def _solve_stages(stages: _Stages) -> Array:
+def _solve_stages(stages: _Stages) -> Float[Array, "stage node *batch"]:
     return _keep_stages(stages, _shape(stages)[0])
 
 
 @_solve_stages.def_vmap
 @with_own_settings
-def _solve_batch(size: int, batched: list, stages: _Stages) -> tuple[Array, bool]:
+def _solve_batch(
+    size: int, batched: list, stages: _Stages
+) -> tuple[Float[Array, "row stage node *batch"], bool]:
     return jnp.moveaxis(_solve_stages(_behind_nodes(batched[0], stages)), 2, 0), True
 
 
@@ -74,14 +82,18 @@ def _behind_nodes(batched: _Stages, stages: _Stages) -> _Stages:
 
 
 @jax.custom_jvp
-def solve_stages(matrices: Tridiagonal, terms: tuple[Term, ...]) -> Array:
+def solve_stages(
+    matrices: Tridiagonal, terms: tuple[Term, ...]
+) -> Float[Array, "stage node *batch"]:
     """Return h at every stage, from h = 0. It has forward derivatives of any order."""
     return _solve_stages(_Stages(matrices, terms))
 
 
 @solve_stages.defjvp
 @with_own_settings
-def _solve_stages_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _solve_stages_jvp(
+    primals: tuple, tangents: tuple
+) -> tuple[Float[Array, "stage node *batch"], Float[Array, "stage node *batch"]]:
     (matrices, terms), (d_matrices, d_terms) = primals, tangents
     h = solve_stages(matrices, terms)
     forces = [*zip((-previous(h, 1), -h, -following(h, 1)), d_matrices, strict=True)]
@@ -91,7 +103,9 @@ def _solve_stages_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 @as_one_kernel
-def _sum_stages(problem: tuple[_Stages, Array]) -> Array:
+def _sum_stages(
+    problem: tuple[_Stages, Float[Array, "stage below *batch"]],
+) -> Float[Array, " below *batch"]:
     stages, weight = problem
     (count, *shape), kept = _shape(stages), weight.shape[1]
 
@@ -106,17 +120,23 @@ def _sum_stages(problem: tuple[_Stages, Array]) -> Array:
 
 
 @custom_vmap
-def _solve_and_sum(stages: _Stages, weight: Array) -> Array:
+def _solve_and_sum(
+    stages: _Stages, weight: Float[Array, "stage below *batch"]
+) -> Float[Array, " below *batch"]:
     return _sum_stages((stages, weight), len(weight))
 
 
 @_solve_and_sum.def_vmap
 @with_own_settings
-def _sum_batch(size: int, batched: list, stages: _Stages, weight: Array) -> tuple[Array, bool]:
+def _sum_batch(
+    size: int, batched: list, stages: _Stages, weight: Float[Array, "*row_and_weight"]
+) -> tuple[Float[Array, "row below *batch"], bool]:
     weight = jnp.moveaxis(weight if batched[1] else lax.broadcast(weight, [size]), 0, 2)
     return jnp.moveaxis(_solve_and_sum(_behind_nodes(batched[0], stages), weight), 1, 0), True
 
 
-def weighted_sum(matrices: Tridiagonal, terms: tuple[Term, ...], weight: Array) -> Array:
+def weighted_sum(
+    matrices: Tridiagonal, terms: tuple[Term, ...], weight: Float[Array, "stage below *batch"]
+) -> Float[Array, " below *batch"]:
     """Return Σ weight × h over the stages, for the last nodes, without keeping the stages."""
     return _solve_and_sum(_Stages(matrices, terms), weight)

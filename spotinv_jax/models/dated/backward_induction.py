@@ -1,4 +1,4 @@
-"""Backward induction, in Veinott's form.
+"""Backward induction on Scarf's (1960) problem, in the form of Veinott (1966).
 
 Write W = V + yx, so that stock is valued at the price of the day. With β = exp(-αΔ),
 
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Scalar
 
 from spotinv_jax.models.dated.lattice import Lattice, after_demand, falls, price_chain
 from spotinv_jax.models.dated.orders import (
@@ -25,23 +26,33 @@ from spotinv_jax.models.dated.orders import (
     movable,
     nearly_fitting,
 )
-from spotinv_jax.models.dated.theta import Terms, Theta
+from spotinv_jax.models.dated.theta import DatedTheta, Terms
 from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.losses import losses
 
-# A piece counts at least this share of a usual period's demand, which is divided by.
+# The code divides by the demand in a piece of a period, so that counts as at least this share of a
+# usual period's.
 _LEAST_DEMAND = 1e-5
 
 
 class Shelf(NamedTuple):
-    """What a position leads to once its order is in: φ, mean stock, and demand that must wait."""
+    """What a stock position leads to in the period that begins when its order arrives.
 
-    cost: Array
-    stock: Array
-    unmet: Array
+    That is the expected holding and shortage cost φ, the mean stock on the shelf, and the demand
+    that must wait.
+    """
+
+    cost: Float[Array, "date level"]
+    stock: Float[Array, "date level"]
+    unmet: Float[Array, "date level"]
 
 
-def _pieces(theta: Theta, dates: Array, start: Array, length: Array) -> Array:
+def _pieces(
+    theta: DatedTheta,
+    dates: Float[Array, " date+1"],
+    start: Float[Array, " date+1"],
+    length: Float[Array, " date+1"],
+) -> Float[Array, "date+1 4"]:
     """Cut the span from `start` after each date into three, where seasons change or else evenly.
 
     Within a piece, demand is taken to run evenly.
@@ -56,8 +67,8 @@ def _pieces(theta: Theta, dates: Array, start: Array, length: Array) -> Array:
     return (start + length * lax.stop_gradient(jnp.vstack([0 * first, cuts, 0 * first + 1]))).T
 
 
-def shelf(theta: Theta, levels: Array) -> tuple[Shelf, Array]:
-    """Return the `Shelf` by [date, level], and the cost of the first lead time."""
+def shelf(theta: DatedTheta, levels: Float[Array, "date+1 level"]) -> tuple[Shelf, Scalar]:
+    """Return the `Shelf` of each date and level, and the cost of the first lead time."""
     # The first lead time is one more row: it starts today, from today's stock.
     p, extra = theta.params, np.arange(len(levels)) == len(levels) - 1
     dates, start = jnp.where(extra, 0.0, theta.times), jnp.where(extra, 0.0, p.lead_time)
@@ -80,16 +91,17 @@ def shelf(theta: Theta, levels: Array) -> tuple[Shelf, Array]:
 
 
 class Tolls(NamedTuple):
-    """Further costs on each date, all zero. The derivative in one is the mean of what it is on.
+    """Dummy costs, fixed at zero, which turn the adjoint of the induction into a forward pass.
 
-    They are on each unit `bought` at each price node, on each of the `orders`, and on being at
-    each level `before` and `after` the order. So the adjoint of the induction is the forward pass.
+    The cost's gradient in each is the expected discounted value of the quantity that it multiplies.
+    They multiply the units `bought` at each price node, the count of `orders`, and the indicator of
+    being at each level `before` and `after` the order.
     """
 
-    bought: Array
-    orders: Array
-    before: Array
-    after: Array
+    bought: Float[Array, "date node"]
+    orders: Float[Array, " date"]
+    before: Float[Array, "date level"]
+    after: Float[Array, "date level"]
 
     @classmethod
     def none(cls, lattice: Lattice) -> "Tolls":
@@ -101,21 +113,21 @@ class Tolls(NamedTuple):
 class Induction(NamedTuple):
     """The cost, today's J and limits, and what was found on the way.
 
-    `policy` is the position after any order, in steps, by [date, node, level].
+    `policy` is the position after any order, in steps of the lattice.
     """
 
-    cost: Array
-    J: Array
+    cost: Scalar
+    J: Float[Array, " level"]
     order: Order
     limits: Limits
-    policy: Array
-    prices: Array
+    policy: Float[Array, "date node level"]
+    prices: Float[Array, "date node"]
     shelf: Shelf
-    committed: Array
+    committed: Scalar
 
 
-def _limits(theta: Theta, lattice: Lattice) -> tuple[Limits, Array]:
-    """Return each date's limits, and how far up to a step the demand has blurred its levels."""
+def _limits(theta: DatedTheta, lattice: Lattice) -> tuple[Limits, Float[Array, " date"]]:
+    """Return each date's limits, and the spread of the demand so far, in steps and at most 1."""
     x, dates = lattice.levels[:-1], theta.times[:-1]
     spread = jnp.sqrt(2 * Demand.of(theta.params).lump * theta.demand(0 * dates, dates))
     blur = lax.stop_gradient(jnp.minimum(spread / lattice.step, 1) * (lattice.lot > 0))
@@ -124,7 +136,7 @@ def _limits(theta: Theta, lattice: Lattice) -> tuple[Limits, Array]:
     return Limits(*jnp.broadcast_arrays(*terms, full, lattice.lot)), blur
 
 
-def induct(theta: Theta, lattice: Lattice, tolls: Tolls) -> Induction:
+def induct(theta: DatedTheta, lattice: Lattice, tolls: Tolls) -> Induction:
     """Work back from the horizon to today."""
     p, step, x = theta.params, lattice.step, lattice.levels[:-1]
     beta, level, today = (
@@ -136,12 +148,20 @@ def induct(theta: Theta, lattice: Lattice, tolls: Tolls) -> Induction:
     (limits, blur), discounted_moves = _limits(theta, lattice), beta * prices.moves
 
     @jax.checkpoint  # working these out again is quicker than storing them
-    def value(J: Array, end: Array, limits: Limits, blur: Array, toll: Tolls) -> Array:
+    def value(
+        J: Float[Array, "node level"],
+        end: Float[Array, "node level"],
+        limits: Limits,
+        blur: Scalar,
+        toll: Tolls,
+    ) -> Float[Array, "node level"]:
         paid = p.fixed_cost + toll.orders + toll.bought[:, None] * step * (end - level)
         W = between(J, movable(end, limits)) + jnp.where(end > level, paid, 0.0)
         return W + nearly_fitting(p.fixed_cost + J, W, limits, blur) + toll.before
 
-    def one_date(later: tuple[Array, Array, Order], date: tuple) -> tuple[tuple, Array]:
+    def one_date(
+        later: tuple[Float[Array, "node level"], Float[Array, " level"], Order], date: tuple
+    ) -> tuple[tuple, Float[Array, "node level"]]:
         x, phi, carrying, fall, limits, blur, toll = date
         expected = after_demand(discounted_moves @ later[0], fall, lattice)
         J = phi + toll.after + carrying[:, None] * x + expected

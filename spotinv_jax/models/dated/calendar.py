@@ -186,7 +186,7 @@ def _checked(name: str, profile: Any, when: str, what: str, positive: bool) -> P
     for noun, array, signed in ((when, times, positive), (what, values, True)):
         if not is_traced(array):
             wrong = ~np.isfinite(array) | (signed & (array <= 0 if positive else array < 0))
-            sign = " and greater than 0" if positive else " and 0 or greater" * signed
+            sign = " and greater than 0" if positive else " and 0 or greater" if signed else ""
             if wrong.any():
                 raise ValueError(
                     f"The {noun} include {array[wrong][0]:g}, but must be finite{sign}."

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float, Scalar
 
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, Constraint
 from spotinv_jax.fields import FIELDS, NO_LIMIT
@@ -19,7 +20,7 @@ from spotinv_jax.models.dated.search import (
     narrow,
     with_finite_store,
 )
-from spotinv_jax.models.dated.theta import ROUNDING, Terms, Theta
+from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta, Terms
 from spotinv_jax.models.dated.today import Rival
 from spotinv_jax.params import Params
 from spotinv_jax.processes.profiles import Curve, Seasons
@@ -29,8 +30,10 @@ from spotinv_jax.solution import Status
 _MOST_BEYOND = 0.01
 # Two lattices may agree by chance, so an error is at least this share of the running cost.
 _LEAST_ERROR = 5e-4
-# What the adjoint keeps for each date, price node and level, and then for each date and level.
-_BYTES_PER_STATE, _BYTES_PER_LEVEL = 100, 4000
+# The adjoint keeps this many bytes for each date, price node and level.
+_BYTES_PER_STATE = 100
+# It keeps this many more for each date and level.
+_BYTES_PER_LEVEL = 4000
 
 _TERMS_AGREE = (
     Constraint(
@@ -54,16 +57,16 @@ _KNOWN_PRICE = Constraint("sigma", lambda p: p.sigma == 0, "0 in the engine for 
 class Details(NamedTuple):
     """What a plan holds besides s, S and the cost. Only `order_now` has derivatives."""
 
-    order_now: Array
-    fill_rate: Array
-    running_cost: Array
+    order_now: Scalar
+    fill_rate: Scalar
+    running_cost: Scalar
     rival: Rival
     schedule: Schedule
     lattice: Lattice
-    ends: Array
+    ends: Float[Array, " level"]
 
 
-def _calendar_is_valid(theta: Theta) -> Array:
+def _calendar_is_valid(theta: DatedTheta) -> Bool[Array, ""]:
     curve, seasons = theta.curve, theta.seasons
     positive = (
         theta.period,
@@ -75,7 +78,7 @@ def _calendar_is_valid(theta: Theta) -> Array:
     return finite & (ravel_pytree(positive)[0] > 0).all() & (seasons.factors >= 0).all()
 
 
-def _search(theta: Theta, levels: int, nodes: int) -> Search:
+def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
     unlimited = jnp.minimum(theta.params.capacity, theta.params.max_order) >= NO_LIMIT
     endless = unlimited & (gain_from_hoarding(theta).max() > ROUNDING * theta.params.y_bar)
     status = jnp.where(_calendar_is_valid(theta) & ~endless, Status.OK, Status.INVALID)
@@ -84,7 +87,7 @@ def _search(theta: Theta, levels: int, nodes: int) -> Search:
     return Search((coarse, build(theta, coarse.low, coarse.high, levels, nodes)), status, passes)
 
 
-def _diagnose(theta: Theta) -> str:
+def _diagnose(theta: DatedTheta) -> str:
     if not _calendar_is_valid(theta):
         return "The calendar's numbers are out of range. Build it with Calendar(...) to see which."
     gains = np.asarray(gain_from_hoarding(theta))
@@ -95,7 +98,7 @@ def _diagnose(theta: Theta) -> str:
     )
 
 
-def _evaluate(theta: Theta, roots: tuple[Found, Lattice], stock: Array) -> Evaluation:
+def _evaluate(theta: DatedTheta, roots: tuple[Found, Lattice], stock: Scalar) -> Evaluation:
     coarse, lattice = roots
     fine = solve_on(with_finite_store(theta), lattice)
     *values, order_now = fine.today
@@ -121,19 +124,20 @@ def dated_engine(steps: int, quotes: int, seasons: int, known_price: bool) -> En
     A price that is known needs one price node, and is solved several times as fast.
     """
 
-    def prepare(params: Params, constants: Array) -> Theta:
+    def prepare(params: Params, constants: Float[Array, " constant"]) -> DatedTheta:
         period, quoted, *rest = jnp.split(constants, np.cumsum([1, 1, quotes, quotes, seasons]))
         times = period * np.arange(steps + 1)
-        return Theta(params, times, quoted[0], Curve(*rest[:2]), Seasons(*rest[2:]))
+        return DatedTheta(params, times, quoted[0], Curve(*rest[:2]), Seasons(*rest[2:]))
 
     def memory(resolution: int, derivatives: int) -> float:
         levels, nodes = sizes(steps, resolution, known_price)
         return steps * levels * (nodes * _BYTES_PER_STATE + _BYTES_PER_LEVEL)
 
+    constraints = *COMMON_CONSTRAINTS, *_TERMS_AGREE
     return Engine(
         key=f"dated {steps} {quotes} {seasons} {known_price}",
         fields=FIELDS,
-        constraints=(*COMMON_CONSTRAINTS, *_TERMS_AGREE, *[_KNOWN_PRICE] * known_price),
+        constraints=(*constraints, _KNOWN_PRICE) if known_price else constraints,
         prepare=prepare,
         search=lambda theta, resolution: _search(theta, *sizes(steps, resolution, known_price)),
         evaluate=_evaluate,

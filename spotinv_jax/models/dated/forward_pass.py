@@ -1,7 +1,8 @@
 """One pass back and one forward on a lattice: the results, their gradients, and the schedule.
 
 The forward pass carries the chance of each level and price from date to date. It is the adjoint
-of the induction, so JAX writes it.
+of the induction, so JAX's reverse mode writes it. See Giles and Glasserman, "Smoking adjoints"
+(2006), for derivatives of an expected value found this way.
 """
 
 from typing import NamedTuple, NoReturn
@@ -11,26 +12,28 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Bool, Float, Scalar
 
 from spotinv_jax.models.dated.backward_induction import Induction, Tolls, induct
 from spotinv_jax.models.dated.lattice import Lattice
-from spotinv_jax.models.dated.theta import Theta
+from spotinv_jax.models.dated.theta import DatedTheta
 from spotinv_jax.models.dated.today import Rival, Today, read_today
 from spotinv_jax.precision import with_own_settings
 
-_NOISE = 1e-9  # of a step: a smaller expected purchase is the rounding error of the transforms
+# An expected purchase below this share of a step is the rounding error of the Fourier transforms.
+_NOISE = 1e-9
 
 
 class Schedule(NamedTuple):
     """What is expected on each date: see `Plan`."""
 
-    purchases: Array
-    spend: Array
-    orders: Array
-    stock: Array
-    shelf_stock: Array
-    demand: Array
-    fill_rate: Array
+    purchases: Float[Array, " date"]
+    spend: Float[Array, " date"]
+    orders: Float[Array, " date"]
+    stock: Float[Array, " date"]
+    shelf_stock: Float[Array, " date"]
+    demand: Float[Array, " date"]
+    fill_rate: Float[Array, " date"]
 
 
 class Pass(NamedTuple):
@@ -41,20 +44,20 @@ class Pass(NamedTuple):
     """
 
     today: Today
-    ends: Array
+    ends: Float[Array, " level"]
     rival: Rival
     schedule: Schedule
-    fill_rate: Array
-    running_cost: Array
-    visits: Array
+    fill_rate: Scalar
+    running_cost: Scalar
+    visits: Float[Array, " level"]
 
     @property
-    def pays(self) -> Array:
+    def pays(self) -> Bool[Array, ""]:
         """Whether an order pays today from any level, so that s exists."""
         return ~jnp.isnan(self.ends).all()
 
 
-def _summarise(theta: Theta, lattice: Lattice, found: Induction, discounted: Tolls) -> Pass:
+def _summarise(theta: DatedTheta, lattice: Lattice, found: Induction, discounted: Tolls) -> Pass:
     """Return the results, given the cost's gradient in the tolls."""
     p, used, discount = theta.params, theta.used(), jnp.exp(-theta.params.alpha * theta.times[:-1])
     means = jax.tree.map(lambda by_date: (by_date.T / discount).T, discounted)
@@ -81,10 +84,10 @@ def _summarise(theta: Theta, lattice: Lattice, found: Induction, discounted: Tol
 
 @jax.custom_jvp
 @jax.jit  # so that it is traced once
-def solve_on(theta: Theta, lattice: Lattice) -> Pass:
+def solve_on(theta: DatedTheta, lattice: Lattice) -> Pass:
     """Solve on one lattice."""
 
-    def cost(tolls: Tolls) -> tuple[Array, Induction]:
+    def cost(tolls: Tolls) -> tuple[Scalar, Induction]:
         found = induct(theta, lattice, tolls)
         return found.cost, found
 
@@ -99,7 +102,9 @@ def _by_adjoint(primals: tuple, tangents: tuple) -> tuple[Pass, Pass]:
     (theta, lattice), change = primals, ravel_pytree(tangents[0])[0]
     numbers, unflatten = ravel_pytree(theta)
 
-    def results(numbers: Array, tolls: Tolls) -> tuple[Array, Induction]:
+    def results(
+        numbers: Float[Array, " number"], tolls: Tolls
+    ) -> tuple[Float[Array, "4"], Induction]:
         found = induct(unflatten(numbers), lattice, tolls)
         return jnp.stack(read_today(unflatten(numbers), lattice, found)[0]), found
 
@@ -112,7 +117,7 @@ def _by_adjoint(primals: tuple, tangents: tuple) -> tuple[Pass, Pass]:
 
 
 @jax.custom_jvp
-def _first_order_only(numbers: Array) -> Array:
+def _first_order_only(numbers: Float[Array, " number"]) -> Float[Array, " number"]:
     return numbers
 
 

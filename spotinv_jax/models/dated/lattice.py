@@ -6,22 +6,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Complex, Float, Int, Scalar
 
 from spotinv_jax._numerics.special import exprel
-from spotinv_jax.models.dated.theta import ROUNDING, Theta
+from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta
 from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.losses import losses
 
 _LEVELS_PER_RESOLUTION = 6
-# Price nodes on each side of the forward price, per root of the count of dates, at the
-# resolution given. At the widest spacing they reach 2.9 standard deviations at the horizon.
-_NODES, _AT_RESOLUTION, _FEWEST_NODES = 2.2, 32, 10
-# In one period's standard deviations. Normal weights still have their variance to 4e-4.
+# There are this many price nodes on each side of the forward price, for each root of the count of
+# dates. At the widest spacing they reach 2.9 standard deviations at the horizon.
+_NODES_PER_ROOT_DATE = 2.2
+_FEWEST_NODES = 10
+# Above this resolution, the count of nodes grows in proportion to it.
+_AT_RESOLUTION = 32
+# The widest spacing of nodes, in one period's standard deviations. There, normal weights still
+# have the right variance to 4e-4.
 _WIDEST_SPACING = 1.3
-_REACH = 4.5  # standard deviations at the horizon, where the nodes are enough for that
+# The nodes reach this many standard deviations at the horizon, if there are enough for that.
+_REACH = 4.5
 # The levels of two dates are offset, so a small demand may lead up to this many levels higher.
 _RISE = 2
-# The largest demand is tried in up to this many equal parts, for a measure of all demands.
+# A common divisor of all periods' demands is sought among these equal parts of the largest.
 _PARTS = np.arange(1.0, 101.0)
 
 
@@ -38,19 +44,21 @@ class Lattice(NamedTuple):
         The log price's distance from its mean, in one period's standard deviations.
     """
 
-    levels: Array
-    step: Array
-    lot: Array
-    nodes: Array
+    levels: Float[Array, "date+1 level"]
+    step: Scalar
+    lot: Int[Array, ""]
+    nodes: Float[Array, " node"]
 
 
 def sizes(steps: int, resolution: int, known_price: bool) -> tuple[int, int]:
     """Return the counts of levels and of price nodes."""
-    side = max(_NODES * math.sqrt(steps), _FEWEST_NODES) * max(resolution / _AT_RESOLUTION, 1)
+    side = max(_NODES_PER_ROOT_DATE * math.sqrt(steps), _FEWEST_NODES) * max(
+        resolution / _AT_RESOLUTION, 1
+    )
     return _LEVELS_PER_RESOLUTION * resolution, 1 if known_price else 2 * math.ceil(side) + 1
 
 
-def _follows_demand(theta: Theta) -> Array:
+def _follows_demand(theta: DatedTheta) -> Bool[Array, " date"]:
     """Say on which dates the levels fall with the mean demand, so that it blurs nothing.
 
     They stay put where lumps are so rare that no demand at all is the likeliest outcome.
@@ -58,7 +66,7 @@ def _follows_demand(theta: Theta) -> Array:
     return theta.used() > Demand.of(theta.params).lump
 
 
-def _measure(theta: Theta) -> Array:
+def _common_divisor(theta: DatedTheta) -> Scalar:
     """Return what the step should divide: the lot, or else every period's steady demand, or 0."""
     used = theta.used()
     parts = used.max() / _PARTS
@@ -68,12 +76,12 @@ def _measure(theta: Theta) -> Array:
     return jnp.where(theta.params.pack_size > 0, theta.params.pack_size, common)
 
 
-def build(theta: Theta, low: Array, high: Array, count: int, nodes: int) -> Lattice:
+def build(theta: DatedTheta, low: Scalar, high: Scalar, count: int, nodes: int) -> Lattice:
     """Return `count` levels from `low` to `high`, with today's stock among them, by `nodes`."""
     p, steps = theta.params, theta.times.size - 1
-    finest, measure = (high - low) / (count - 2), _measure(theta)
-    parts = jnp.floor(measure / finest)
-    step = jnp.where(parts > 0, measure / jnp.maximum(parts, 1), finest)
+    finest, divisor = (high - low) / (count - 2), _common_divisor(theta)
+    parts = jnp.floor(divisor / finest)
+    step = jnp.where(parts > 0, divisor / jnp.maximum(parts, 1), finest)
     fallen = jnp.cumsum(jnp.append(0.0, jnp.where(_follows_demand(theta), theta.used(), 0.0)))
     index = np.arange(count) - jnp.ceil((p.stock - fallen - low) / step)[:, None]
 
@@ -88,38 +96,51 @@ def build(theta: Theta, low: Array, high: Array, count: int, nodes: int) -> Latt
     )
 
 
-class Prices(NamedTuple):
-    """The price by [date, node], the price expected a date later, and the `moves` by [from, to]."""
+class PriceChain(NamedTuple):
+    """The price, its expected value a date later, and the chance of each move between nodes."""
 
-    now: Array
-    later: Array
-    moves: Array
+    now: Float[Array, "date node"]
+    later: Float[Array, "date node"]
+    moves: Float[Array, "node node"]
 
 
-def price_chain(theta: Theta, lattice: Lattice) -> Prices:
-    """Return the price's chain, scaled so that on each date its mean is the forward price."""
+def price_chain(theta: DatedTheta, lattice: Lattice) -> PriceChain:
+    """Return the price's chain, scaled so that on each date its mean is the forward price.
+
+    The chances are normal weights, as in Tauchen and Hussey (1991). Scaling each date to fit the
+    curve is the forward induction of Hull and White (1994). Without it, the deltas are biased.
+    """
     p, nodes, forward = theta.params, lattice.nodes, theta.forward()
     decay = -p.reversion_rate * theta.period
     moves = jnp.exp(-((nodes - jnp.exp(decay) * nodes[:, None]) ** 2) / 2)
     moves /= moves.sum(axis=1, keepdims=True)
     _, chances = lax.scan(lambda x, _: (x @ moves, x), 1.0 * (nodes == 0), length=forward.size - 1)
 
-    def with_mean(mean: Array, logarithm: Array) -> Array:
+    def with_mean(
+        mean: Float[Array, " date"], logarithm: Float[Array, " node"]
+    ) -> Float[Array, "date node"]:
         return jnp.outer(mean / (chances @ jnp.exp(logarithm)), jnp.exp(logarithm))
 
     X = nodes * p.sigma * jnp.sqrt(theta.period * exprel(2 * decay))
-    return Prices(with_mean(forward[:-1], X), with_mean(forward[1:], jnp.exp(decay) * X), moves)
+    return PriceChain(with_mean(forward[:-1], X), with_mean(forward[1:], jnp.exp(decay) * X), moves)
 
 
 class Fall(NamedTuple):
-    """How far demand lowers the level's index: the `spectrum` of the chances, and the `mean`."""
+    """The distribution of how many levels one period's demand lowers the stock.
 
-    spectrum: Array
-    mean: Array
+    `spectrum` is the Fourier transform of its chances, so that a mean over demand is a product.
+    """
+
+    spectrum: Complex[Array, "*date frequency"]
+    mean: Float[Array, "*date"]
 
 
-def falls(theta: Theta, lattice: Lattice) -> Fall:
-    """Return each date's `Fall`, with the mean and the variance of the true demand."""
+def falls(theta: DatedTheta, lattice: Lattice) -> Fall:
+    """Return each date's `Fall`, with the mean and the variance of the true demand.
+
+    The chances are second differences of the loss function. That shares each demand between its
+    two nearest levels and keeps the mean: the local moment matching of Gerber (1982).
+    """
     step, count = lattice.step, lattice.levels.shape[1]
     used, lump = theta.used()[:, None], Demand.of(theta.params).lump
     offset = -jnp.diff(lattice.levels[:, :1], axis=0)
@@ -137,7 +158,9 @@ def falls(theta: Theta, lattice: Lattice) -> Fall:
     return Fall(jnp.fft.rfft(chances, 2 * count), ((used - offset) / step)[:, 0])
 
 
-def after_demand(values: Array, fall: Fall, lattice: Lattice) -> Array:
+def after_demand(
+    values: Float[Array, "node level"], fall: Fall, lattice: Lattice
+) -> Float[Array, "node level"]:
     """Return E values(x - D) by [node, level]. Below the lattice, they go on in a straight line."""
     count, span = values.shape[1], jnp.maximum(lattice.lot, 1)
     lowest = values[:, :1]

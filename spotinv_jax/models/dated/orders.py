@@ -1,7 +1,6 @@
 """The best order that the terms and the store allow, from every level and at every price.
 
 Quantities here are counted in steps of the lattice, and positions from its lowest level.
-Tables are by [node, level].
 """
 
 from typing import NamedTuple
@@ -9,43 +8,57 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Scalar
 
 from spotinv_jax.models.dated.theta import ROUNDING
 
 frozen = lax.stop_gradient
 
-# A minimum carries its level in these last bits, which costs it 1e-12 of its size.
+# The argmin is packed into the low 12 bits of the mantissa, so that one `minimum` finds both the
+# least value and its level. That changes the value by 1e-12 of its size.
 _LEVEL_BITS = 2**12 - 1
-FORBIDDEN = 2.0**1000  # infinity has no last bits
+# The value of an order that is not allowed. Infinity would not do, since it has no mantissa to use.
+FORBIDDEN = 2.0**1000
 
 
 class Limits(NamedTuple):
     """One date's `Terms`, the position of a `full` store, and the whole steps in a lot, or 0."""
 
-    least: Array
-    most: Array
-    lot: Array
-    full: Array
-    stride: Array
+    least: Float[Array, "*date"]
+    most: Float[Array, "*date"]
+    lot: Float[Array, "*date"]
+    full: Float[Array, "*date"]
+    stride: Int[Array, "*date"]
 
 
 class Order(NamedTuple):
     """Where the best order ends, and J there, which is huge if none is allowed."""
 
-    end: Array
-    value: Array
+    end: Float[Array, "*node level"]
+    value: Float[Array, "*node level"]
 
 
-def _raised(J: Array, by: Array) -> Array:
+def _raised(J: Float[Array, "node level"], by: Int[Array, ""]) -> Float[Array, "node level"]:
     """Return J a whole number of levels higher up."""
     padded = jnp.pad(J, ((0, 0), (0, J.shape[1])), constant_values=FORBIDDEN)
     return lax.dynamic_slice_in_dim(padded, by, J.shape[1], axis=1, allow_negative_indices=False)
 
 
-def _running_minimum(J: Array, first: Array, stride: Array, count: Array) -> Order:
-    """Return the least of `count` levels, `stride` apart and starting `first` above each level."""
+def _running_minimum(
+    J: Float[Array, "node level"],
+    first: Int[Array, ""],
+    stride: Int[Array, ""],
+    count: Int[Array, ""],
+) -> Order:
+    """Return the least of `count` levels, `stride` apart and starting `first` above each level.
 
-    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    The window doubles at each pass, as in the prefix scan of Hillis and Steele (1986), so it takes
+    log₂(count) passes over the table.
+    """
+
+    def double(
+        state: tuple[Int[Array, ""], Float[Array, "node level"]],
+    ) -> tuple[Int[Array, ""], Float[Array, "node level"]]:
         covered, least = state
         more = jnp.minimum(covered, count - covered)
         return covered + more, jnp.minimum(least, _raised(least, more * stride))
@@ -57,7 +70,7 @@ def _running_minimum(J: Array, first: Array, stride: Array, count: Array) -> Ord
     return Order((least.view(int) & _LEVEL_BITS).astype(float), least)
 
 
-def best_order(J: Array, limits: Limits) -> Order:
+def best_order(J: Float[Array, "node level"], limits: Limits) -> Order:
     """Minimise J over the allowed orders. One in lots ends on a level; others may end between."""
     level, (least, most, _, full, stride) = np.arange(J.shape[1]), limits
     first = jnp.clip(jnp.ceil(least - ROUNDING), 1, level.size).astype(int)
@@ -76,8 +89,12 @@ def best_order(J: Array, limits: Limits) -> Order:
     return Order(end, value)
 
 
-def movable(end: Array, limits: Limits) -> Array:
-    """Return `end`, written so that it follows the limit that it lies on, or its count of lots."""
+def movable(end: Float[Array, "*node level"], limits: Limits) -> Float[Array, "*node level"]:
+    """Return `end` unchanged, but with the derivative of the limit on which it lies.
+
+    The best order is found without derivatives. By the envelope theorem that loses nothing where
+    it is free to move. An order that is held by a limit, or is so many lots, moves with that.
+    """
     level, moved = np.arange(end.shape[-1]), Limits(*(x - frozen(x) for x in limits))
     size = end - level
     limited = jnp.where(jnp.abs(size - limits.most) < ROUNDING, moved.most, 0.0)
@@ -87,7 +104,9 @@ def movable(end: Array, limits: Limits) -> Array:
     return end + jnp.where(limits.stride > 0, in_lots, jnp.where(size > 0, limited, 0.0))
 
 
-def between(J: Array, position: Array) -> Array:
+def between(
+    J: Float[Array, "*node level"], position: Float[Array, "*node level"]
+) -> Float[Array, "*node level"]:
     """Interpolate J at a `position` for each level.
 
     On a level itself, odd levels take the slope below and even ones that above. Derivatives
@@ -104,12 +123,18 @@ def between(J: Array, position: Array) -> Array:
     return low + (position - below) * (high - low)
 
 
-def nearly_fitting(ordering: Array, W: Array, limits: Limits, blur: Array) -> Array:
+def nearly_fitting(
+    ordering: Float[Array, "node level"],
+    W: Float[Array, "node level"],
+    limits: Limits,
+    blur: Scalar,
+) -> Float[Array, "node level"]:
     """Return what W gains from orders that miss the store by less than a step.
 
-    `ordering` is K + J. W jumps where an order stops fitting, and a level stands for the step
-    around it. So a share of the level gets the gain, as far as demand has `blur`red it, and the
-    derivative moves that share.
+    `ordering` is K + J. W jumps at the stock from which an order stops fitting. A level stands for
+    all the stocks within a step, once demand has spread them by the share `blur` of a step. So
+    that part of them which fits gets the gain. Without this, the cost would be a staircase in the
+    capacity, and its derivative would miss the jumps.
     """
     level, (least, most, lot, full, stride) = np.arange(W.shape[-1]), limits
     lots = (jnp.floor((full + ROUNDING - level) / jnp.maximum(stride, 1)) + 1) * lot

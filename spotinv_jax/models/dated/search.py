@@ -8,31 +8,36 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax.fields import NO_LIMIT
 from spotinv_jax.models.dated.forward_pass import solve_on
 from spotinv_jax.models.dated.lattice import build
-from spotinv_jax.models.dated.theta import Terms, Theta
+from spotinv_jax.models.dated.theta import DatedTheta, Terms
 from spotinv_jax.models.dated.today import Today
 from spotinv_jax.processes.demand import Demand
 
 _MOST_PASSES = 12
-_DEVIATIONS = 6.0  # of the demand to the horizon, on the first lattice
-_TAIL = 1e-4  # the share of dates that the stock may spend beyond each end
-_MARGIN = 2.0  # in steps of the lattice that found the range
-_NARROW_ENOUGH = 2.5  # times the width that is needed
+# The first lattice allows for this many standard deviations of the demand to the horizon.
+_DEVIATIONS = 6.0
+# The stock may spend this share of the dates beyond each end of the next lattice.
+_TAIL = 1e-4
+# Each end then gets this margin, in steps of the lattice that found it.
+_MARGIN = 2.0
+# The passes stop once a lattice is at most this many times as wide as it need be.
+_NARROW_ENOUGH = 2.5
 
 
 class Found(NamedTuple):
     """The last coarse lattice's step and results, and the positions reached on it."""
 
-    step: Array
+    step: Scalar
     today: Today
-    low: Array
-    high: Array
+    low: Scalar
+    high: Scalar
 
 
-def _total_demand(theta: Theta) -> Array:
+def _total_demand(theta: DatedTheta) -> Scalar:
     """Return a quantity that the demand to the last delivery is all but sure to stay under."""
     p, lump = theta.params, Demand.of(theta.params).lump
     mean = (
@@ -41,7 +46,7 @@ def _total_demand(theta: Theta) -> Array:
     return mean + _DEVIATIONS * (jnp.sqrt(2 * lump * mean) + lump)
 
 
-def gain_from_hoarding(theta: Theta) -> Array:
+def gain_from_hoarding(theta: DatedTheta) -> Float[Array, " date"]:
     """Return what a unit bought on each date earns, if it is kept to the horizon and sold."""
     p, discount = theta.params, jnp.exp(-theta.params.alpha * theta.times)
     storage = p.holding_cost * jnp.exp(-p.alpha * p.lead_time) * (discount - discount[-1]) / p.alpha
@@ -49,7 +54,7 @@ def gain_from_hoarding(theta: Theta) -> Array:
     return (value[-1] - value - storage)[:-1]
 
 
-def with_finite_store(theta: Theta) -> Theta:
+def with_finite_store(theta: DatedTheta) -> DatedTheta:
     """Give an item without a capacity one that holds all the demand to the horizon.
 
     Far enough below its mean, a price that reverts would reward buying without end.
@@ -64,7 +69,7 @@ def with_finite_store(theta: Theta) -> Theta:
     )
 
 
-def _survey(theta: Theta, low: Array, high: Array, levels: int, nodes: int) -> Found:
+def _survey(theta: DatedTheta, low: Scalar, high: Scalar, levels: int, nodes: int) -> Found:
     p, lattice = theta.params, build(theta, low, high, levels, nodes)
     solved, x, margin = solve_on(theta, lattice), lattice.levels[:-1], _MARGIN * lattice.step
     reached = (jnp.cumsum(solved.visits) > _TAIL) & (
@@ -80,10 +85,12 @@ def _survey(theta: Theta, low: Array, high: Array, levels: int, nodes: int) -> F
     return Found(lattice.step, solved.today, low - p.pack_size - margin, high + margin)
 
 
-def narrow(theta: Theta, levels: int, nodes: int) -> tuple[Found, Array]:
+def narrow(theta: DatedTheta, levels: int, nodes: int) -> tuple[Found, Int[Array, ""]]:
     """Return what the last coarse lattice found, and the count of lattices."""
 
-    def advance(state: tuple[Found, Array, Array]) -> tuple[Found, Array, Array]:
+    def advance(
+        state: tuple[Found, Int[Array, ""], Bool[Array, ""]],
+    ) -> tuple[Found, Int[Array, ""], Bool[Array, ""]]:
         last, passes, _ = state
         found = _survey(theta, last.low, last.high, levels, nodes)
         return found, passes + 1, last.high - last.low > _NARROW_ENOUGH * (found.high - found.low)

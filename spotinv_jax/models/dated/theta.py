@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.processes.price import Price
@@ -16,9 +17,9 @@ ROUNDING = 1e-9
 class Terms(NamedTuple):
     """The `least` and the `most` that an order can be, both in whole lots, and the `lot`, or 0."""
 
-    least: Numeric
-    most: Numeric
-    lot: Numeric
+    least: Float[Numeric, "*row"]
+    most: Float[Numeric, "*row"]
+    lot: Float[Numeric, "*row"]
 
     @classmethod
     def of(cls, params: Params) -> "Terms":
@@ -34,7 +35,9 @@ class Terms(NamedTuple):
             params.pack_size,
         )
 
-    def nearest(self, wanted: Numeric, room: Numeric) -> Numeric:
+    def nearest(
+        self, wanted: Float[Numeric, "*row"], room: Float[Numeric, "*row"]
+    ) -> Float[Numeric, "*row"]:
         """Return the allowed order that is nearest to the one `wanted`, or 0 if none has `room`."""
         xp = (wanted + room + self.lot).__array_namespace__()
         most, lot = xp.minimum(self.most, room), xp.where(self.lot > 0, self.lot, 1.0)
@@ -44,35 +47,37 @@ class Terms(NamedTuple):
         return xp.where(fits, xp.where(self.lot > 0, lots * lot, size), 0.0)
 
 
-class Theta(NamedTuple):
+class DatedTheta(NamedTuple):
     """The item and its calendar. The `curve` counts only if it is `quoted`, which is 1 or 0."""
 
     params: Params
-    times: Array
-    quoted: Array
+    times: Float[Array, " date+1"]
+    quoted: Scalar
     curve: Curve
     seasons: Seasons
 
     @property
-    def period(self) -> Array:
+    def period(self) -> Scalar:
         """Δ. The `times` are the dates, and then the horizon."""
         return self.times[1]
 
-    def forward(self) -> Array:
+    def forward(self) -> Float[Array, " date+1"]:
         """Return the expected price F at each of the `times`."""
         quoted = self.curve.log_expected(self.params.y_bar, self.times)
         own = Price.of(self.params).log_expected(self.times)
         return jnp.exp(jnp.where(self.quoted > 0, quoted, own))
 
-    def demand(self, start: Numeric, length: Numeric) -> Array:
+    def demand(
+        self, start: Float[Numeric, "*#span"], length: Float[Numeric, "*#span"]
+    ) -> Float[Array, "*#span"]:
         """Return the mean of D(start, length)."""
         elapsed = self.seasons.elapsed
         return self.params.demand_rate * (elapsed(start + length) - elapsed(start))
 
-    def used(self) -> Array:
+    def used(self) -> Float[Array, " date"]:
         """Return the mean demand from each date to the next."""
         return self.demand(self.times[:-1], self.period)
 
-    def full(self) -> Array:
+    def full(self) -> Float[Array, " date"]:
         """Return the highest position after an order on each date."""
         return self.params.capacity + self.demand(self.times[:-1], self.params.lead_time)

@@ -6,34 +6,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Scalar
 
 from spotinv_jax.models.dated.backward_induction import Induction
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.orders import FORBIDDEN, between, movable
-from spotinv_jax.models.dated.theta import ROUNDING, Terms, Theta
+from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta, Terms
 
 # A parabola is followed at most this many steps, which reaches a limit beside its level.
 _FURTHEST = 2.5
-_NO_SHORTAGE = 1e3  # a shortage cost, as a multiple of the cost of carrying
+# A shortage cost of this many times the cost of carrying all but forbids a shortage.
+_NO_SHORTAGE = 1e3
 
 
 class Today(NamedTuple):
     """The results that have derivatives."""
 
-    s: Array
-    S: Array
-    cost: Array
-    order_now: Array
+    s: Scalar
+    S: Scalar
+    cost: Scalar
+    order_now: Scalar
 
 
 class Rival(NamedTuple):
     """The next best order: the position that it leads to, and how much more it costs."""
 
-    S: Array
-    excess: Array
+    S: Scalar
+    excess: Scalar
 
 
-def _lowest_near(J: Array, end: Array) -> Array:
+def _lowest_near(J: Float[Array, " level"], end: Scalar) -> Scalar:
     """Return where the parabola through J around `end` is least, in steps."""
     level = jnp.clip(jnp.round(end), 1, J.size - 2).astype(int)
     below, at, above = J[level + np.arange(-1, 2)]
@@ -44,7 +46,9 @@ def _lowest_near(J: Array, end: Array) -> Array:
     )
 
 
-def read_today(theta: Theta, lattice: Lattice, found: Induction) -> tuple[Today, Array, Rival]:
+def read_today(
+    theta: DatedTheta, lattice: Lattice, found: Induction
+) -> tuple[Today, Float[Array, " level"], Rival]:
     """Return the results, where the order from each level ends, or NaN, and the rival."""
     p, x, step, end = (
         theta.params,
@@ -61,7 +65,7 @@ def read_today(theta: Theta, lattice: Lattice, found: Induction) -> tuple[Today,
         p.shortage_cost > _NO_SHORTAGE * (p.holding_cost + p.alpha * p.y_bar)
     )
 
-    def order_from(start: Array, stock: Array) -> Array:
+    def order_from(start: Int[Array, ""], stock: Scalar) -> Scalar:
         anywhere = x[0] + step * _lowest_near(found.J, end[start]) - stock
         on_level = step * (end[start] - start)
         return terms.nearest(jnp.where((lattice.lot > 0) | sharp, on_level, anywhere), full - stock)
@@ -81,7 +85,13 @@ def read_today(theta: Theta, lattice: Lattice, found: Induction) -> tuple[Today,
 
 
 def _rival(
-    J: Array, x: Array, start: Array, end: Array, terms: Terms, full: Array, lattice: Lattice
+    J: Float[Array, " level"],
+    x: Float[Array, " level"],
+    start: Int[Array, ""],
+    end: Scalar,
+    terms: Terms,
+    full: Scalar,
+    lattice: Lattice,
 ) -> Rival:
     """Find the best other number of lots, or else the best other local minimum of J."""
     level, stride = np.arange(J.size), jnp.maximum(lattice.lot, 1)

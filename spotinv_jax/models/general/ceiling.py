@@ -3,13 +3,15 @@
 A backlogged unit that is never bought costs P = exp(-L). Buying it when the price first
 falls to y saves P - y, discounted by the falling solution f of A f = 0. The best such y
 solves y (1 + d) = P, where d = -f / (y f′) is how far the log price can be expected to
-fall before discounting bites.
+fall before discounting bites. That is smooth pasting in an optimal stopping problem: see Dixit and
+Pindyck, *Investment under Uncertainty* (1994), chapters 4 and 5.
 """
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr
+from jaxtyping import Float, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._numerics.special import exp_excess
@@ -21,15 +23,18 @@ from spotinv_jax.processes.price import Price
 _FLOOR = 1e-10
 # A trapezoid rule in standard deviations from the mode, stretched to reach the left tail.
 _STRETCH = np.linspace(-3.2, 1.6, 49)
-_POINTS, _WEIGHTS = 3 * np.sinh(_STRETCH), np.cosh(_STRETCH)
+_POINTS = 3 * np.sinh(_STRETCH)
+_WEIGHTS = np.cosh(_STRETCH)
 _TOLERANCE = 1e-9
 # The midpoint rule in the cube root of time, until discounting has left nothing.
 _ROOTS = (np.arange(512) + 0.5) / 512
-_TIMES, _TIME_WEIGHTS = 40 * _ROOTS**3, 120 * _ROOTS**2 / 512
+_TIMES = 40 * _ROOTS**3
+_TIME_WEIGHTS = 120 * _ROOTS**2 / 512
+# The log of an expected price is capped here, so that its exponential cannot overflow.
 _LARGEST_LOG = 300.0
 
 
-def fall(price: Price, log_price: Array) -> Array:
+def fall(price: Price, log_price: Scalar) -> Scalar:
     """Return d at `log_price`.
 
     With ν the drift of the log price there, f = ∫ t^(1/κ - 1) exp((νt - σ²t²/4) / κ) dt.
@@ -46,7 +51,7 @@ def fall(price: Price, log_price: Array) -> Array:
     return (1 + kappa) / mode + variance * mode / 2 * (density @ jnp.expm1(u)) / density.sum()
 
 
-def _exercise(x: Array, theta: GeneralTheta) -> tuple[Array, None]:
+def _exercise(x: Float[Array, "1"], theta: GeneralTheta) -> tuple[Float[Array, "1"], None]:
     return x + jnp.log1p(fall(theta.price, x[0])) + theta.L, None
 
 
@@ -56,18 +61,18 @@ def find_ceiling(theta: GeneralTheta) -> newton.Root:
     return newton.find_root(linearise, -theta.L[None], _TOLERANCE)
 
 
-def log_ceiling(theta: GeneralTheta, root: newton.Root) -> Array:
+def log_ceiling(theta: GeneralTheta, root: newton.Root) -> Scalar:
     """Return the root that `find_ceiling` found, differentiably."""
     return newton.implicit(_exercise, root, theta)[0][0]
 
 
-def ceiling(theta: GeneralTheta) -> Array:
+def ceiling(theta: GeneralTheta) -> Scalar:
     """Return the ceiling itself."""
     root = find_ceiling(lax.stop_gradient(theta))
     return jnp.where(root.converged, jnp.exp(log_ceiling(theta, root)), jnp.nan)
 
 
-def demand_cost(theta: GeneralTheta, log_ceiling: Array) -> Array:
+def demand_cost(theta: GeneralTheta, log_ceiling: Scalar) -> Scalar:
     """Return the cost of all future demand, if orders were free and nothing were stored.
 
     A unit bought at the best time costs c(y), and -Ac is -Ay below the ceiling and P above

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Shaped
 
 from spotinv_jax.params import Numeric
 
@@ -27,27 +28,27 @@ class Columns:
     paired: bool = False
 
     @property
-    def _strides(self) -> np.ndarray:
+    def _strides(self) -> Int[np.ndarray, " grid"]:
         return np.array([2, 1] if self.paired else [1])
 
     @property
-    def today(self) -> np.ndarray:
+    def today(self) -> Int[np.ndarray, " grid"]:
         """The column at today's price, in each grid."""
         counts = (self.nodes - 1) // self._strides + 1
         return np.cumsum(counts) - counts + counts // 2
 
-    def row_of(self, level: int, levels: int) -> np.ndarray:
+    def row_of(self, level: int, levels: int) -> Int[np.ndarray, " grid"]:
         """Return the highest row in each grid that holds that one of so many `levels`."""
         return levels - 1 - (levels - 1 - level) // self._strides
 
-    def take_levels(self, values: Array) -> Array:
+    def take_levels(self, values: Float[Array, " level"]) -> Float[Array, "level grid"]:
         """Lay out values at the levels by [row, grid]."""
         if not self.paired:
             return values[:, None]
         top = len(values) - 1
         return values[np.maximum(top - np.arange(top, -1, -1)[:, None] * self._strides, 0)]
 
-    def spread(self, values: Numeric) -> Numeric:
+    def spread(self, values: Shaped[Numeric, "*level grid"]) -> Shaped[Numeric, "*level node"]:
         """Make values by [..., grid] broadcast against those by [..., column]."""
         if not self.paired:
             return values
@@ -56,7 +57,9 @@ class Columns:
         return xp.where(is_fine, values[..., 1:], values[..., :1])
 
 
-def side_by_side(coarse: Array, fine: Array) -> Array:
+def side_by_side(
+    coarse: Shaped[Array, "*fewer_levels coarse"], fine: Shaped[Array, "*level fine"]
+) -> Shaped[Array, "*level coarse+fine"]:
     """Join two arrays by [node], or by [level, node]."""
     if fine.ndim > 1:
         coarse = coarse[np.maximum(np.arange(len(coarse) - len(fine), len(coarse)), 0)]

@@ -1,7 +1,7 @@
 """The engine for a general item.
 
-As for a basic item, the answer is extrapolated from two grids, and the size of that
-correction measures the error. `docs/method.md` has the whole argument.
+As for a basic item, the answer is extrapolated from two grids (Richardson, 1911), and the size of
+that correction measures the error. `docs/method.md` has the whole argument.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._core.domain import BUYING_AHEAD_ENDS, COMMON_CONSTRAINTS
@@ -17,7 +18,7 @@ from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.fields import GENERAL_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
 from spotinv_jax.models.general.ceiling import ceiling, demand_cost, find_ceiling, log_ceiling
-from spotinv_jax.models.general.equations import Grid, build_grid, on_prices, one_unit
+from spotinv_jax.models.general.equations import GeneralGrid, build_grid, on_prices, one_unit
 from spotinv_jax.models.general.fixed_policy import policy_cost
 from spotinv_jax.models.general.interpolation import (
     at_stock,
@@ -35,21 +36,22 @@ from spotinv_jax.models.units import (
 )
 from spotinv_jax.solution import Status
 
-# Working memory over the square of the resolution, and what each derivative adds to that.
-_BYTES, _BYTES_EACH = 4000, 2800
+# Working memory, in bytes for each unit of the resolution squared.
+_BYTES = 4000
+_BYTES_PER_DERIVATIVE = 2800
 
 
-class _Today(NamedTuple):
-    """What a march says at today's price on each grid, and the v from which to carry it higher."""
+class _AtTodaysPrice(NamedTuple):
+    """A march's results at today's price, and its last v, from which it can go on higher."""
 
-    s: Array
-    S: Array
-    shared_errors: Array
-    w: Array
-    v_top: Array
+    s: Float[Array, " grid"]
+    S: Float[Array, " grid"]
+    shared_errors: Float[Array, "2"]
+    w: Float[Array, "level grid"]
+    v_top: Float[Array, " node"]
 
 
-def _trigger(solved: Solved, stock: Array) -> Array:
+def _trigger(solved: Solved, stock: Scalar) -> Scalar:
     """Return the highest price at which s reaches `stock`, or else the lowest, over today's."""
     offsets, surplus = solved.layout.offsets, solved.curves.s - stock
     k = jnp.max(jnp.where(surplus >= 0, np.arange(offsets.size), 0)[:-1])
@@ -72,7 +74,9 @@ def _search(theta: GeneralTheta, resolution: int) -> Search:
     return Search((both, limit), status, both.steps, _trigger(fine, theta.stock))
 
 
-def _shared_errors(x: Array, s: Array, orders: Array) -> Array:
+def _shared_errors(
+    x: Float[Array, " level"], s: Float[Array, "3"], orders: Bool[Array, "3"]
+) -> Float[Array, "2"]:
     """Return two errors in today's s that both grids may share, so that their difference hides.
 
     One is its mean distance from the nearest level. The other is how far it lies off the
@@ -84,7 +88,9 @@ def _shared_errors(x: Array, s: Array, orders: Array) -> Array:
 
 
 @jax.jit  # so that it is traced once, however often it is differentiated
-def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
+def _equations(
+    x: Float[Array, " node"], problem: tuple[GeneralGrid, Solved]
+) -> tuple[Float[Array, " node"], _AtTodaysPrice]:
     """Return the residuals that `solve_grids` brought to zero, and the results there."""
     grid, solved = problem
     levels, today = grid.at(solved.scale * x), grid.columns.today
@@ -92,11 +98,11 @@ def _equations(x: Array, problem: tuple[Grid, Solved]) -> tuple[Array, _Today]:
     least, S = least_w(grid, solved.layout, march.w, solved.policy)
     s, orders = reorder_points(grid, levels, march, np.append(today[0], today[1] + np.r_[-1:2]))
     errors = _shared_errors(grid.x[:, 1], s[1:], orders[1:])
-    found = _Today(s[::2], S[today], errors, march.w[:, today], march.v[-1])
+    found = _AtTodaysPrice(s[::2], S[today], errors, march.w[:, today], march.v[-1])
     return 1 + least / grid.chain.K, found
 
 
-def _evaluate(theta: GeneralTheta, roots: tuple[Solved, newton.Root], stock: Array) -> Evaluation:
+def _evaluate(theta: GeneralTheta, roots: tuple[Solved, newton.Root], stock: Scalar) -> Evaluation:
     (solved, limit), (theta, stock) = roots, computed_once((theta, stock))
     prices = on_prices(theta, solved.layout.offsets, solved.layout.ceiling)
     option = follow(prices.chain, one_unit(theta, prices), solved.option)
@@ -144,6 +150,8 @@ GENERAL = Engine(
     precision=5e-5,
     block=1,
     in_passes=True,
-    memory=lambda resolution, derivatives: resolution**2 * (_BYTES + _BYTES_EACH * derivatives),
+    memory=lambda resolution, derivatives: (
+        resolution**2 * (_BYTES + _BYTES_PER_DERIVATIVE * derivatives)
+    ),
     difference_step=0.03,
 )

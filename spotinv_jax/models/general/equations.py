@@ -5,13 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax._core.kernels import computed_once
 from spotinv_jax._numerics.pointwise import pointwise
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, previous, solve_tridiagonal
 from spotinv_jax.models.general.columns import Columns, side_by_side
 from spotinv_jax.models.general.levels import Layout, positions
-from spotinv_jax.models.general.march import Chain, Level, March
+from spotinv_jax.models.general.march import Chain, GeneralMarch, Level
 from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.processes.demand import Demand
 from spotinv_jax.processes.price import Price
@@ -22,7 +23,7 @@ _ENDLESS = 1e9
 _NORM = 8
 
 
-class Prices(NamedTuple):
+class PriceNodes(NamedTuple):
     """How the price moves, on one grid or on a pair. `growth` is A applied to y.
 
     Attributes
@@ -35,51 +36,55 @@ class Prices(NamedTuple):
 
     columns: Columns
     chain: Chain
-    growth: Array
-    may_order: Array
+    growth: Float[Array, " node"]
+    may_order: Bool[Array, " node"]
 
 
-class Grid(NamedTuple):
-    """The equations on one grid or on a pair, with Γ left out of the source.
-
-    The levels `x` are by [row, grid].
-    """
+class GeneralGrid(NamedTuple):
+    """The equations on one grid or on a pair, with Γ left out of the source."""
 
     columns: Columns
     chain: Chain
-    growth: Array
-    x: Array
+    growth: Float[Array, " node"]
+    x: Float[Array, "level grid"]
     levels: Level
 
-    def row_of(self, level: int) -> np.ndarray:
+    def row_of(self, level: int) -> Int[np.ndarray, " grid"]:
         """Return the row of a level, in each grid."""
         return self.columns.row_of(level, len(self.x))
 
-    def at(self, rate: Array) -> Level:
+    def at(self, rate: Float[Array, " node"]) -> Level:
         """Return the levels with the rate of cost Γ = y + `rate`."""
         return self.levels._replace(source=self.levels.source - rate)
 
-    def present_value(self, rate: Array) -> Array:
+    def present_value(self, rate: Float[Array, " node"]) -> Float[Array, " node"]:
         """Return (-A)⁻¹ of `rate`: its expected discounted sum, from each node."""
         down, up, *_ = self.chain
         return solve_tridiagonal(Tridiagonal(-down, 1 + down + up, -up), rate)
 
 
 @pointwise
-def _shortfall(lump: Array, x: Array, time: Array) -> Array:
+def _shortfall(
+    lump: Float[Array, "*#point"], x: Float[Array, "*#point"], time: Float[Array, "*#point"]
+) -> Float[Array, "*#point"]:
     return Demand(1.0, lump).shortfall(x, time)
 
 
-def running_cost(theta: GeneralTheta, x: Array, time: Array) -> Array:
+def running_cost(
+    theta: GeneralTheta, x: Float[Array, "*#point"], time: Float[Array, "*#point"]
+) -> Float[Array, "*#point"]:
     """Return the expected holding and shortage cost, `time` after the stock was x."""
     return theta.q * (x - time) + (1 + theta.q) * _shortfall(theta.demand.lump, x, time)
 
 
-def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:
+def movement_rates(
+    price: Price, offsets: Float[Array, " node"]
+) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
     """Return the rates down and up that make A exact on 1, ln y and y.
 
-    Where drift outweighs diffusion, diffusion is added to keep both positive. At either
-    end of a grid, where the `offsets` stop rising, the price only drifts back in.
+    This is the Markov chain approximation of Kushner and Dupuis (2001). Where drift outweighs
+    diffusion, diffusion is added to keep both rates positive. At either end of a grid, where the
+    `offsets` stop rising, the price only drifts back in.
     """
     mu = price.growth(jnp.log(price.y) + offsets)
     steps = jnp.diff(offsets, prepend=np.inf, append=-np.inf)
@@ -96,7 +101,9 @@ def movement_rates(price: Price, offsets: Array) -> tuple[Array, Array]:
     return computed_once((jnp.where(has_cheaper, down, 0.0), jnp.where(has_dearer, up, 0.0)))
 
 
-def bdf2(x: Array, first_step: float) -> tuple[Array, Array]:
+def bdf2(
+    x: Float[Array, "level grid"], first_step: float
+) -> tuple[Float[Array, "level grid"], Float[Array, "level grid"]]:
     """Return each row's lead and step. The second level takes an Euler step."""
     steps = jnp.diff(x, axis=0, prepend=x[:1])
     last = previous(steps)
@@ -107,7 +114,12 @@ def bdf2(x: Array, first_step: float) -> tuple[Array, Array]:
 
 
 def free_levels(
-    theta: GeneralTheta, columns: Columns, x: Array, cost: Array, growth: Array, first_step: float
+    theta: GeneralTheta,
+    columns: Columns,
+    x: Float[Array, " level"],
+    cost: Float[Array, " level"],
+    growth: Float[Array, " node"],
+    first_step: float,
 ) -> Level:
     """Return the levels `x` with no order placed on any. `cost` is their `running_cost` at L."""
     x, cost = columns.take_levels(x), columns.take_levels(jnp.exp(-theta.L) * cost)
@@ -116,23 +128,27 @@ def free_levels(
     return Level(lead, step, cost - x * growth, never, ~never)
 
 
-def on_prices(theta: GeneralTheta, offsets: Array, ceiling: Array | float) -> Prices:
+def on_prices(
+    theta: GeneralTheta, offsets: Float[Array, " fine"], ceiling: Scalar | float
+) -> PriceNodes:
     """Return the pair of grids whose fine one has nodes at these log `offsets` from today's."""
     columns, offsets = Columns(offsets.size, paired=True), side_by_side(offsets[::2], offsets)
     y, cheaper = theta.price.y * jnp.exp(offsets), jnp.append(np.inf, offsets[:-1])
     chain = Chain(*movement_rates(theta.price, offsets), theta.demand.lump, theta.K)
     growth = computed_once(chain.moved(y) - (1 + chain.down + chain.up) * y)
-    return Prices(columns, chain, growth, (cheaper < ceiling) | (cheaper > offsets))
+    return PriceNodes(columns, chain, growth, (cheaper < ceiling) | (cheaper > offsets))
 
 
-def on_levels(theta: GeneralTheta, prices: Prices, x: Array, first_step: float) -> Grid:
+def on_levels(
+    theta: GeneralTheta, prices: PriceNodes, x: Float[Array, " level"], first_step: float
+) -> GeneralGrid:
     """Return the equations on the levels `x`, with no order placed on any."""
     (columns, chain, growth, _), x = prices, computed_once(x)
     levels = free_levels(theta, columns, x, running_cost(theta, x, theta.L), growth, first_step)
-    return Grid(columns, chain, growth, columns.take_levels(x), levels)
+    return GeneralGrid(columns, chain, growth, columns.take_levels(x), levels)
 
 
-def one_unit(theta: GeneralTheta, prices: Prices) -> Level:
+def one_unit(theta: GeneralTheta, prices: PriceNodes) -> Level:
     """Return the problem of when to buy one unit that is owed, if orders are free.
 
     Its solution is the *option* to wait, whose w is what waiting saves, as a negative number.
@@ -141,7 +157,9 @@ def one_unit(theta: GeneralTheta, prices: Prices) -> Level:
     return Level(zero, zero + _ENDLESS, source[None], prices.may_order[None], zero > 0)
 
 
-def build_grid(theta: GeneralTheta, prices: Prices, layout: Layout, option: March) -> Grid:
+def build_grid(
+    theta: GeneralTheta, prices: PriceNodes, layout: Layout, option: GeneralMarch
+) -> GeneralGrid:
     """Return the equations of the best policy, given the `option` that solves `one_unit`."""
     grid = on_levels(theta, prices, positions(theta, layout), _ENDLESS)
     row, spread = np.arange(len(grid.x))[:, None], grid.columns.spread

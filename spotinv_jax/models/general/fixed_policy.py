@@ -7,14 +7,15 @@ are linear, and Newton's method needs one step.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._numerics.linalg import invert
 from spotinv_jax.models.general.ceiling import find_ceiling
-from spotinv_jax.models.general.equations import Grid, on_levels, on_prices
+from spotinv_jax.models.general.equations import GeneralGrid, on_levels, on_prices
 from spotinv_jax.models.general.interpolation import at_stock, total_cost
 from spotinv_jax.models.general.levels import anchor
-from spotinv_jax.models.general.march import March, follow, run_march, source_jacobian
+from spotinv_jax.models.general.march import GeneralMarch, follow, run_march, source_jacobian
 from spotinv_jax.models.general.nodes import cell_count, price_offsets
 from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.processes.price import Price
@@ -26,18 +27,22 @@ _TIMES = np.exp(np.arange(-28, 18, _LOG_STEP))
 _SLIVER = 1e-4
 
 
-def cost_as_needed(price: Price) -> Array:
+def cost_as_needed(price: Price) -> Scalar:
     """Return ∫ exp(-t) E[Y] dt: the cost of buying all demand as it arises."""
     return _LOG_STEP * jnp.exp(price.log_expected(_TIMES) - _TIMES) @ _TIMES
 
 
-def _equations(rate: Array, problem: tuple[Grid, March]) -> tuple[Array, tuple[Array, Array]]:
+def _equations(
+    rate: Float[Array, " node"], problem: tuple[GeneralGrid, GeneralMarch]
+) -> tuple[Float[Array, " node"], tuple[Float[Array, "level grid"], Float[Array, " node"]]]:
     grid, march = problem
     w, v, _ = follow(grid.chain, grid.at(rate), march)
     return grid.chain.K + w[-1], (w[:, grid.columns.today], v[-1])
 
 
-def _on_grids(theta: GeneralTheta, offsets: Array, s: Array, S: Array, steps: int) -> Array:
+def _on_grids(
+    theta: GeneralTheta, offsets: Float[Array, " fine"], s: Scalar, S: Scalar, steps: int
+) -> Float[Array, " grid"]:
     """Return the cost on each grid, less the part of it that `cost_as_needed` gives exactly."""
     bend = jnp.clip(anchor(theta), s + _SLIVER * (S - s), S - _SLIVER * (S - s))
     t = np.linspace(0, 1, steps + 1)
@@ -58,7 +63,7 @@ def _on_grids(theta: GeneralTheta, offsets: Array, s: Array, S: Array, steps: in
     return total_cost(theta, grid, rate, here, theta.stock) + committed
 
 
-def policy_cost(theta: GeneralTheta, s: Array, S: Array, resolution: int) -> Array:
+def policy_cost(theta: GeneralTheta, s: Scalar, S: Scalar, resolution: int) -> Scalar:
     """Extrapolate from the optimum's two grids of prices, so that a saving has no grid error."""
     frozen, cells = lax.stop_gradient(theta), cell_count(resolution)
     offsets = price_offsets(frozen, find_ceiling(frozen).x[0], cells, capped=False)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from spotinv_jax.models.units import GeneralTheta
 
@@ -12,25 +13,27 @@ _LEAST_INTEREST = 0.2
 _LEAST_SHORTAGE = 0.1
 
 
-class Curves(NamedTuple):
+class PolicyByNode(NamedTuple):
     """The levels s and S at some prices. Where no order is placed, s is -∞."""
 
-    s: Array
-    S: Array
+    s: Float[Array, "*node"]
+    S: Float[Array, "*node"]
 
 
-def carrying_rates(theta: GeneralTheta, y: Array) -> tuple[Array, Array]:
+def carrying_rates(
+    theta: GeneralTheta, y: Float[Array, "*node"]
+) -> tuple[Float[Array, "*node"], Float[Array, "*node"]]:
     """Return the costs of owing and of holding a unit whose price is `y`, both positive."""
     late = jnp.exp(-theta.L)
     interest = y * jnp.maximum(1 - theta.price.growth(jnp.log(y)), _LEAST_INTEREST)
     return jnp.maximum(late - interest, _LEAST_SHORTAGE * late), theta.q * late + interest
 
 
-def guess_policy(theta: GeneralTheta, y: Array) -> Curves:
+def guess_policy(theta: GeneralTheta, y: Float[Array, "*node"]) -> PolicyByNode:
     """Return the order quantity with backorders, about the lead time's demand."""
     owing, holding = carrying_rates(theta, y)
     quantity = jnp.sqrt(2 * theta.K * (1 / owing + 1 / holding)) + theta.K / owing
     backlog = quantity * holding / (owing + holding)
-    return Curves(
+    return PolicyByNode(
         theta.L - backlog, theta.L + jnp.minimum(jnp.log1p(quantity - backlog), theta.capacity)
     )

@@ -1,6 +1,6 @@
 """Interpolating s, S and the cost between the levels of a finished march.
 
-Arrays are by [row, column]. Rows and the results have an entry for each column.
+A *row* is the index of a level in an array that may hold two grids: see `columns`.
 """
 
 from typing import NamedTuple
@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax._core.kernels import computed_once
 from spotinv_jax._numerics.tridiagonal import Tridiagonal, solve_tridiagonal
-from spotinv_jax.models.general.equations import Grid, free_levels, running_cost
-from spotinv_jax.models.general.march import Level, March
+from spotinv_jax.models.general.equations import GeneralGrid, free_levels, running_cost
+from spotinv_jax.models.general.march import GeneralMarch, Level
 from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.params import Numeric
 
@@ -22,33 +23,41 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 class _Cubic(NamedTuple):
     """a + bt + ct² + dt³, where t is the fraction of the `step` from the level `start`."""
 
-    a: Array
-    b: Array
-    c: Array
-    d: Array
-    start: Array
-    step: Array
+    a: Float[Array, " node"]
+    b: Float[Array, " node"]
+    c: Float[Array, " node"]
+    d: Float[Array, " node"]
+    start: Float[Array, " node"]
+    step: Float[Array, " node"]
 
-    def __call__(self, t: Array) -> Array:
+    def __call__(self, t: Float[Array, " node"]) -> Float[Array, " node"]:
         return self.a + t * (self.b + t * (self.c + t * self.d))
 
-    def level(self, t: Numeric) -> Array:
+    def level(self, t: Float[Numeric, " node"]) -> Float[Array, " node"]:
         """Return the level at fraction t."""
         return self.start + t * self.step
 
     @property
-    def fall(self) -> Array:
+    def fall(self) -> Float[Array, " node"]:
         """How far it falls over the step."""
         return -(self.b + self.c + self.d)
 
-    def falls_to_zero(self, t: Array, least_fall: Array) -> Array:
+    def falls_to_zero(
+        self, t: Float[Array, " node"], least_fall: Float[Array, " node"]
+    ) -> Float[Array, " node"]:
         """Take two of Newton's steps from `t` towards the root, where it is falling."""
         for _ in range(2):
             t += self(t) / jnp.maximum(-self.b - t * (2 * self.c + 3 * t * self.d), least_fall)
         return t
 
 
-def _cubic(x: Array, w: Array, k: Array, low: Numeric, high: Numeric) -> _Cubic:
+def _cubic(
+    x: Float[Array, "level node"],
+    w: Float[Array, "level node"],
+    k: Int[Array, " node"],
+    low: Int[Numeric, "#node"],
+    high: Int[Numeric, "#node"],
+) -> _Cubic:
     """Return the cubic for w from row k to k + 1, using no rows beyond `low` and `high`.
 
     It takes its slopes from the parabolas through three levels, so w is smooth across levels.
@@ -64,7 +73,13 @@ def _cubic(x: Array, w: Array, k: Array, low: Numeric, high: Numeric) -> _Cubic:
     return _Cubic(value[1], rise - before, 2 * before - after, after - before, at[1], step[1])
 
 
-def lowest(x: Array, w: Array, first: Numeric, best: Array, trust: Array) -> tuple[Array, Array]:
+def lowest(
+    x: Float[Array, "level node"],
+    w: Float[Array, "level node"],
+    first: Int[Numeric, "#node"],
+    best: Int[Array, " node"],
+    trust: Float[Array, " node"],
+) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
     """Return the least w from row `first` up and the level S that gives it, next to row `best`.
 
     Only the share `trust` of the cubic's dip below that row's w is counted.
@@ -82,7 +97,12 @@ def lowest(x: Array, w: Array, first: Numeric, best: Array, trust: Array) -> tup
     return on_level + trust * (cubic(t) - on_level), cubic.level(t)
 
 
-def where_flat(x: Array, w: Array, first: np.ndarray, S: Array) -> Array:
+def where_flat(
+    x: Float[Array, "level grid"],
+    w: Float[Array, "level grid"],
+    first: Int[np.ndarray, " grid"],
+    S: Float[Array, " grid"],
+) -> Float[Array, " grid"]:
     """Move S, unless it is at an end, to where the interpolated slope of w is zero.
 
     The cubic for w bends differently on either side of a level, which would put steps into
@@ -99,8 +119,11 @@ def where_flat(x: Array, w: Array, first: np.ndarray, S: Array) -> Array:
 
 
 def reorder_points(
-    grid: Grid, levels: Level, march: March, nodes: np.ndarray | slice = np.s_[:]
-) -> tuple[Array, Array]:
+    grid: GeneralGrid,
+    levels: Level,
+    march: GeneralMarch,
+    nodes: Int[np.ndarray, " chosen"] | slice = np.s_[:],
+) -> tuple[Float[Array, " chosen"], Bool[Array, " chosen"]]:
     """Return s at the `nodes`, and whether each has one.
 
     The boundary is on a node when its neighbours take away half of its ψ, as they do
@@ -119,7 +142,9 @@ def reorder_points(
     return cubic.level(jnp.where(crosses, jnp.clip(t, 0, 1), 1.0)), k > bottom
 
 
-def _between_levels(grid: Grid, w: Array, stock: Array, kink: int) -> Array:
+def _between_levels(
+    grid: GeneralGrid, w: Float[Array, "level grid"], stock: Scalar, kink: int
+) -> Float[Array, " grid"]:
     """Interpolate w, which may bend at the level `kink`. Below the levels it is a straight line."""
     x, bottom, bend = grid.x, grid.row_of(0), grid.row_of(kink)
     k = jnp.clip(jnp.sum(x <= stock, axis=0) - 1, bottom, len(x) - 2)
@@ -129,11 +154,13 @@ def _between_levels(grid: Grid, w: Array, stock: Array, kink: int) -> Array:
     return jnp.where(t < 0, cubic.a - t * cubic.fall, cubic(jnp.clip(t, -1e-9, 1 + 1e-9)))
 
 
-def _above_levels(grid: Grid, levels: Level, v: Array) -> Array:
+def _above_levels(
+    grid: GeneralGrid, levels: Level, v: Float[Array, " node"]
+) -> Float[Array, " node"]:
     """Carry v from the highest level up through more `levels`, with no orders, and return w."""
     down, up, m, _ = grid.chain
 
-    def advance(carry: tuple, level: tuple[Array, ...]) -> tuple[tuple, None]:
+    def advance(carry: tuple, level: tuple[Float[Array, " node"], ...]) -> tuple[tuple, None]:
         (before, last, _), (lead, step, psi) = carry, level
         v_ahead, length = last + lead * (last - before), step + m
         matrix = Tridiagonal(-length * down, 1 + length * (1 + down + up), -length * up)
@@ -144,8 +171,14 @@ def _above_levels(grid: Grid, levels: Level, v: Array) -> Array:
 
 
 def at_stock(
-    theta: GeneralTheta, grid: Grid, rate: Array, w: Array, v_top: Array, stock: Array, kink: int
-) -> tuple[Array, Array]:
+    theta: GeneralTheta,
+    grid: GeneralGrid,
+    rate: Float[Array, " node"],
+    w: Float[Array, "level grid"],
+    v_top: Float[Array, " node"],
+    stock: Scalar,
+    kink: int,
+) -> tuple[Float[Array, " grid"], Scalar]:
     """Return w at `stock` from today's `w`, and the cost until an order placed now would arrive.
 
     Both need the `running_cost`, which is slow to compile, so they share one call of it.
@@ -168,6 +201,12 @@ def at_stock(
     return jnp.where(over, beyond[columns.today], _between_levels(grid, w, stock, kink)), committed
 
 
-def total_cost(theta: GeneralTheta, grid: Grid, rate: Array, w: Array, stock: Array) -> Array:
+def total_cost(
+    theta: GeneralTheta,
+    grid: GeneralGrid,
+    rate: Float[Array, " node"],
+    w: Float[Array, " grid"],
+    stock: Scalar,
+) -> Float[Array, " grid"]:
     """Return the cost from `stock`, where w is `w`, less that of buying demand as it arises."""
     return grid.present_value(rate)[grid.columns.today] - theta.price.y * stock + w

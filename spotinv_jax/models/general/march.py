@@ -6,7 +6,11 @@ where an order is placed. Let v(x) be the mean of w a lump lower. Where no order
     v′ = D,      w = v + m D,      D = A w + ψ,      ψ = φ(x) - x·Ay + y - Γ(y).
 
 Demand only lowers the stock, so stock plays the part of time. BDF2 steps v upward, and
-each level is then a tridiagonal obstacle problem in the price. Arrays are [level, node].
+each level is then a tridiagonal obstacle problem in the price.
+
+BDF2 on uneven steps is in Hairer, Nørsett and Wanner, *Solving Ordinary Differential Equations I*
+(1993), section III.5. Each obstacle problem is solved by Newton's method, much as in Forsyth and
+Vetzal, "Quadratic convergence for valuing American options using a penalty method" (2002).
 """
 
 from typing import NamedTuple
@@ -15,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Scalar
 
 from spotinv_jax._core.kernels import as_one_kernel
 from spotinv_jax._numerics.pointwise import pointwise_jvp
@@ -33,39 +38,41 @@ _TOLERANCE = 1e-13
 class Chain(NamedTuple):
     """What all levels share: the rates to the next cheaper and dearer node, m and K."""
 
-    down: Array
-    up: Array
-    lump: Array
-    K: Array
+    down: Float[Array, " node"]
+    up: Float[Array, " node"]
+    lump: Scalar
+    K: Scalar
 
-    def moved(self, w: Array) -> Array:
+    def moved(self, w: Float[Array, "*level node"]) -> Float[Array, "*level node"]:
         """Return the part of A w that comes from each node's neighbours."""
         return self.down * previous(w, -1) + self.up * following(w, -1)
 
 
 class Level(NamedTuple):
-    """One level by [node], or all of them by [level, node]. Any may be 1 long in nodes.
+    """The coefficients of one level, or of all of them.
 
     `source` is ψ. BDF2 reads v = last + lead × (last - before) + step × D. A level `holds_S`
     if an order could end there.
     """
 
-    lead: Numeric
-    step: Numeric
-    source: Array
-    may_order: Numeric
-    holds_S: Numeric
+    lead: Float[Numeric, "*level #node"]
+    step: Float[Numeric, "*level #node"]
+    source: Float[Array, "*level node"]
+    may_order: Bool[Numeric, "*level #node"]
+    holds_S: Bool[Numeric, "*level #node"]
 
 
-class March(NamedTuple):
+class GeneralMarch(NamedTuple):
     """A finished march. `waiting` is where the obstacle was in force."""
 
-    w: Array
-    v: Array
-    waiting: Array
+    w: Float[Array, "level node"]
+    v: Float[Array, "level node"]
+    waiting: Bool[Array, "level node"]
 
 
-def _corner(t: Array, width: Array) -> tuple[Array, Array]:
+def _corner(
+    t: Float[Array, "*level node"], width: Float[Array, "*level node"]
+) -> tuple[Float[Array, "*level node"], Float[Array, "*level node"]]:
     """Return min(t, 0) with its corner rounded, and the slope of that.
 
     Past the boundary w is quadratic in the price. This curve makes the three-point
@@ -79,12 +86,18 @@ def _corner(t: Array, width: Array) -> tuple[Array, Array]:
 class _Equation(NamedTuple):
     """A level's residual, and its slopes in w and in the extrapolated v."""
 
-    residual: Array
+    residual: Float[Array, "*level node"]
     matrix: Tridiagonal
-    by_v: Array
+    by_v: Float[Array, "*level node"]
 
 
-def _equation(chain: Chain, level: Level, v_ahead: Array, w: Array, waiting: Array) -> _Equation:
+def _equation(
+    chain: Chain,
+    level: Level,
+    v_ahead: Float[Array, "*level node"],
+    w: Float[Array, "*level node"],
+    waiting: Bool[Array, "*level node"],
+) -> _Equation:
     """State w = v_ahead + (step + m) D, under the obstacle."""
     length = level.step + chain.lump
     diagonal = 1 + length * (1 + chain.down + chain.up)
@@ -97,30 +110,36 @@ def _equation(chain: Chain, level: Level, v_ahead: Array, w: Array, waiting: Arr
     return _Equation(jnp.where(waiting, value, unhindered) - w, matrix, by_v)
 
 
-def _ahead(lead: Array, before: Array, last: Array) -> Array:
+def _ahead(
+    lead: Float[Array, "*level node"],
+    before: Float[Array, "*level node"],
+    last: Float[Array, "*level node"],
+) -> Float[Array, "*level node"]:
     return last + lead * (last - before)
 
 
-def _share(chain: Chain, level: Level) -> Array:
+def _share(chain: Chain, level: Level) -> Float[Array, "*level node"]:
     """Return how far v moves from its extrapolation towards w."""
     return level.step / (level.step + chain.lump)
 
 
 @as_one_kernel
-def _march(problem: tuple[Chain, Level]) -> Array:
+def _march(problem: tuple[Chain, Level]) -> Float[Array, "level 3 node"]:
     chain, levels = problem
 
-    def advance(carry: tuple, level: Level) -> tuple[tuple, Array]:
+    def advance(carry: tuple, level: Level) -> tuple[tuple, Float[Array, "3 node"]]:
         before, last, w, waiting = carry
         v_ahead, waiting = _ahead(level.lead, before, last), waiting & level.may_order
 
         # Newton's method on the obstacle, which frees at least a node a step.
-        def unsettled(state: tuple[Array, _Equation, int]) -> Array:
+        def unsettled(state: tuple[Float[Array, " node"], _Equation, int]) -> Bool[Array, ""]:
             w, equation, steps = state
             size = chain.K + jnp.abs(w) + jnp.abs(previous(w)) + jnp.abs(following(w))
             return jnp.any(jnp.abs(equation.residual) > _TOLERANCE * size) & (steps < 2 * w.size)
 
-        def improve(state: tuple[Array, _Equation, int]) -> tuple[Array, _Equation, int]:
+        def improve(
+            state: tuple[Float[Array, " node"], _Equation, int],
+        ) -> tuple[Float[Array, " node"], _Equation, int]:
             w, equation, steps = state
             w += solve_tridiagonal(equation.matrix, equation.residual)
             return w, _equation(chain, level, v_ahead, w, waiting), steps + 1
@@ -135,13 +154,15 @@ def _march(problem: tuple[Chain, Level]) -> Array:
     return lax.scan(advance, (zero, zero, zero, zero == 0), levels)[1]
 
 
-def run_march(chain: Chain, levels: Level) -> March:
+def run_march(chain: Chain, levels: Level) -> GeneralMarch:
     """Solve every level in turn. This is never differentiated: see `follow`."""
     w, v, waiting = jnp.moveaxis(_march((chain, levels), len(levels.step)), 1, 0)
-    return March(w, v, waiting > 0)
+    return GeneralMarch(w, v, waiting > 0)
 
 
-def _all_equations(chain: Chain, levels: Level, march: March) -> tuple[_Equation, Array]:
+def _all_equations(
+    chain: Chain, levels: Level, march: GeneralMarch
+) -> tuple[_Equation, Float[Array, "level node"]]:
     """Return every level's equation for w, and the v that it implies."""
     last = previous(march.v)
     v_ahead = _ahead(levels.lead, previous(last), last)
@@ -153,11 +174,16 @@ class _Linear(NamedTuple):
     """How a change passes through a level."""
 
     matrix: Tridiagonal
-    by_v: Array
-    lead: Array
-    share: Array
+    by_v: Float[Array, "*level #node"]
+    lead: Float[Array, "*level #node"]
+    share: Float[Array, "*level #node"]
 
-    def step(self, before: Array, last: Array, force: Array) -> tuple[Array, Array]:
+    def step(
+        self,
+        before: Float[Array, "node direction"],
+        last: Float[Array, "node direction"],
+        force: Float[Array, "node direction"],
+    ) -> tuple[Float[Array, "node direction"], Float[Array, "node direction"]]:
         """Return the changes in w and v, which have a last axis of directions."""
         v_ahead = _ahead(self.lead[:, None], before, last)
         matrix = Tridiagonal(*(x[:, None] for x in self.matrix))
@@ -170,8 +196,12 @@ def _linear(chain: Chain, levels: Level, equations: _Equation) -> _Linear:
 
 
 @as_one_kernel
-def _march_tangents(problem: tuple[_Linear, Array]) -> Array:
-    def advance(carry: tuple, inputs: tuple[_Linear, Array]) -> tuple[tuple, Array]:
+def _march_tangents(
+    problem: tuple[_Linear, Float[Array, "level 2 node direction"]],
+) -> Float[Array, "level 2 node direction"]:
+    def advance(
+        carry: tuple, inputs: tuple[_Linear, Float[Array, "2 node direction"]]
+    ) -> tuple[tuple, Float[Array, "2 node direction"]]:
         (before, last), (linear, (w_force, v_force)) = carry, inputs
         w, v = linear.step(before, last, w_force)
         return (last, v + v_force), jnp.stack([w, v + v_force])
@@ -181,17 +211,30 @@ def _march_tangents(problem: tuple[_Linear, Array]) -> Array:
 
 
 @jax.custom_jvp
-def _follow(chain: Chain, levels: Level, state: Array, waiting: Array) -> Array:
+def _follow(
+    chain: Chain,
+    levels: Level,
+    state: Float[Array, "level 2 node"],
+    waiting: Bool[Array, "level node"],
+) -> Float[Array, "level 2 node"]:
     return state
 
 
 @_follow.defjvp
 @with_own_settings
-def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _follow_jvp(
+    primals: tuple, tangents: tuple
+) -> tuple[Float[Array, "level 2 node"], Float[Array, "level 2 node"]]:
     state, (chain, levels, _, waiting) = _follow(*primals), primals
-    march = March(state[:, 0], state[:, 1], waiting)
+    march = GeneralMarch(state[:, 0], state[:, 1], waiting)
 
-    def implied(down: Array, up: Array, lump: Array, K: Array, *varied: Array) -> tuple:
+    def implied(
+        down: Float[Array, "level node"],
+        up: Float[Array, "level node"],
+        lump: Float[Array, "level node"],
+        K: Float[Array, "level node"],
+        *varied: Float[Array, "level node"],
+    ) -> tuple:
         chain, moved = Chain(down, up, lump, K), Level(*varied, *levels[3:])
         equations, v = _all_equations(chain, moved, march)
         return equations.residual, v
@@ -203,17 +246,25 @@ def _follow_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     return state, _march_tangents((_linear(chain, levels, equations), force), len(force))[..., 0]
 
 
-def follow(chain: Chain, levels: Level, march: March) -> March:
-    """Return `march`, which solves these levels, with its implicit derivative in them."""
+def follow(chain: Chain, levels: Level, march: GeneralMarch) -> GeneralMarch:
+    """Return `march`, which solves these levels, with its implicit derivative in them.
+
+    Differentiating `run_march` itself would go through every Newton step at every level. The
+    equations at the solution give the same derivative from one linear march.
+    """
     state = _follow(chain, levels, jnp.stack([march.w, march.v], axis=1), march.waiting)
-    return March(state[:, 0], state[:, 1], march.waiting)
+    return GeneralMarch(state[:, 0], state[:, 1], march.waiting)
 
 
 @as_one_kernel
-def _march_identity(problem: tuple[_Linear, Array, Array]) -> Array:
+def _march_identity(
+    problem: tuple[_Linear, Float[Array, "level node"], Float[Array, "level node"]],
+) -> Float[Array, "node node"]:
     identity = np.eye(problem[1].shape[1])
 
-    def advance(carry: tuple, inputs: tuple[_Linear, Array, Array]) -> tuple[tuple, None]:
+    def advance(
+        carry: tuple, inputs: tuple[_Linear, Float[Array, " node"], Float[Array, " node"]]
+    ) -> tuple[tuple, None]:
         (before, last, total), (linear, by_source, weight) = carry, inputs
         w, v = linear.step(before, last, by_source[:, None] * identity)
         return (last, v, total + weight[:, None] * w), None
@@ -222,7 +273,9 @@ def _march_identity(problem: tuple[_Linear, Array, Array]) -> Array:
     return lax.scan(advance, 3 * (jnp.zeros(identity.shape),), problem, unroll=2)[0][-1]
 
 
-def source_jacobian(chain: Chain, levels: Level, march: March, weight: Array) -> Array:
+def source_jacobian(
+    chain: Chain, levels: Level, march: GeneralMarch, weight: Float[Array, "level node"]
+) -> Float[Array, "node node"]:
     """Return how each node's Σ weight × w moves with a constant added to each node's ψ.
 
     It is the discounted time that the price spends at each node until the next order,

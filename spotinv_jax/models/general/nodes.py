@@ -7,13 +7,18 @@ solve small, over random items. Distances are in log price.
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Scalar
 
 from spotinv_jax.models.general.guess import guess_policy
 from spotinv_jax.models.general.spacing import Cluster, counter, where_count_is
 from spotinv_jax.models.units import GeneralTheta
 
-# The nodes cover this many standard deviations of the price after this time, within a limit.
-_DEVIATIONS, _HORIZON, _FURTHEST = 4.3, 6.0, 10.0
+# The nodes cover this many standard deviations of the log price.
+_DEVIATIONS = 4.3
+# That is its spread after this time, in units of 1/α, when discounting has left little.
+_HORIZON = 6.0
+# They never reach further than this beyond today's price and the ceiling.
+_FURTHEST = 10.0
 # Above the ceiling, they cover this many times the distance that the price tends to fall.
 _FALLS_ABOVE = 5.0
 # They are evenly spaced over one order cycle's spread of the price, plus this. Much closer
@@ -21,21 +26,28 @@ _FALLS_ABOVE = 5.0
 _NEAR = 0.2
 # Where it pays to buy ahead, the policy is steep, and that width shrinks by this share.
 _STEEP = 0.5
-# Weights, against 1 for today's price: the long-run price, the ceiling, and the ceiling
-# again for each unit of drift towards it.
-_AT_LONG_RUN, _AT_CEILING, _PER_DRIFT = 1.2, 0.8, 2.5
+# How many nodes go to each place, against a weight of 1 for today's price.
+_WEIGHT_AT_LONG_RUN = 1.2
+_WEIGHT_AT_CEILING = 0.8
+_WEIGHT_PER_DRIFT = 2.5  # added at the ceiling, for each unit of drift towards it
 # A drift above this, in units of α, adds no more weight.
 _MOST_DRIFT = 1.5
-# With no volatility the nodes still reach this far, and are even this near the long-run price.
-_LEAST_REACH, _LEAST_WIDTH = 0.1, 0.02
+# With no volatility, the nodes still reach this far.
+_LEAST_REACH = 0.1
+# They are evenly spaced within at least this distance of the long-run price.
+_LEAST_WIDTH = 0.02
 # Costs weigh high prices more, which shifts what matters up by the variance, at most by this.
 _MOST_SHIFT = 2
 # Nodes for the long-run price thin out over this many standard deviations.
 _LONG_RUN_DEVIATIONS = 6
-# Those for the ceiling are even over this share of its layer, and thin out over this distance.
-_OF_LAYER, _CEILING_REACH = 0.6, 3
-# The switch to `_STEEP` is smooth over a tenth in log price. κ is floored for dividing by it.
-_SHARPNESS, _LEAST_PULL = 10, 1e-3
+# Nodes for the ceiling are evenly spaced over this share of its boundary layer.
+_SHARE_OF_LAYER = 0.6
+# They thin out over this distance.
+_CEILING_REACH = 3
+# The switch to `_STEEP` is smooth over the inverse of this, in log price.
+_SHARPNESS = 10
+# This is added to κ before dividing by it.
+_LEAST_PULL = 1e-3
 # The fine grid has this many cells for each unit of resolution, rounded to a multiple of four.
 _CELLS = 2.75
 
@@ -46,8 +58,8 @@ def cell_count(resolution: int) -> int:
 
 
 def price_offsets(
-    theta: GeneralTheta, log_ceiling: Array, count: int, capped: bool = True
-) -> Array:
+    theta: GeneralTheta, log_ceiling: Scalar, count: int, capped: bool = True
+) -> Float[Array, " node"]:
     """Return `count` + 1 log prices relative to today's, clustered where the price will be.
 
     If buying is `capped` by the ceiling, prices far above that matter little.
@@ -68,12 +80,14 @@ def price_offsets(
     too_cheap = (price.growth(today) - 1 - theta.q / price.y) / (price.kappa + _LEAST_PULL)
     near = jnp.sqrt(price.log_variance(S - s)) + _NEAR
     near *= 1 - _STEEP * settles * (1 + jnp.tanh(_SHARPNESS * too_cheap + 1)) / 2
-    at_ceiling = _AT_CEILING + _PER_DRIFT * jnp.clip(price.growth(log_ceiling), 0, _MOST_DRIFT)
+    at_ceiling = _WEIGHT_AT_CEILING + _WEIGHT_PER_DRIFT * jnp.clip(
+        price.growth(log_ceiling), 0, _MOST_DRIFT
+    )
     position = counter(
         [
             Cluster(1.0, 0.0, jnp.minimum(near, reach / 2)),
             Cluster(
-                _AT_LONG_RUN * settles,
+                _WEIGHT_AT_LONG_RUN * settles,
                 centre,
                 spread + _LEAST_WIDTH,
                 _LONG_RUN_DEVIATIONS * spread + _LEAST_REACH,
@@ -81,7 +95,7 @@ def price_offsets(
             Cluster(
                 at_ceiling,
                 ceiling,
-                _OF_LAYER * (near + jnp.minimum(fall, 1)),
+                _SHARE_OF_LAYER * (near + jnp.minimum(fall, 1)),
                 _CEILING_REACH + near,
             ),
         ]

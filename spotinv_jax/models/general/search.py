@@ -1,8 +1,8 @@
 """Newton's method for the rate of cost Γ(y), on one grid after another.
 
-Γ is right when an order just pays for itself at every price: K + min w = 0. This is
-policy iteration. The unknown is (Γ - y) / scale, in which the large cost of the units
-themselves has been cancelled by hand.
+Γ is right when an order just pays for itself at every price: K + min w = 0. Newton's
+method on that equation is policy iteration (Puterman and Brumelle, 1979). The unknown is
+(Γ - y) / scale, in which the large cost of the units themselves has been cancelled by hand.
 """
 
 from typing import NamedTuple
@@ -11,11 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax.models.general.columns import apart, side_by_side
-from spotinv_jax.models.general.equations import Grid, Prices, build_grid, on_prices, one_unit
-from spotinv_jax.models.general.guess import Curves, carrying_rates, guess_policy
+from spotinv_jax.models.general.equations import (
+    GeneralGrid,
+    PriceNodes,
+    build_grid,
+    on_prices,
+    one_unit,
+)
+from spotinv_jax.models.general.guess import PolicyByNode, carrying_rates, guess_policy
 from spotinv_jax.models.general.interpolation import lowest, reorder_points
 from spotinv_jax.models.general.levels import (
     Layout,
@@ -24,7 +31,7 @@ from spotinv_jax.models.general.levels import (
     step_counts,
     stock_levels,
 )
-from spotinv_jax.models.general.march import March, run_march, source_jacobian
+from spotinv_jax.models.general.march import GeneralMarch, run_march, source_jacobian
 from spotinv_jax.models.general.nodes import cell_count, price_offsets
 from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.params import Numeric
@@ -35,14 +42,17 @@ _COARSE_TOLERANCES = np.array([1e-2, 1e-3, _TOLERANCE])
 # A source so large that an order is placed, whatever the rest of the equation says.
 _PROHIBITIVE = 1e30
 # Where an order spans few levels, a cubic through them overshoots, and Newton's method
-# can cycle. So trust in it grows from none to full over this range of steps in an order.
-_FEW_STEPS = (2.0, 4.0)
-# From this step on, a node whose best order recovers less than this share of K has its
-# trust halved.
-_PATIENCE, _RECOVERED = 8, 0.9
-# Γ need be less exact at distant prices: its scale grows by this times the squared distance,
-# and is at least this share of the price.
-_SLACK_AWAY, _OF_PRICE = 10, 1e-2
+# can cycle. So trust in it grows from none to full between these counts of steps in an order.
+_TOO_FEW_STEPS = 2.0
+_ENOUGH_STEPS = 4.0
+# From this Newton step on, a node that still overshoots has its trust halved at each step.
+_PATIENCE = 8
+# It overshoots if its best order recovers less than this share of K.
+_RECOVERED = 0.9
+# Γ need be less exact at distant prices, so its scale grows by this times the squared distance.
+_SLACK_AWAY = 10
+# The scale of Γ is at least this share of the price.
+_SHARE_OF_PRICE = 1e-2
 
 
 class Policy(NamedTuple):
@@ -58,59 +68,63 @@ class Policy(NamedTuple):
         The steps so far. The first march follows `s` and `best`, and so finds their cost.
     """
 
-    s: Array
-    S: Array
-    best: Array
-    trust: Array
-    steps: Array
-    march: March
+    s: Float[Array, " node"]
+    S: Float[Array, " node"]
+    best: Int[Array, " node"]
+    trust: Float[Array, " node"]
+    steps: Int[Array, ""]
+    march: GeneralMarch
 
 
 class Solved(NamedTuple):
     """One grid's layout, with the scale of its unknowns, their root, and the policy there."""
 
     layout: Layout
-    option: March
-    scale: Array
+    option: GeneralMarch
+    scale: Float[Array, " node"]
     root: newton.Root
     policy: Policy
-    curves: Curves
+    curves: PolicyByNode
 
     @property
-    def steps(self) -> Array:
+    def steps(self) -> Int[Array, ""]:
         """Newton's steps on this grid."""
         return self.root.steps
 
 
-def least_w(grid: Grid, layout: Layout, w: Array, policy: Policy) -> tuple[Array, Array]:
+def least_w(
+    grid: GeneralGrid, layout: Layout, w: Float[Array, "level node"], policy: Policy
+) -> tuple[Float[Array, " node"], Float[Array, " node"]]:
     """Return the least w from the anchor up, and the level S that gives it."""
     x, first = map(grid.columns.spread, (grid.x, grid.row_of(layout.below.size)))
     return lowest(x, w, first, policy.best, policy.trust)
 
 
-def _scale(theta: GeneralTheta, offsets: Array) -> Array:
+def _scale(theta: GeneralTheta, offsets: Float[Array, " node"]) -> Float[Array, " node"]:
     """Return a change in Γ that matters, at each node."""
     y = theta.price.y * jnp.exp(offsets)
     owing, holding = carrying_rates(theta, y)
     return (
         jnp.sqrt(2 * theta.K / (1 / owing + 1 / holding)) * (1 + _SLACK_AWAY * offsets**2)
-        + _OF_PRICE * y
+        + _SHARE_OF_PRICE * y
     )
 
 
 def _solve_grid(
     theta: GeneralTheta,
-    prices: Prices,
-    option: March,
+    prices: PriceNodes,
+    option: GeneralMarch,
     layout: Layout,
-    start: Curves,
-    trust: Array,
-    tolerance: Array | float,
+    start: PolicyByNode,
+    trust: Float[Array, " node"],
+    tolerance: Scalar | float,
 ) -> Solved:
     grid, scale = build_grid(theta, prices, layout, option), _scale(theta, layout.offsets)
     x, index, holds_S = grid.x, np.arange(len(grid.x))[:, None], grid.levels.holds_S
 
-    def linearise(unknowns: Array, last: Policy) -> tuple[Array, Array, Policy]:
+    def linearise(
+        unknowns: Float[Array, " node"], last: Policy
+    ) -> tuple[Float[Array, " node"], Float[Array, "node node"], Policy]:
         levels, given = grid.at(scale * unknowns), last.steps == 0
         may_order = levels.may_order & (index < last.best) & ((x <= last.s) | ~given)
         levels = levels._replace(
@@ -136,21 +150,21 @@ def _solve_grid(
 
     nearest = jnp.argmin(jnp.where(holds_S, jnp.abs(x - start.S), jnp.inf), axis=0)
     blank = jnp.zeros_like(grid.levels.source)
-    first = Policy(*start, nearest, trust, jnp.int32(0), March(blank, blank, blank > 0))
+    first = Policy(*start, nearest, trust, jnp.int32(0), GeneralMarch(blank, blank, blank > 0))
     root, policy = newton.iterate(linearise, jnp.zeros_like(scale), first, tolerance)
     s, orders = reorder_points(grid, grid.at(scale * root.x), policy.march)
-    curves = Curves(jnp.where(orders, s, -jnp.inf), policy.S)
+    curves = PolicyByNode(jnp.where(orders, s, -jnp.inf), policy.S)
     return Solved(layout, option, scale, root, policy, curves)
 
 
-def _trust(theta: GeneralTheta, layout: Layout, known: Curves) -> Array:
+def _trust(theta: GeneralTheta, layout: Layout, known: PolicyByNode) -> Float[Array, " node"]:
     x = positions(theta, layout)[:, None]
     passed = jnp.clip((jnp.stack(known)[:, None] - x[:-1]) / jnp.diff(x, axis=0), 0, 1)
-    few, enough = _FEW_STEPS
-    return jnp.clip((jnp.sum(passed[1] - passed[0], axis=0) - few) / (enough - few), 0, 1)
+    steps_in_order = jnp.sum(passed[1] - passed[0], axis=0)
+    return jnp.clip((steps_in_order - _TOO_FEW_STEPS) / (_ENOUGH_STEPS - _TOO_FEW_STEPS), 0, 1)
 
 
-def _rough_policy(curves: Curves, otherwise: RoughPolicy) -> RoughPolicy:
+def _rough_policy(curves: PolicyByNode, otherwise: RoughPolicy) -> RoughPolicy:
     today = curves.s.size // 2
     s = jnp.maximum(curves.s[today - 1 : today + 2], -_PROHIBITIVE)
     step, highest = jnp.min(jnp.abs(jnp.diff(s))), jnp.max(curves.S[today // 2 :])
@@ -160,13 +174,13 @@ def _rough_policy(curves: Curves, otherwise: RoughPolicy) -> RoughPolicy:
     )
 
 
-def _refine(values: Array) -> Array:
+def _refine(values: Float[Array, " coarse"]) -> Float[Array, " fine"]:
     """Carry values at the nodes to the grid with a node between each two."""
     between = (values + jnp.append(values[1:], 0.0)) / 2
     return jnp.stack([values, between], axis=1).ravel()[:-1]
 
 
-def solve_grids(theta: GeneralTheta, log_ceiling: Array, resolution: int) -> tuple[Solved, Solved]:
+def solve_grids(theta: GeneralTheta, log_ceiling: Scalar, resolution: int) -> tuple[Solved, Solved]:
     """Return the solutions on a coarse grid, and on one twice as fine."""
     offsets = price_offsets(theta, log_ceiling, cell_count(resolution))
     ceiling = log_ceiling - jnp.log(theta.price.y)
@@ -180,15 +194,15 @@ def solve_grids(theta: GeneralTheta, log_ceiling: Array, resolution: int) -> tup
     vague = (S[today] - s[today]) / 4 + theta.demand.spread(theta.L)
     first = (
         RoughPolicy(s[today], S[today], vague, jnp.inf),
-        Curves(jnp.where(jnp.log(y) < log_ceiling, s, -jnp.inf), S),
+        PolicyByNode(jnp.where(jnp.log(y) < log_ceiling, s, -jnp.inf), S),
     )
 
-    def coarse_pass(carry: tuple, tolerance: Numeric) -> tuple[tuple, tuple]:
+    def coarse_pass(carry: tuple, tolerance: Float[Numeric, ""]) -> tuple[tuple, tuple]:
         rough, start = carry
         levels = stock_levels(theta, rough, *step_counts(resolution))
         layout = Layout(offsets, *levels, ceiling)
         guessed = tolerance == _COARSE_TOLERANCES[0]
-        trust = ~guessed * _trust(theta, layout.coarser(), start)
+        trust = jnp.where(guessed, 0.0, _trust(theta, layout.coarser(), start))
         solved = _solve_grid(theta, *on_coarse, layout.coarser(), start, trust, tolerance)
         return (_rough_policy(solved.curves, rough), solved.curves), (layout, solved)
 

@@ -1,4 +1,8 @@
-"""Placing points so that they cluster where they are wanted, and move smoothly with the item."""
+"""Placing points so that they cluster where they are wanted, and move smoothly with the item.
+
+The points are evenly spaced in a sum of inverse hyperbolic sines, one for each cluster. See Tavella
+and Randall, *Pricing Financial Instruments: The Finite Difference Method* (2000), chapter 5.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -6,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int, Scalar
 
 from spotinv_jax._numerics.special import arcsinh
 
@@ -17,10 +22,10 @@ _BISECTIONS = 24
 class Cluster(NamedTuple):
     """Points that are even within `narrow` of `centre`, then spread out until `wide`."""
 
-    weight: Array | float
-    centre: Array | float
-    narrow: Array
-    wide: Array | float = np.inf
+    weight: Scalar | float
+    centre: Scalar | float
+    narrow: Scalar
+    wide: Scalar | float = np.inf
 
 
 def counter(clusters: Sequence[Cluster]) -> Counter:
@@ -31,10 +36,12 @@ def counter(clusters: Sequence[Cluster]) -> Counter:
     )
 
 
-def where_count_is(count: Counter, wanted: Array, low: Array | float, high: Array | float) -> Array:
+def where_count_is(
+    count: Counter, wanted: Float[Array, " point"], low: Scalar | float, high: Scalar | float
+) -> Float[Array, " point"]:
     """Return the points between `low` and `high` at which `count` is `wanted`."""
 
-    def halve(_: Array, ends: Array) -> Array:
+    def halve(_: Int[Array, ""], ends: Float[Array, "end 2 point"]) -> Float[Array, "end 2 point"]:
         middle = (ends[0, 0] + ends[1, 0]) / 2
         excess = count(middle) - wanted
         replaced = (excess < 0) == np.array([True, False])[:, None, None]
