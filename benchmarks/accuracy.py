@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from problems import random_items
 from scipy.stats import sem
-from timing import ROOT, run_parts
+from timing import IMAGES, run_parts, sized
 
 from sensitivity import batch, gradients, sweep
 from sensitivity._common.constants import MARKET_FIELDS
@@ -15,17 +15,17 @@ from sensitivity.plots import plot_sweep
 from spotinv_jax import PAPER_EXAMPLE, policy_curve, price_ceiling, simulate, solve
 
 OUTPUTS = ("s", "S", "cost")
-FINE = 128
+FINE = sized(128, 16)
 
 
 def convergence() -> None:
     """Solve 5,000 random items, and count each status."""
-    result = batch(random_items(5000, seed=2))
+    result = batch(random_items(sized(5000, 8), seed=2))
     finite = np.isfinite(jax.tree.leaves(result.jacobian)).all(axis=0)
     print(f"{result}; {finite.sum():,} with finite gradients; at most {result.steps.max()} steps")
 
 
-def errors(count: int = 500) -> None:
+def errors(count: int = sized(500, 8)) -> None:
     """Compare the default resolution with a much finer one, and with its own estimates."""
     items = random_items(count, seed=3)
     fine, near = batch(items, resolution=FINE), items.y_bar > 0.6 * price_ceiling(items)
@@ -62,19 +62,21 @@ def time_step_bias() -> None:
     prices = price_ceiling(PAPER_EXAMPLE) * (1 - np.linspace(0.995, 0, 120) ** 2)
     curve, cost = policy_curve(PAPER_EXAMPLE, prices), solve(PAPER_EXAMPLE).cost
     for step in (3.2, 1.6, 0.8, None):
-        run = partial(simulate, PAPER_EXAMPLE, curve, paths=50_000, antithetic=True, time_step=step)
-        bias = [run(key=seed).cost / cost - 1 for seed in range(32)]
+        run = partial(
+            simulate, PAPER_EXAMPLE, curve, paths=sized(50_000, 4), antithetic=True, time_step=step
+        )
+        bias = [run(key=seed).cost / cost - 1 for seed in range(sized(32, 2))]
         print(f"Time step {step}: {np.mean(bias):+.1e} ± {sem(bias):.1e}")
 
 
 def smoothness() -> None:
     """Draw every gradient of the example along σ."""
-    result = sweep(PAPER_EXAMPLE, sigma=np.linspace(0, 0.28, 281))
+    result = sweep(PAPER_EXAMPLE, sigma=np.linspace(0, 0.28, sized(281, 3)))
     figure = Figure(figsize=(12, 7), layout="constrained")
     for output, row in zip(OUTPUTS, figure.subplots(3, 4, sharex=True), strict=True):
         for field, ax in zip(MARKET_FIELDS, row, strict=True):
             plot_sweep(result, output, field, ax).set_title("")
-    figure.savefig(ROOT / "docs" / "images" / "gradients.png", dpi=80)
+    figure.savefig(IMAGES / "gradients.png", dpi=80)
 
 
 if __name__ == "__main__":

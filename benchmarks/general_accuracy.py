@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from matplotlib.figure import Figure
 from problems import random_general_items, wild_general_items
-from timing import ROOT, run_parts
+from timing import IMAGES, run_parts, sized
 
 from sensitivity import batch, gradients, sweep
 from sensitivity.plots import plot_sweep
@@ -18,7 +18,8 @@ from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Params, Status
 
 OUTPUTS = ("s", "S", "cost")
-FINE = 64
+FINE = sized(64, 16)
+FINEST = sized(96, 16)
 REVERTING_METAL = Params(
     mu=0,
     sigma=0.25,
@@ -57,17 +58,17 @@ def _compare(items: Params) -> None:
         _show(output, (miss / size)[ok], (usual.error[output] / size)[ok])
 
 
-def values(count: int = 1000) -> None:
+def values(count: int = sized(1000, 4)) -> None:
     """Random items, against twice the resolution. Errors are shares of the order, or the cost."""
     _compare(random_general_items(count, seed=1))
 
 
-def wild_markets(count: int = 600) -> None:
+def wild_markets(count: int = sized(600, 4)) -> None:
     """The same, with drifts up to 120%, volatilities up to 180% and very fast reversion."""
     _compare(wild_general_items(count, seed=5))
 
 
-def gradient_errors(count: int = 100) -> None:
+def gradient_errors(count: int = sized(100, 4)) -> None:
     """Their gradients in the market's fields, each times its field (α, for μ)."""
     items, found = random_general_items(count, seed=2027), []
     for resolution in (32, FINE):
@@ -89,24 +90,25 @@ def gradient_errors(count: int = 100) -> None:
 
 def smoothness() -> None:
     """Draws docs/images/general_gradients.png."""
-    axes = {"y_bar": np.linspace(6000, 11000, 151), "sigma": np.linspace(0.1, 0.5, 151)}
+    count = sized(151, 3)
+    axes = {"y_bar": np.linspace(6000, 11000, count), "sigma": np.linspace(0.1, 0.5, count)}
     figure = Figure(figsize=(12, 5.5), layout="constrained")
     for (field, axis), row in zip(axes.items(), figure.subplots(2, 4), strict=True):
         result = sweep(REVERTING_METAL, **{field: axis})
         for (output, wrt), ax in zip([(a, b) for b in axes for a in "sS"], row, strict=True):
             plot_sweep(result, output, wrt, ax).set_title("")
-    figure.savefig(ROOT / "docs" / "images" / "general_gradients.png", dpi=80)
+    figure.savefig(IMAGES / "general_gradients.png", dpi=80)
 
 
 def notch() -> None:
     """The dip in s at the price where S jumps to the capacity, and what waiting saves there."""
     prices, stock = np.arange(5775, 5925, 12.5), 100
-    usual, fine = (sweep(REVERTING_METAL, wrt=(), y_bar=prices, resolution=n) for n in (32, 96))
+    usual, fine = (sweep(REVERTING_METAL, wrt=(), y_bar=prices, resolution=n) for n in (32, FINEST))
     for row in zip(prices, usual.s, usual.error["s"], fine.s, fine.S, strict=True):
         print("  price {:.0f}   s {:.0f} ± {:.0f}   finer: s {:.0f}, S {:.0f}".format(*row))
     deepest = np.argmin(fine.s)
     item, S = REVERTING_METAL.replace(y_bar=prices[deepest]), fine.S[deepest]
-    waiting, ordered = sweep(item, wrt=(), stock=[stock, S], resolution=96).cost
+    waiting, ordered = sweep(item, wrt=(), stock=[stock, S], resolution=FINEST).cost
     bill = item.fixed_cost + item.y_bar * (S - stock)
     saving = (bill + ordered - waiting) / bill
     print(f"  with {stock} in stock, waiting saves {saving:.2%} of the bill")

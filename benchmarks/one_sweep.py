@@ -1,7 +1,7 @@
-"""Time a warm sweep in a process of its own: ``one_sweep.py MODEL POINTS CORES`` (Linux).
+"""Time a warm sweep in a process of its own: ``one_sweep.py MODEL POINTS CORES SECONDS``.
 
-The MODEL "general" is `optimal` on an item with a lead time and lumps. It prints the median
-time of ten seconds' worth of runs, then the peak memory before and after them, in MiB.
+It needs Linux. The MODEL "general" is `optimal` on an item with a lead time and lumps. It prints
+the median time of so many SECONDS' worth of runs, then the peak memory before and after, in MiB.
 """
 
 import os
@@ -16,7 +16,7 @@ def peak_memory() -> float:
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def main(model: str, points: int, cores: int) -> None:
+def main(model: str, points: int, cores: int, seconds: float) -> None:
     """Keep to `cores` before JAX starts its threads, then sweep."""
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     import numpy as np
@@ -30,7 +30,7 @@ def main(model: str, points: int, cores: int) -> None:
     sweep(item, model, mu=[0.01])
     before, times = peak_memory(), []
     axes = {"mu": np.linspace(0.005, 0.02, points // 100), "y_bar": np.linspace(2, 4, 100)}
-    while sum(times) < 10:
+    while sum(times) < seconds:
         start = time.perf_counter()
         if not sweep(item, model, **axes).ok.all():
             sys.exit("Some points were not solved.")
@@ -39,4 +39,4 @@ def main(model: str, points: int, cores: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], *map(int, sys.argv[2:]))
+    main(sys.argv[1], int(sys.argv[2]), int(sys.argv[3]), float(sys.argv[4]))

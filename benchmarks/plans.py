@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import numpy as np
 from problems import random_dated_items
-from timing import run_parts, show, side_by_side
+from timing import run_parts, show, side_by_side, sized
 
 from sensitivity import gradients
 from sensitivity.sweeps.chunks import in_order, worker_count
@@ -18,7 +18,8 @@ from spotinv_jax.extend import Engine, compiled, in_float64, pose, solve_vectors
 from spotinv_jax.models.dated.backward_induction import Tolls, induct
 from spotinv_jax.models.dated.search import with_finite_store
 
-ITEMS, FINE = 500, 96
+ITEMS = sized(500, 1)
+FINE = sized(96, 40)
 METAL = Params(
     mu=0.0, sigma=0.25, y_bar=8000.0, alpha=0.08, demand_rate=1000.0, demand_sd=100.0, stock=60.0,
     holding_cost=200.0, shortage_cost=20_000.0, fixed_cost=500.0, lead_time=0.05, capacity=300.0,
@@ -111,7 +112,7 @@ def stockpyl() -> None:
     }
     costs = 200 / 52, 20_000 / 52, 0, 8000, 8000, 500
     theirs, ours = side_by_side(
-        partial(finite_horizon_dp, 52, *costs, **week, x_range=np.arange(-61, 131)),
+        partial(finite_horizon_dp, sized(52, 2), *costs, **week, x_range=np.arange(-61, 131)),
         partial(plan, item, WEEKLY),
         rounds=1,
     )

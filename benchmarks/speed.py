@@ -12,7 +12,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from peers import optimistix_newton, scipy_loop
 from problems import near_the_example, random_general_items, random_items
-from timing import ROOT, Timing, python, run_parts, show, side_by_side
+from timing import IMAGES, Timing, python, run_parts, show, side_by_side, sized
 
 from sensitivity import Sweep, batch, calibrate, sweep
 from sensitivity._common.constants import MARKET_FIELDS
@@ -49,7 +49,7 @@ def show_gradient_cost(items: Params, model: str) -> None:
 
 def paper() -> None:
     """`paper`, a point."""
-    items, newton = near_the_example(500_000), optimistix_newton()
+    items, newton = near_the_example(sized(500_000, 2500)), optimistix_newton()
     show_gradient_cost(items, "paper")
     rows = rows_of(items, slice(None)).T.copy()
 
@@ -71,22 +71,23 @@ def paper() -> None:
 
 def optimal() -> None:
     """`optimal`, a point."""
-    show_gradient_cost(random_items(400), "optimal")
-    basic, general = random_items(400), random_general_items(40)
+    basic, general = random_items(sized(400, 8)), random_general_items(sized(40, 2))
+    show_gradient_cost(basic, "optimal")
     solve = partial(batch, progress=False)
     timings = side_by_side(
         partial(solve, basic), partial(solve, general), partial(solve, general, wrt=()), rounds=3
     )
-    show("batch again, beside general items", Timing(timings[0].run, 0), 400)
+    show("batch again, beside general items", Timing(timings[0].run, 0), basic.mu.size)
     for label, timing in zip(("with gradients", "values only"), timings[1:], strict=True):
-        show(f"general, {label}", timing, 40, f"{timing.run / 40 / (timings[0].run / 400):.0f}x")
+        ratio = timing.run / general.mu.size / (timings[0].run / basic.mu.size)
+        show(f"general, {label}", timing, general.mu.size, f"{ratio:.0f}x")
 
 
 def calibration() -> None:
     """A fit of (mu, sigma) in `optimal` to six prices, from six distant starts."""
     known = sweep(PAPER_EXAMPLE, y_bar=np.linspace(2, 4.5, 6))
     fit = partial(calibrate, targets=known.to_pandas()[["y_bar", "s", "S"]], fit=("mu", "sigma"))
-    starts = itertools.product((0.005, 0.0075), (0.04, 0.24, 0.36))
+    starts = itertools.product(sized((0.005, 0.0075), [0.005]), sized((0.04, 0.24, 0.36), [0.24]))
     fits = [partial(fit, PAPER_EXAMPLE.replace(mu=mu, sigma=sigma)) for mu, sigma in starts]
     timings = side_by_side(*fits, rounds=3)
     np.testing.assert_allclose([each().params.sigma for each in fits], 0.12, rtol=1e-4)
@@ -97,8 +98,9 @@ def calibration() -> None:
 def scaling() -> None:
     """Sweeps with gradients, each in a new process."""
     for model, usual in (("paper", 200_000), ("optimal", 1000), ("general", 100)):
-        for points, cores in ((usual, 2), (5 * usual, 2), (usual, 1)):
-            printed = python(Path(__file__).with_name("one_sweep.py"), model, points, cores)
+        for points, cores in sized([(usual, 2), (5 * usual, 2), (usual, 1)], [(100, 2)]):
+            script = Path(__file__).with_name("one_sweep.py")
+            printed = python(script, model, points, cores, sized(10, 0.01))
             time, before, peak = map(float, printed.split())
             memory = f"peak {peak:.0f} MiB, {peak - before:+.0f} for the sweep"
             show(f"{model}, {points:,} points, {cores} core(s)", Timing(time, 0), 1, memory)
@@ -106,9 +108,9 @@ def scaling() -> None:
 
 def accuracy() -> None:
     """Error against time, by resolution. Draws docs/images/accuracy_time.png."""
-    items, resolutions = random_items(100, seed=1), (16, 24, 32, 48, 64)
+    items, resolutions = random_items(100, seed=1), sized((16, 24, 32, 48, 64), (16,))
     solve = partial(batch, items, progress=False)
-    exact, times, errors = solve(wrt=(), resolution=128), [], []
+    exact, times, errors = solve(wrt=(), resolution=sized(128, 32)), [], []
     sizes = exact.order_quantity, exact.order_quantity, exact.cost
     for resolution in resolutions:
         (timing,) = side_by_side(partial(solve, resolution=resolution), rounds=3)
@@ -127,7 +129,7 @@ def accuracy() -> None:
         axes.set_xticks([], minor=True)
     ax.set(xlabel="ms a point, with gradients", ylabel="error (90th percentile of 100 items)")
     ax.legend()
-    ax.figure.savefig(ROOT / "docs" / "images" / "accuracy_time.png")
+    ax.figure.savefig(IMAGES / "accuracy_time.png")
 
 
 if __name__ == "__main__":

@@ -1,19 +1,35 @@
-"""Timing on a machine whose speed drifts."""
+"""Timing on a machine whose speed drifts.
+
+With BENCHMARK_SMOKE set, every benchmark does a token amount of work. That checks that it runs,
+and its figures mean nothing.
+"""
 
 import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
+
 ROOT = Path(__file__).parent.parent
-os.environ.setdefault("SPOTINV_NO_CACHE", "1")  # so that compiling is timed too
+SMOKE = bool(os.environ.get("BENCHMARK_SMOKE"))
+SCRATCH = tempfile.TemporaryDirectory()
+IMAGES = Path(SCRATCH.name) if SMOKE else ROOT / "docs" / "images"
+if not SMOKE:
+    os.environ.setdefault("SPOTINV_NO_CACHE", "1")  # so that compiling is timed too
+
+
+def sized(full: T, smoke: T) -> T:
+    """Return the size for a real run, or that for a smoke run."""
+    return smoke if SMOKE else full
 
 
 class Timing(NamedTuple):
@@ -33,8 +49,9 @@ def seconds(work: Callable[[], object]) -> float:
 def side_by_side(*works: Callable[[], object], rounds: int = 7) -> list[Timing]:
     """Time the calls in turn, so that drift affects them alike, and take medians."""
     first = [seconds(work) for work in works]
+    rounds = sized(rounds, 1)
     warm = np.median([[seconds(work) for work in works] for _ in range(rounds)], axis=0)
-    return [Timing(run, max(cold - run, 0)) for run, cold in zip(warm, first, strict=True)]
+    return [Timing(run, max(cold - run, 1e-3)) for run, cold in zip(warm, first, strict=True)]
 
 
 def python(*arguments: object, **environment: str) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from SALib.analyze import sobol as analysis
 from SALib.sample import sobol as sampling
-from timing import ROOT, Timing, python, run_parts, seconds, show, side_by_side
+from timing import ROOT, Timing, python, run_parts, seconds, show, side_by_side, sized
 
 from sensitivity import PriceHistory, Study, backtest, batch, study
 from spotinv_jax import Params, solve
@@ -43,7 +43,7 @@ def readers() -> None:
     }
     rng = np.random.default_rng(0)
     for suffix, (write, most) in writers.items():
-        for rows in (most // 8, most):
+        for rows in sized([most // 8, most], [100]):
             dates = pd.date_range("1950-01-01", periods=rows, freq="h")
             prices = np.round(50 * np.exp(np.cumsum(rng.normal(0, 3e-4, rows))), 2)
             with tempfile.TemporaryDirectory() as folder:
@@ -57,7 +57,9 @@ def readers() -> None:
 
 def back_test() -> None:
     """A back-test over 40 years of daily prices, after five years to learn from."""
-    dates = pd.bdate_range("1980-01-01", "2024-12-31").to_numpy("datetime64[D]")
+    dates = pd.bdate_range("1980-01-01", sized("2024-12-31", "1986-12-31")).to_numpy(
+        "datetime64[D]"
+    )
     logs = [0.0]
     for noise in np.random.default_rng(0).normal(0, 0.25 / np.sqrt(261), dates.size - 1):
         logs.append(logs[-1] * np.exp(-0.5 / 261) + noise)
@@ -100,13 +102,13 @@ def studies() -> None:
         "shortage_cost": (3000, 6000),
         "fixed_cost": (250, 1000),
     }
-    exact = indices(study(METAL, seed=9, tolerance=1e-9, max_solves=1024, **ranges))
+    exact = indices(study(METAL, seed=9, tolerance=1e-9, max_solves=sized(1024, 256), **ranges))
     run = partial(study, METAL, progress=False, **ranges)
     (ours,) = side_by_side(run, rounds=3)
     found = run()
     show(f"study, {found.solves} solves", ours, 1, f"{abs(indices(found) - exact).max():.4f}")
     salib(METAL, ranges, 8)
-    for size in (256, 1024):
+    for size in sized([256, 1024], [8]):
         results = []
         time = seconds(lambda: results.append(salib(METAL, ranges, size)))  # noqa: B023
         remark = f"{abs(indices(results[0]) - exact).max():.4f}   {time / ours.run:.0f}x"
@@ -116,7 +118,8 @@ def studies() -> None:
 def kinked_study() -> None:
     """A general item whose store is full in part of the ranges, beside a large SALib run."""
     ranges = {"capacity": (30, 90), "fixed_cost": (250, 1000), "mu": (-0.02, 0.06)}
-    ours, theirs = study(GENERAL, progress=False, **ranges), salib(GENERAL, ranges, 2048)
+    ours = study(GENERAL, progress=False, **sized({}, {"max_solves": 128}), **ranges)
+    theirs = salib(GENERAL, ranges, sized(2048, 8))
     rng = np.random.default_rng(0)
     rows = GENERAL.replace(**{name: rng.uniform(*ends, 100) for name, ends in ranges.items()})
     full = np.isclose(batch(rows, wrt=()).S, rows.capacity + rows.demand_rate * rows.lead_time)

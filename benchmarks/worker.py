@@ -1,7 +1,7 @@
 """Time calls in a process of its own, with whichever spotinv is on the path.
 
-Each line of input names a call (see `CALLS`), and gets a line with its seconds. The argument
-is an .npz file of items. Any commit that has a call can be timed.
+The arguments are an .npz file of items and a model's name, where "dated" is a plan of 52 weeks.
+Each line of input names a call (see `CALLS`), and gets a line with its seconds.
 """
 
 import runpy
@@ -9,15 +9,19 @@ import sys
 
 import jax
 import numpy as np
-from timing import ROOT, seconds
+from timing import ROOT, seconds, sized
 
-import sensitivity
-import spotinv_jax
-from sensitivity import batch, gradients
-from spotinv_jax import Params, solve
+from sensitivity import batch, calibrate, gradients, study, sweep
+from spotinv_jax import Calendar, Params, cost_curve, custom_model, policy_curve, solve
 
 items = Params(**np.load(sys.argv[1]))
 item = jax.tree.map(lambda field: float(field[0]), items)
+model = Calendar(1 / 52, 52) if sys.argv[2] == "dated" else sys.argv[2]
+prices = item.y_bar * np.linspace(0.9, 1.1, 6)
+ranges = {
+    name: (0.9 * getattr(item, name), 1.1 * getattr(item, name))
+    for name in ("y_bar", "holding_cost", "fixed_cost")
+}
 
 
 def per_time(s: float, S: float, p: Params) -> float:
@@ -32,16 +36,24 @@ def own_model() -> object:
     return gradients(example["item"], model=example["model"])
 
 
+def fit() -> object:
+    """Fit two costs to the item's own policy, from a start that is a fifth off."""
+    best = gradients(item, model=model).solution
+    start = item.replace(fixed_cost=1.2 * item.fixed_cost, holding_cost=0.8 * item.holding_cost)
+    return calibrate(start, {"s": best.s, "S": best.S}, ("fixed_cost", "holding_cost"), model)
+
+
 CALLS = {
-    "enable_cache": lambda: sensitivity.enable_cache(),
-    "solve": lambda: solve(item),
-    "gradients": lambda: gradients(item),
-    "paper": lambda: gradients(item.replace(stock=1.0), model="paper"),
-    "order quantity": lambda: gradients(
-        item, model=spotinv_jax.custom_model(per_time, lambda p: (-1, 1))
-    ),
+    "solve": lambda: solve(item, model),
+    "gradients": lambda: gradients(item, model=model),
+    "batch": lambda: batch(items, model, progress=False),
+    "sweep": lambda: sweep(item, model, "y_bar", progress=False, y_bar=prices),
+    "calibrate": fit,
+    "study": lambda: study(item, model, progress=False, max_solves=sized(256, 128), **ranges),
+    "cost_curve": lambda: cost_curve(item, item.stock * np.linspace(0, 2, 50), model),
+    "policy_curve": lambda: policy_curve(item, item.y_bar * np.linspace(0.9, 1.1, 20), model),
+    "order quantity": lambda: gradients(item, model=custom_model(per_time, lambda p: (-1, 1))),
     "diffusion": own_model,
-    "batch": lambda: batch(items, progress=False),
 }
 
 for line in sys.stdin:

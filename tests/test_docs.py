@@ -15,8 +15,8 @@ from common import EXAMPLES, ROOT
 import sensitivity
 import spotinv_jax
 
+pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = "README.md", "calibration.md", "studies.md"  # these compile large programs of their own
 LOOSELY = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
@@ -37,9 +37,7 @@ def scratch_folder(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", False)
 
 
-@pytest.mark.parametrize(
-    "page", [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name in SLOW)) for x in PAGES]
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_is_true(page, spotinv):
     assert not blocks(page, "python"), "write it as pycon, so that it runs"
     run_doctest("\n".join(blocks(page, "pycon")), {})
@@ -67,7 +65,6 @@ def test_the_papers_figures_are_redrawn(monkeypatch, tmp_path):
     assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
 def test_the_notebook_runs_and_draws():
     cells, names = (
         json.loads((EXAMPLES / "tour.ipynb").read_text("utf-8"))["cells"],

@@ -43,6 +43,7 @@ def test_every_flag_is_still_there(spotinv, release, command):
     assert set(PROMISES[release]["flags"][command]) <= set(flags(spotinv(command, "--help")[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("release", "command"), each("outputs"))
 def test_json_keeps_its_keys_and_tables_their_columns(spotinv, release, command, monkeypatch):
     monkeypatch.chdir(ROOT if release == RELEASE else release)
@@ -59,6 +60,7 @@ def test_pickles_open_whole():
     assert solution.ok
 
 
+@pytest.mark.slow
 def test_a_basic_item_still_maps_over_nine_axes(x64):
     axes = Params(**dict.fromkeys(PAPER_EXAMPLE.given()) | {"y_bar": 0})
     rows = PAPER_EXAMPLE.replace(y_bar=jax.numpy.array([2.0, 3.0]))
@@ -136,6 +138,7 @@ def test_stored_calendars_plans_curves_and_usage_open_whole(dated_results):
     assert dated_results["Backtest"].plot().has_data()
 
 
+@pytest.mark.slow
 def test_a_stored_item_and_calendar_give_the_stored_plan(dated_results):
     item, calendar = dated_results["Params"], dated_results["Calendar"]
     now, stored = sensitivity.gradients(item, model=calendar), dated_results["Gradients"]
@@ -144,6 +147,7 @@ def test_a_stored_item_and_calendar_give_the_stored_plan(dated_results):
     assert now.deltas == pytest.approx(stored.deltas, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_stored_stock_list_gives_the_same_numbers(spotinv, tmp_path):
     options = "--usage", THIRD / "usage.csv", "--alpha", "7%", "--service-level", "98%"
     spotinv("report", THIRD / "stock_list.csv", *options, "-o", tmp_path / "now.xlsx")

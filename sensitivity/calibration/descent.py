@@ -20,6 +20,7 @@ from spotinv_jax.extend import compiled, in_float64
 
 Basis = Float[np.ndarray, "fitted direction"]
 InBasis = Float[np.ndarray, " direction"]
+Loss = Callable[[Float[Array, " direction"]], Scalar]
 
 # The line search is the loop's own, which halves a step and knows when an answer is lost.
 _LBFGS = optax.lbfgs(scale_init_precond=False, linesearch=None)
@@ -86,14 +87,11 @@ def by_optimiser(
     budget: int,
 ) -> tuple[Point, int]:
     """Descend by the user's `optimiser`, and halve only a step that loses a target's answer."""
-    optimiser, loss = optax.with_extra_args_support(optimiser), _loss(objective, start.u, basis)
     z, current, best, used = np.zeros(basis.shape[1]), start, start, 0
     state = optimiser.init(jnp.asarray(z))
-    while used < budget and (slope := jnp.asarray(current.gradient @ basis)).any():
-        # Without jit, the loops of a line search run in Python, and call `loss` with numbers.
-        with jax.disable_jit():
-            extras = {"value": jnp.asarray(current.loss), "grad": slope, "value_fn": loss}
-            step, state = optimiser.update(slope, state, jnp.asarray(z), **extras)
+    update = _updater(optimiser, _loss(objective, start.u, basis), state, z)
+    while used < budget and (slope := current.gradient @ basis).any():
+        step, state = update(slope, state, z, np.float64(current.loss))
         step = _shortened(step, basis)
         while used < budget:
             trial, used = objective.at(start.u + basis @ (z + step)), used + 1
@@ -105,9 +103,29 @@ def by_optimiser(
     return best, used
 
 
-def _loss(
-    objective: Objective, origin: ByField, basis: Basis
-) -> Callable[[Float[Array, " direction"]], Scalar]:
+def _updater(
+    optimiser: optax.GradientTransformation, loss: Loss, state: Any, z: InBasis
+) -> Callable[[InBasis, Any, InBasis, float], tuple[Any, Any]]:
+    """Return the optimiser's update, compiled unless it has a line search that calls `loss`.
+
+    The loss is worked out on the host, so it needs numbers. Without `jit`, the loops of a line
+    search run in Python, and give it numbers.
+    """
+
+    def update(slope: InBasis, state: Any, z: InBasis, value: float) -> tuple[Any, Any]:
+        gradient, here = jnp.asarray(slope), jnp.asarray(z)
+        return optax.with_extra_args_support(optimiser).update(
+            gradient, state, here, value=jnp.asarray(value), grad=gradient, value_fn=loss
+        )
+
+    try:
+        jax.eval_shape(update, z, state, z, 0.0)
+    except jax.errors.TracerArrayConversionError:
+        return jax.disable_jit()(update)
+    return jax.jit(update)
+
+
+def _loss(objective: Objective, origin: ByField, basis: Basis) -> Loss:
     """Return the loss as a function that JAX can differentiate, for an optimiser's line search."""
 
     @jax.disable_jit(False)

@@ -21,6 +21,7 @@ print(f"{{spotinv_jax.solve(spotinv_jax.PAPER_EXAMPLE, 'sulem').S:.4f}}")
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "before", "kept"),
     [

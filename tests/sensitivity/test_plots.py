@@ -42,6 +42,7 @@ def test_the_policy_is_drawn_with_its_ceiling(ax):
     assert list(lines["price ceiling"].get_xdata()) == [10, 10]
 
 
+@pytest.mark.slow
 def test_a_path_is_drawn_only_if_it_was_kept(ax):
     found = simulate(PAPER_EXAMPLE, (-1, 1), paths=4, sample_path=True)
     np.testing.assert_array_equal(plots.plot_path(found, ax).lines[0].get_ydata(), found.path.stock)

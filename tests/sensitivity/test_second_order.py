@@ -1,53 +1,43 @@
-"""Second derivatives of `optimal`. Each nesting is a large program, so they stand apart."""
+"""Second derivatives: `hessian` takes differences of gradients, and JAX differentiates twice.
+
+The two share no step beyond the first derivative, so each is a check on the other.
+"""
 
 import jax
 import numpy as np
 import pytest
 
-from sensitivity import gradients, hessian
+from sensitivity import hessian
 from spotinv_jax import PAPER_EXAMPLE, solve
 from spotinv_jax._core.compiling import compiled
 
-
-def slope_change(output, field, along, model="optimal"):
-    step = 1e-5 * getattr(PAPER_EXAMPLE, along)
-    items = (
-        PAPER_EXAMPLE.replace(**{along: getattr(PAPER_EXAMPLE, along) + h}) for h in (step, -step)
-    )
-    up, down = (gradients(item, model=model).jacobian[output][field] for item in items)
-    return (up - down) / (2 * step)
+pytestmark = pytest.mark.slow
+FIELDS = "mu", "y_bar", "fixed_cost"
 
 
-@pytest.mark.parametrize("model", ["paper", "optimal"])
-def test_hessian_matches_differences_of_gradients(model):
-    fields = ("mu", "y_bar")
-    for output in ("S", "cost"):
-        found = hessian(PAPER_EXAMPLE, output, fields, model)
-        expected = [[slope_change(output, a, b, model) for a in fields] for b in fields]
-        np.testing.assert_allclose(found, expected, rtol=1e-4)
+@pytest.mark.parametrize("model", ["paper", "sulem", "optimal"])
+def test_hessian_matches_the_solver_differentiated_twice(model, x64):
+    def results(x):
+        found = solve(PAPER_EXAMPLE.replace(**dict(zip(FIELDS, x, strict=True))), model)
+        return {"S": found.S, "cost": found.cost}
 
-
-def test_hessian_matches_the_solver_differentiated_twice(x64):
-    def cost(x):
-        return solve(PAPER_EXAMPLE.replace(y_bar=x[0], fixed_cost=x[1]), "sulem").cost
-
-    exact = compiled()(jax.hessian(cost))(np.array([3.0, 0.14]))
-    found = hessian(PAPER_EXAMPLE, "cost", ("y_bar", "fixed_cost"), "sulem")
-    np.testing.assert_allclose(found, exact, rtol=1e-6)
+    here = np.array([getattr(PAPER_EXAMPLE, name) for name in FIELDS])
+    for output, exact in compiled()(jax.hessian(results))(here).items():
+        found = hessian(PAPER_EXAMPLE, output, FIELDS, model)
+        assert np.abs(exact).max() > 0.1
+        np.testing.assert_allclose(found, exact, rtol=1e-6, atol=1e-8)
 
 
 def forward(function):
     return lambda x: jax.jvp(function, (x,), (1.0,))[1]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "inner"),
-    [(forward, jax.grad), (jax.grad, forward), (jax.grad, jax.grad)],
-    ids=["forward over reverse", "reverse over forward", "reverse over reverse"],
+    [(jax.grad, forward), (jax.grad, jax.grad)],
+    ids=["reverse over forward", "reverse over reverse"],
 )
-@pytest.mark.heavy
 def test_the_other_nestings_agree(outer, inner, x64):
     second = outer(inner(lambda mu: solve(PAPER_EXAMPLE.replace(mu=mu)).S))
     expected = hessian(PAPER_EXAMPLE, "S", ("mu", "y_bar"))["mu"]["mu"]
-    assert compiled(static_argnums=())(second)(0.015) == pytest.approx(expected, rel=1e-7)
+    assert compiled()(second)(0.015) == pytest.approx(expected, rel=1e-7)

@@ -7,6 +7,7 @@ from common import METAL, general_case
 from sensitivity import sweep
 from spotinv_jax import fill_rate, fixed_policy_cost, price_ceiling, simulate
 
+pytestmark = pytest.mark.slow
 HEAVY = general_case("heavy discounting, everything")
 BARE = HEAVY.replace(
     lead_time=None, demand_sd=None, capacity=None, reversion_rate=None, long_run_price=None
@@ -20,7 +21,6 @@ ITEMS = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ITEMS)
 def test_the_optimal_curve_costs_what_the_solver_says(name):
     item = ITEMS[name]

@@ -18,6 +18,9 @@ function = {
     "dated": lambda y: plan(item.replace(y_bar=y), Calendar(1.0, 4)).cost,
 }[sys.argv[1]]
 prices = np.linspace(2, 4, 4)
+alone = lambda prices: np.array([function(y) for y in prices])  # unsharded, and one at a time
+expected, slope = alone(prices), (alone(prices + 1e-6) - alone(prices - 1e-6)) / 2e-6
+assert np.ptp(expected) > 0
 for kind in (AxisType.Explicit, AxisType.Auto):
     mesh = jax.make_mesh((2,), ("x",), (kind,))
     ways = {
@@ -25,29 +28,30 @@ for kind in (AxisType.Explicit, AxisType.Auto):
         "vmap": jax.vmap(function),
         "shard_map": jax.shard_map(function, mesh=mesh, in_specs=P("x"), out_specs=P("x")),
     }
-    for name, way in ways.items():
-        total = lambda y: way(y).sum()
-        with jax.set_mesh(mesh):
-            sharded = jax.device_put(prices, P("x"))
-            if sys.argv[2] == "trace":
-                print(jax.jit(way).lower(sharded).out_info.shape == (4,))
-                continue
-            found = [jax.jit(way)(sharded), jax.jit(jax.grad(total))(sharded), function(sharded)]
-        slope = (function(prices + 1e-6) - function(prices - 1e-6)) / 2e-6
-        expected = [function(prices), slope, function(prices)]
-        print(np.allclose([np.asarray(x) for x in found], expected, rtol=1e-5))
+    with jax.set_mesh(mesh):
+        sharded = jax.device_put(prices, P("x"))
+        np.testing.assert_allclose(function(sharded), expected, rtol=1e-7)
+        for name, way in ways.items():
+            np.testing.assert_allclose(jax.jit(way)(sharded), expected, rtol=1e-7)
+            if sys.argv[2] == "all" or (name, kind) == ("shard_map", AxisType.Explicit):
+                found = jax.jit(jax.grad(lambda y: way(y).sum()))(sharded)
+                np.testing.assert_allclose(found, slope, rtol=float(sys.argv[3]))
+            print(name)
 """
 
 
+# A gradient through a grid takes half a minute to compile, so those engines have just one. Their
+# price nodes stay put in a derivative and move in a difference, so the two agree less closely.
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("function", "depth"),
+    ("function", "gradients", "tolerance"),
     [
-        ("sulem", "run"),
-        ("others", "trace"),
-        pytest.param("general", "trace", marks=pytest.mark.heavy),
+        ("sulem", "all", 1e-5),
+        ("others", "all", 1e-5),
+        ("general", "one", 1e-2),
+        ("dated", "one", 1e-2),
     ],
 )
-def test_sharded_inputs_work_under_jit_vmap_and_shard_map(function, depth):
-    finished = python("-c", SCRIPT, function, depth)
-    assert finished.stdout.split() == 6 * ["True"], finished.stderr[-2000:]
+def test_sharded_inputs_work_under_jit_vmap_and_shard_map(function, gradients, tolerance):
+    finished = python("-c", SCRIPT, function, gradients, tolerance)
+    assert finished.stdout.split() == 2 * ["jit", "vmap", "shard_map"], finished.stderr[-2000:]

@@ -14,6 +14,7 @@ from spotinv_jax import (
 )
 from spotinv_jax.fields import BASIC_FIELDS
 
+pytestmark = pytest.mark.slow
 # Allowed for checking the curve at intervals, and for interpolating it: see docs/accuracy.md.
 TIME_STEP_BIAS = 3e-4
 

@@ -77,7 +77,7 @@ def test_reverse_mode_in_a_batch_with_bad_rows_matches_single_forward_solves(mod
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", ["paper", pytest.param("sulem", marks=pytest.mark.heavy)])
+@pytest.mark.parametrize("model", ["paper", "sulem"])
 def test_transforms_and_all_second_order_nestings_agree(model, x64):
     def S(alpha):
         return solve(PAPER_EXAMPLE.replace(alpha=alpha), model).S
@@ -127,6 +127,7 @@ def test_a_transform_without_float64_shows_the_line_to_add(transform):
         transform(lambda mu: solve(PAPER_EXAMPLE.replace(mu=mu), "paper").cost)(0.01)
 
 
+@pytest.mark.slow
 def test_global_settings_are_left_alone():
     script = """
 import os, jax

@@ -7,7 +7,6 @@ from common import METAL
 from sensitivity import calibrate
 from spotinv_jax import PAPER_EXAMPLE, solve
 
-# Every fit here has six rows and two fields, so that each model compiles once.
 PRICES = np.linspace(2, 4.5, 6)
 
 
@@ -41,6 +40,7 @@ def test_known_parameters_are_recovered(item, model, fit, prices, factors):
         assert getattr(result.params, name) == pytest.approx(getattr(item, name), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_about_their_rate(targets):
     rng, covered = np.random.default_rng(0), []
     for _ in range(300):
@@ -93,6 +93,7 @@ def test_sigma_is_unidentified_in_the_paper_model_and_stays_put(targets):
     assert "keeps its starting value" in result.message
 
 
+@pytest.mark.slow
 def test_far_below_the_ceiling_policies_reveal_neither_sigma_nor_mu_alone():
     targets = policies(METAL, "optimal", 2500 * PRICES)
     result = calibrate(METAL.replace(mu=0.01, sigma=0.2), targets, ("mu", "sigma"))
@@ -103,6 +104,7 @@ def test_far_below_the_ceiling_policies_reveal_neither_sigma_nor_mu_alone():
     assert "alpha - mu" in result.message
 
 
+@pytest.mark.slow
 def test_noise_does_not_drag_the_fit_along_an_unidentified_direction():
     targets = policies(METAL, "optimal", 2500 * PRICES)
     targets["S"] += np.random.default_rng(0).normal(0, 0.2, 6)
@@ -111,12 +113,14 @@ def test_noise_does_not_drag_the_fit_along_an_unidentified_direction():
     assert (result.params.mu, result.params.alpha) == pytest.approx((0.035, 0.085), abs=0.003)
 
 
+@pytest.mark.slow
 def test_a_local_minimum_in_a_shallow_valley_is_left():
     start = PAPER_EXAMPLE.replace(mu=0.005, alpha=0.01)
     result = calibrate(start, policies(PAPER_EXAMPLE, "optimal"), ("mu", "alpha"))
     assert (result.params.mu, result.params.alpha) == pytest.approx((0.015, 0.02), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_start_above_the_ceiling_recovers():
     start = METAL.replace(shortage_cost=500.0)
     assert not solve(start).ok
@@ -138,6 +142,7 @@ def test_running_out_of_steps_is_not_convergence(targets):
     assert (result.converged, result.targets_met) == (False, False)
 
 
+@pytest.mark.slow
 def test_another_optimiser_and_seeded_starts(targets):
     start = PAPER_EXAMPLE.replace(mu=0.01, alpha=0.03)
     adam = calibrate(start, targets, model="paper", optimizer=optax.adam(0.05), max_steps=2000)
@@ -147,6 +152,31 @@ def test_another_optimiser_and_seeded_starts(targets):
         for seed in (1, 1, 2)
     )
     assert first == again != other
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "optimiser",
+    [
+        optax.lbfgs(),
+        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20)),
+        optax.polyak_sgd(10.0),
+        optax.chain(optax.clip(1.0), optax.adamw(optax.cosine_decay_schedule(0.1, 200), 0.5)),
+        optax.MultiSteps(optax.sgd(1.0), 2).gradient_transformation(),
+    ],
+    ids=["zoom", "backtracking", "polyak", "schedule", "accumulating"],
+)
+def test_optimisers_with_line_searches_and_state_work(optimiser):
+    targets, start = policies(METAL, "sulem", 2500 * PRICES), METAL.replace(fixed_cost=900.0)
+    found = calibrate(start, targets, "fixed_cost", "sulem", optimizer=optimiser, max_steps=200)
+    assert found.params.fixed_cost == pytest.approx(500, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_long_table_of_targets_is_fitted_in_blocks():
+    targets = policies(PAPER_EXAMPLE, "paper", np.linspace(2, 4.5, 40))
+    found = calibrate(PAPER_EXAMPLE.replace(mu=0.01), targets, ("mu", "sigma"), "paper")
+    assert (found.params.mu, found.unidentified) == (pytest.approx(0.015), ("sigma",))
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,10 @@ from spotinv_jax import (
     solve,
 )
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs signals and modes")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs signals and modes"),
+]
 COMMAND = sys.executable, "-m", "sensitivity"
 SWEEP = "sweep", "--model", "sulem", "--y-bar", "2:4:3000"
 
@@ -87,7 +90,6 @@ print(f"{S:.6f}", bool(folder), any("search_row" in name for name in built))
 """
 
 
-@pytest.mark.slow
 def test_the_cache_is_reused_mended_and_refused_when_others_can_write(tmp_path):
     def run():
         finished = python("-c", SOLVE, tmp_path / "cache", **NO_JAX_CACHE)
@@ -241,16 +243,13 @@ if sys.argv[2:]:
 """
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fields", ["{}", "dict(lead_time=1.0)"], ids=["basic", "general"])
 def test_the_accelerator_path_lowers_for_cuda_without_library_calls(fields):
     finished = python("-c", ACCELERATOR, fields)
     assert finished.stdout == "[] True\n", finished.stderr
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("fields", [{}, {"lead_time": 1.0}], ids=["basic", "general"])
-@pytest.mark.heavy
 def test_the_accelerator_path_gives_the_same_numbers_on_a_cpu(fields):
     found = python("-c", ACCELERATOR, fields, "run").stdout.split()[2:]
     g = gradients(PAPER_EXAMPLE.replace(**fields))

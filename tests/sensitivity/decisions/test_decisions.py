@@ -61,6 +61,7 @@ def test_the_trigger_is_the_highest_price_when_s_rises_with_the_price():
     assert decision.trigger_price > 2 * item.y_bar
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("price", [5000.0, 12_000.0])
 def test_the_guess_from_the_curve_leads_to_the_trigger_price_that_a_scan_finds(price):
     item = REVERTING.replace(y_bar=price, stock=100.0)
@@ -81,6 +82,7 @@ def test_a_decision_says_that_the_choice_is_close_where_the_order_is_about_to_ju
     assert ("The choice is close" in words(str(decision))) == close == bool(decision.notes)
 
 
+@pytest.mark.slow
 def test_the_trigger_price_broadcasts_and_has_its_derivative(x64):
     def trigger(stock):
         return trigger_price(PAPER_EXAMPLE.replace(stock=stock), "sulem")
@@ -119,6 +121,7 @@ def test_a_service_level_says_when_the_drift_or_the_store_is_in_the_way():
         with_service_level(LUMPY.replace(capacity=10.0), 0.99)
 
 
+@pytest.mark.slow
 def test_a_rule_costs_more_the_further_it_is_from_the_best():
     item = LUMPY.replace(reversion_rate=1.0, long_run_price=8000.0, mu=0.0, sigma=0.01)
     item = item.replace(shortage_cost=20_000.0)

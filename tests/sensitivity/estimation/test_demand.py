@@ -22,6 +22,7 @@ def simulated(rng, period, years=3, lump=10.0, seasons=np.ones(12)):  # noqa: B0
     return Usage((daily.resample("MS").sum() if period == "month" else daily).to_frame(""), period)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("period", "lump"), [("day", 10), ("day", 60), ("week", 10), ("month", 10)]
 )

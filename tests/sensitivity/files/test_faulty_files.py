@@ -235,6 +235,7 @@ def random_file(seed, folder):
     return path, options, dates, prices
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(len(LAYOUTS) * len(WRITERS)))
 def test_a_random_series_comes_back_as_it_was_written(seed, tmp_path):
     path, options, dates, prices = random_file(seed, tmp_path)
@@ -243,6 +244,7 @@ def test_a_random_series_comes_back_as_it_was_written(seed, tmp_path):
     assert history.prices.tolist() == prices.tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_damaged_bytes_give_an_error_or_a_result_but_never_a_traceback(seed, tmp_path):
     rng, outcomes = np.random.default_rng(seed), set()

@@ -140,6 +140,7 @@ SPELLINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_an_item_in_random_units_and_headers_gets_the_same_decision(seed, spotinv, tmp_path):
     rng, columns = np.random.default_rng(seed), []

@@ -75,7 +75,6 @@ def test_fair_futures_gain_nothing_on_average_and_take_the_luck_out_of_the_savin
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_where_the_model_is_true_the_predicted_saving_is_found():
     item, times = ITEM.replace(sigma=0.1), np.arange(1, 14) / 12
     calendar = Calendar(

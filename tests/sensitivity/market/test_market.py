@@ -27,6 +27,7 @@ def reverting_history(seed, years=20, gaps=(1, 3, 7, 20), kappa=KAPPA, sigma=SIG
     return PriceHistory(np.datetime64("2000-01-01") + days, np.exp(logs))
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_and_the_bias_is_removed():
     fits = [estimate(reverting_history(seed), reverting=True) for seed in range(300)]
     for name, true in (("reversion_rate", KAPPA), ("sigma", SIGMA), ("long_run_price", LEVEL)):
@@ -123,6 +124,7 @@ def test_a_curve_is_read_from_maturities_or_dates(lines, tmp_path):
     assert curve.prices.tolist() == [71, 72, 74]
 
 
+@pytest.mark.slow
 def test_a_curve_and_a_reverting_history_reach_the_report(spotinv, tmp_path):
     history = reverting_history(3)
     pd.DataFrame({"date": history.dates, "price": history.prices}).to_csv(
@@ -177,6 +179,7 @@ def test_on_a_constant_price_nothing_is_saved_and_the_books_are_the_formulas():
     )
 
 
+@pytest.mark.slow
 def test_the_mean_saving_on_reverting_prices_is_what_the_model_predicts():
     item, known = (
         ITEM.replace(reversion_rate=4.0),

@@ -28,7 +28,6 @@ def test_a_calendar_is_a_model_for_decisions_and_service_levels():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_a_calendar_is_a_model_for_sweeps_studies_and_fits():
     metal = LOTS.replace(pack_size=None)
     swept = sweep(metal, WEEKLY, "sigma", min_order=[0, 150, 400])
@@ -157,7 +156,6 @@ def test_the_horizon_outlasts_what_is_bought_ahead():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_todays_order_does_not_depend_on_the_chosen_horizon():
     chosen = choose_calendar(LOTS, 1 / 52, DAY, forward=([0.5, 1.2], [8400, 9900]))
     enough, longer = (plan(LOTS, chosen.replace(steps=n * chosen.steps)) for n in (1, 2))

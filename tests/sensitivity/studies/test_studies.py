@@ -8,7 +8,7 @@ from common import EXAMPLES, METAL, reference, strict_json
 from scipy import stats
 
 from sensitivity import study
-from sensitivity.studies.analysis import Answers, analyse
+from sensitivity.studies.analysis import Responses, analyse
 from sensitivity.studies.inputs import Input
 from spotinv_jax import PAPER_EXAMPLE, Params, Status
 
@@ -20,7 +20,7 @@ def analysed(function, distributions, seed=0):
     def answers(x, _):
         counts.append(len(x))
         value, gradient = function(x)
-        return Answers(value[:, None], np.zeros((len(x), 1)), gradient[:, None])
+        return Responses(value[:, None], np.zeros((len(x), 1)), gradient[:, None])
 
     (finding,) = analyse(answers, [*map(Input, distributions)], seed, 0.005, 20_000)
     return finding, sum(counts)
@@ -54,6 +54,7 @@ def test_the_ishigami_function():
     assert pytest.approx([0.5576, 0.4424, 0.2437], abs=0.005) == finding.indices.ST
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a", [[0, 1, 4.5, 9, 99, 99, 99, 99], [0, 0.5, 3]], ids=len)
 def test_sobols_g_function_has_kinks_and_is_within_its_intervals(a):
     a = np.array(a)
@@ -129,6 +130,7 @@ def test_the_command_prints_json_and_draws(spotinv, tmp_path):
     assert "<svg" in (tmp_path / "a.svg").read_text()
 
 
+@pytest.mark.slow
 def test_the_example_that_drives_salib_agrees_with_study():
     names = runpy.run_path(str(EXAMPLES / "with_salib.py"))
     theirs, ours = names["indices"], study(names["metal"], "sulem", **names["ranges"])

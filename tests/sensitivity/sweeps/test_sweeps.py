@@ -127,9 +127,10 @@ np.save(output, [result.S, result.jacobian["cost"]["mu"], result.status])
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "count"),
-    [("paper", 9001), pytest.param("optimal", 37, marks=[pytest.mark.slow, pytest.mark.heavy])],
+    [("paper", 9001), ("optimal", 37)],
 )
 def test_two_devices_give_the_result_of_one(model, count, tmp_path):
     finished = python("-c", WORKER, tmp_path / "0.npy", model, count, JAX_NUM_CPU_DEVICES="2")

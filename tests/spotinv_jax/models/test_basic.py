@@ -65,6 +65,7 @@ def test_reference_cost(row):
     assert solve(Params(**row["params"])).cost == pytest.approx(row["cost"], rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [0.015, 0.0199, 0.02])
 def test_cost_matches_value_iteration_as_the_drift_reaches_the_discount_rate(mu):
     item = PAPER_EXAMPLE.replace(mu=mu, stock=0.0)
@@ -88,6 +89,7 @@ def test_gradients_match_central_differences(item, model):
             )
 
 
+@pytest.mark.slow
 def test_the_handwritten_jacobian_is_that_of_the_march(x64):
     @compiled(static_argnums=())
     def both(noise):
@@ -143,6 +145,7 @@ def test_a_constant_price_gives_sulems_answer(item):
     assert found.cost == pytest.approx(sulem.cost, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_through_the_ceiling_cost_is_continuous_and_s_runs_off():
     ratios = np.array([0.99, 0.999, 1 - 1e-5, 1 - 1e-8, 1, 1 + 1e-8, 100])
     result = sweep(PAPER_EXAMPLE, y_bar=price_ceiling(PAPER_EXAMPLE) * ratios)
@@ -173,6 +176,7 @@ def test_the_cost_curve_meets_the_conditions_of_the_policy():
     assert today == pytest.approx(solution.cost, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "sulem", "optimal"])
 @pytest.mark.parametrize(
     ("fields", "policy_power", "cost_power"),

@@ -40,6 +40,7 @@ def test_paper_gives_sulems_policy_without_drift():
     assert (paper.s, paper.S) == pytest.approx((sulem.s, sulem.S), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "y_bar"), [(-0.02, 3.0), (-0.04, 1.0), (-0.03, 6.0)])
 def test_paper_finds_the_distant_minimum_of_a_falling_price(mu, y_bar):
     item = PAPER_EXAMPLE.replace(mu=mu, y_bar=y_bar)

@@ -104,6 +104,7 @@ def test_every_transform_and_order_with_a_bad_row_beside(x64):
     assert type(jax.grad(lambda p: solve(p, MODEL).cost)(jax.tree.map(float, ITEM))) is Perishable
 
 
+@pytest.mark.slow
 def test_the_toolkit_takes_a_model_and_its_fields(x64):
     item = ITEM.replace(decay=0.1)
     swept = sweep(item, MODEL, "decay", decay=[0.0, 0.3, 1.5])
@@ -126,6 +127,7 @@ def test_the_toolkit_takes_a_model_and_its_fields(x64):
     assert curve.S[1] == pytest.approx(swept.S[1], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_root_that_is_no_minimum_is_no_solution():
     saddle = custom_model(lambda s, S, p: (s + 1) ** 2 - (S - 1) ** 2, guess)
     assert solve(ITEM, saddle).status == Status.NO_SOLUTION
@@ -133,6 +135,7 @@ def test_a_root_that_is_no_minimum_is_no_solution():
     assert solve(ITEM, no_root).status == Status.NOT_CONVERGED
 
 
+@pytest.mark.slow
 def test_two_models_with_one_name_share_no_program(tmp_path):
     def at(level):
         return custom_model(lambda s, S, p: s**2 + (S - level) ** 2, guess, name="optimal")
@@ -145,6 +148,7 @@ def test_two_models_with_one_name_share_no_program(tmp_path):
         sensitivity.enable_cache()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("functions", "message"),
     [
@@ -198,6 +202,7 @@ def example():
     return runpy.run_path(EXAMPLES / "own_model.py")
 
 
+@pytest.mark.slow
 def test_the_example_tends_to_sulems_model(example):
     item, steady = example["item"].replace(noise=1e-4), solve(PAPER_EXAMPLE, "sulem")
     found = solve(item, example["model"])
@@ -208,6 +213,7 @@ def test_the_example_tends_to_sulems_model(example):
     )
 
 
+@pytest.mark.slow
 def test_the_example_costs_what_a_simulation_says(example):
     p = example["item"].replace(noise=0.3, alpha=0.2, y_bar=0.3)
     found, rng, step = solve(p, example["model"]), np.random.default_rng(0), 0.02

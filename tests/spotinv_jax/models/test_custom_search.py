@@ -11,6 +11,8 @@ from scipy import optimize
 from sensitivity import batch, calibrate, gradients, hessian
 from spotinv_jax import Params, Status, custom_model, field, solve
 
+pytestmark = pytest.mark.slow
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Item(Params):

@@ -47,6 +47,7 @@ def test_reference_values(row):
         assert ours == pytest.approx(delta, abs=0.03 * abs(delta) + 0.005 * params.demand_rate)
 
 
+@pytest.mark.slow
 def test_scaling_all_money_scales_the_cost_and_moves_no_order():
     money = "fixed_cost", "holding_cost", "shortage_cost", "y_bar"
     dearer = EVERY_TERM.replace(**{name: 7 * getattr(GAS, name) for name in money})
@@ -69,7 +70,6 @@ def test_a_known_price_and_steady_demand_are_wagner_and_whitins_problem():
 
 
 @slow
-@pytest.mark.heavy
 def test_shorter_periods_tend_to_the_general_engine():
     item, _ = dated_case("metal that reverts, cheap today")
     weekly, twice = (plan(item, Calendar(1 / n, n)).s for n in (52, 104))
@@ -86,6 +86,7 @@ SIMULATED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SIMULATED)
 def test_simulation_meets_the_cost_and_the_service(name):
     params, calendar = SIMULATED[name]
@@ -233,7 +234,6 @@ def test_it_composes_with_jit_vmap_and_grad(x64):
 
 
 @slow
-@pytest.mark.heavy
 def test_a_large_batch_agrees_with_its_rows(x64):
     random = np.random.default_rng(0)
     rows = [

@@ -53,6 +53,7 @@ def test_reference_values_and_gradients(row):
             assert g.jacobian[output][field] == pytest.approx(value, abs=allowed), (output, field)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "neutral",
     [
@@ -124,6 +125,7 @@ def test_a_change_of_units_changes_nothing_else(powers, policy_power, cost_power
     assert total == pytest.approx(cost_power, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_larger_store_is_worth_what_the_gradient_says():
     sizes = np.array([0.0, 1, 2, 3, 4, 5, 6, 8, 20])
     result = sweep(HEAVY, wrt=(), capacity=sizes)
@@ -191,6 +193,7 @@ def test_the_ceiling_of_a_reverting_price_is_where_the_policy_runs_off():
     assert result.s[2] < 1.5 * result.s[1] < 2.25 * result.s[0] < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("item", "axis", "values"),
     [
@@ -246,7 +249,6 @@ def test_second_derivatives_of_a_neutral_item_are_the_basic_items():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_calibration_recovers_the_new_fields():
     known = sweep(OIL, wrt=(), y_bar=[68, 75, 85, 95]).to_pandas()[["y_bar", "s", "S"]]
     start = OIL.replace(lead_time=0.07, demand_sd=5000.0, reversion_rate=0.2)
@@ -256,7 +258,6 @@ def test_calibration_recovers_the_new_fields():
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_transforms_agree_with_gradients(x64):
     expected = everything(HEAVY).jacobian["cost"]
     rows = jax.jit(jax.vmap(jax.grad(lambda y: solve(HEAVY.replace(y_bar=y)).cost)))
@@ -266,7 +267,6 @@ def test_transforms_agree_with_gradients(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.heavy
 def test_the_ceiling_and_a_fixed_policy_have_their_derivatives(x64):
     for function in (price_ceiling, lambda item: fixed_policy_cost(item, 1.0, 7.0)):
         exact = jax.grad(function)(HEAVY)

@@ -61,6 +61,7 @@ def test_cost_is_that_printed_in_lemma_1(x):
     )
 
 
+@pytest.mark.slow
 def test_newton_finds_no_root_of_the_printed_system(x64):
     def printed(x, _):
         return jnp.stack(paper.printed_residuals(PAPER_EXAMPLE, *x)), None
@@ -103,6 +104,7 @@ def test_theorem_1_has_no_root_at_the_expected_price():
         paper.solve_at_observed_price(PAPER_EXAMPLE, -1)
 
 
+@pytest.mark.slow
 def test_theorem_1_is_differentiable(x64):
     def S(y_s):
         return paper.solve_at_observed_price(PAPER_EXAMPLE, y_s).S
