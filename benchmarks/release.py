@@ -43,7 +43,7 @@ def new_folder() -> str:
 
 @contextlib.contextmanager
 def process(
-    source: Path, engine: str, count: int = 8, cache: str = ""
+    source: Path, engine: str, count: int = 8, cache: str = "", **variables: str
 ) -> Iterator[Callable[[str], float]]:
     """Start `worker.py` on the code in `source`, and yield a function that times a call."""
     model, draw, _ = ENGINES[engine]
@@ -51,10 +51,11 @@ def process(
     fields = {name: np.broadcast_to(x, count) for name, x in items.given().items()}
     np.savez(file := Path(new_folder()) / "items.npz", **fields)
     command = [sys.executable, Path(__file__).with_name("worker.py"), file, model]
-    settings = os.environ | {"PYTHONPATH": str(source), "SPOTINV_CACHE_DIR": cache}
+    settings = os.environ | {"PYTHONPATH": str(source), "SPOTINV_CACHE_DIR": cache} | variables
     settings["SPOTINV_NO_CACHE"] = "0" if cache else "1"
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, env=settings, **pipes) as worker:
+        worker.stdout.readline()  # its imports must not slow another process that is being timed
 
         def time(call: str) -> float:
             print(call, file=worker.stdin, flush=True)
@@ -114,6 +115,18 @@ def point() -> None:
         compare(engine, *np.median(times, axis=0) * 1e6 / count)
 
 
+def kernel_hint() -> None:
+    """Seconds for a first `gradients`, then milliseconds for a later one: no hint, and the hint."""
+    for engine in OPTIMAL:
+        with (
+            process(ROOT, engine, SPOTINV_NO_KERNEL_HINTS="1") as plain,
+            process(ROOT, engine) as hinted,
+        ):
+            times = np.array([[plain("gradients"), hinted("gradients")] for _ in range(20)])
+        compare(f"{engine}, first", *times[0])
+        compare(f"{engine}, later", *np.median(times[1:], axis=0) * 1e3)
+
+
 def readme_tests() -> None:
     """Seconds for the README's `pytest`, from an empty cache: the release, and now."""
     options = "-m", "pytest", "-q", "-p", "no:cacheprovider", *sized([], ["tests/test_layout.py"])
@@ -161,4 +174,4 @@ if __name__ == "__main__":
         OLD.mkdir()
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", OLD], input=archive, check=True)
-    run_parts(six_calls, first_calls, point, own_model, report, table, readme_tests)
+    run_parts(six_calls, first_calls, point, kernel_hint, own_model, report, table, readme_tests)

@@ -12,7 +12,7 @@ import numpy as np
 from timing import ROOT, seconds, sized
 
 from sensitivity import batch, calibrate, gradients, study, sweep
-from spotinv_jax import Calendar, Params, cost_curve, custom_model, policy_curve, solve
+from spotinv_jax import Calendar, Params, cost_curve, custom_model, solve
 
 items = Params(**np.load(sys.argv[1]))
 item = jax.tree.map(lambda field: float(field[0]), items)
@@ -51,10 +51,10 @@ CALLS = {
     "calibrate": fit,
     "study": lambda: study(item, model, progress=False, max_solves=sized(256, 128), **ranges),
     "cost_curve": lambda: cost_curve(item, item.stock * np.linspace(0, 2, 50), model),
-    "policy_curve": lambda: policy_curve(item, item.y_bar * np.linspace(0.9, 1.1, 20), model),
     "order quantity": lambda: gradients(item, model=custom_model(per_time, lambda p: (-1, 1))),
     "diffusion": own_model,
 }
 
+print("ready", flush=True)
 for line in sys.stdin:
     print(seconds(CALLS[line.strip()]), flush=True)

@@ -4,23 +4,21 @@ The loop runs on the host, around the engine's own programs, so no optimiser com
 It minimises over u = start + basis·z, and returns the best point and the evaluations used.
 """
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jaxtyping import Float, Scalar
+from jaxtyping import Float
 
 from sensitivity.calibration.coordinates import ByField
 from sensitivity.calibration.objective import Objective, Point
+from sensitivity.calibration.updates import updater
 from spotinv_jax.extend import compiled, in_float64
 
 Basis = Float[np.ndarray, "fitted direction"]
 InBasis = Float[np.ndarray, " direction"]
-Loss = Callable[[Float[Array, " direction"]], Scalar]
 
 # The line search is the loop's own, which halves a step and knows when an answer is lost.
 _LBFGS = optax.lbfgs(scale_init_precond=False, linesearch=None)
@@ -89,10 +87,15 @@ def by_optimiser(
     """Descend by the user's `optimiser`, and halve only a step that loses a target's answer."""
     z, current, best, used = np.zeros(basis.shape[1]), start, start, 0
     state = optimiser.init(jnp.asarray(z))
-    update = _updater(optimiser, _loss(objective, start.u, basis), state, z)
+
+    def loss_and_slope(z: InBasis) -> tuple[float, InBasis]:
+        point = objective.at(start.u + basis @ z)
+        return point.loss, point.gradient @ basis
+
+    update = updater(optimiser, loss_and_slope)
     while used < budget and (slope := current.gradient @ basis).any():
-        step, state = update(slope, state, z, np.float64(current.loss))
-        step = _shortened(step, basis)
+        proposed, state = update(slope, state, z, current.loss)
+        step = _shortened(proposed, basis)
         while used < budget:
             trial, used = objective.at(start.u + basis @ (z + step)), used + 1
             best = trial if trial.loss < best.loss else best
@@ -101,44 +104,3 @@ def by_optimiser(
                 break
             step = step / 2
     return best, used
-
-
-def _updater(
-    optimiser: optax.GradientTransformation, loss: Loss, state: Any, z: InBasis
-) -> Callable[[InBasis, Any, InBasis, float], tuple[Any, Any]]:
-    """Return the optimiser's update, compiled unless it has a line search that calls `loss`.
-
-    The loss is worked out on the host, so it needs numbers. Without `jit`, the loops of a line
-    search run in Python, and give it numbers.
-    """
-
-    def update(slope: InBasis, state: Any, z: InBasis, value: float) -> tuple[Any, Any]:
-        gradient, here = jnp.asarray(slope), jnp.asarray(z)
-        return optax.with_extra_args_support(optimiser).update(
-            gradient, state, here, value=jnp.asarray(value), grad=gradient, value_fn=loss
-        )
-
-    try:
-        jax.eval_shape(update, z, state, z, 0.0)
-    except jax.errors.TracerArrayConversionError:
-        return jax.disable_jit()(update)
-    return jax.jit(update)
-
-
-def _loss(objective: Objective, origin: ByField, basis: Basis) -> Loss:
-    """Return the loss as a function that JAX can differentiate, for an optimiser's line search."""
-
-    @jax.disable_jit(False)
-    def point_at(z: Float[Array, " direction"]) -> Point:
-        return objective.at(origin + basis @ np.asarray(z))
-
-    @jax.custom_jvp
-    def loss(z: Float[Array, " direction"]) -> Scalar:
-        return jnp.asarray(point_at(z).loss)
-
-    @loss.defjvp
-    def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Scalar, Scalar]:
-        point = point_at(*primals)
-        return jnp.asarray(point.loss), jnp.dot(point.gradient @ basis, *tangents)
-
-    return loss

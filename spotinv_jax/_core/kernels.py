@@ -34,10 +34,22 @@ def as_one_kernel(function: Callable[[Any], Array]) -> Callable[[Any, int], Arra
 
     @functools.wraps(function)
     def call(argument: Any, steps: int) -> Array:
-        wanted = compiling.USE_KERNEL_HINTS and compiling.on_cpu() and steps > _UNROLLED_STEPS
-        return _with_hint(function, argument) if wanted and hint_works() else function(argument)
+        if steps > _UNROLLED_STEPS and _may_hint() and hint_works():
+            return _with_hint(function, argument)
+        return function(argument)
 
     return call
+
+
+def _may_hint() -> bool:
+    """Whether hints are wanted, and the code is for one CPU device.
+
+    If XLA shards a loop over several devices, they must agree on when it ends, and a kernel cannot
+    talk to other devices. Inside `shard_map` each has a loop of its own.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    alone = jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual)
+    return compiling.USE_KERNEL_HINTS and compiling.on_cpu() and alone
 
 
 def _with_hint(function: Callable[[Any], Array], argument: Any) -> Array:

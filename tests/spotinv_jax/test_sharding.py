@@ -23,10 +23,11 @@ expected, slope = alone(prices), (alone(prices + 1e-6) - alone(prices - 1e-6)) /
 assert np.ptp(expected) > 0
 for kind in (AxisType.Explicit, AxisType.Auto):
     mesh = jax.make_mesh((2,), ("x",), (kind,))
+    split = {"mesh": mesh, "in_specs": P("x"), "out_specs": P("x")}
     ways = {
         "jit": function,
         "vmap": jax.vmap(function),
-        "shard_map": jax.shard_map(function, mesh=mesh, in_specs=P("x"), out_specs=P("x")),
+        "shard_map": jax.shard_map(function, **split),
     }
     with jax.set_mesh(mesh):
         sharded = jax.device_put(prices, P("x"))
@@ -34,6 +35,8 @@ for kind in (AxisType.Explicit, AxisType.Auto):
         for name, way in ways.items():
             np.testing.assert_allclose(jax.jit(way)(sharded), expected, rtol=1e-7)
             if sys.argv[2] == "all" or (name, kind) == ("shard_map", AxisType.Explicit):
+                if sys.argv[1] == "dated":  # as the manual says, a plan's gradient needs this
+                    way = jax.shard_map(function, **split, check_vma=False)
                 found = jax.jit(jax.grad(lambda y: way(y).sum()))(sharded)
                 np.testing.assert_allclose(found, slope, rtol=float(sys.argv[3]))
             print(name)
