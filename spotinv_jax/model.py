@@ -67,7 +67,7 @@ class Evaluation(NamedTuple):
     @classmethod
     def exact(cls, values: Values, residuals: Float[Array, " residual"]) -> "Evaluation":
         """Return the results of a closed form, which has no grid error."""
-        return cls(values, Values(*jnp.zeros((3, 1))), jnp.max(jnp.abs(residuals)))
+        return cls(values, Values(*jnp.zeros((3, 0))), jnp.max(jnp.abs(residuals)))
 
 
 class Units(NamedTuple):

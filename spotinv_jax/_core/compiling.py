@@ -4,6 +4,7 @@ import contextlib
 import enum
 import functools
 import gc
+import operator
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -24,6 +25,7 @@ _HARMLESS_SETTINGS = (
     "log|debug|cache|traceback|dump|pprint|profil|explain|check|guard|promotion|xla_metadata"
 )
 _SETTINGS = sorted(name for name in jax.config.values if not re.search(_HARMLESS_SETTINGS, name))
+_CHOSEN_SETTINGS = operator.itemgetter(*_SETTINGS)
 
 
 def _is_set(variable: str) -> bool:
@@ -85,8 +87,7 @@ def _is_users_code(argument: Any) -> bool:
 
 def _settings() -> tuple:
     """Return those of JAX's settings, and of ours, that might change a program."""
-    values = jax.config.values
-    return USE_XLA_OPTIONS, USE_KERNEL_HINTS, *((name, repr(values[name])) for name in _SETTINGS)
+    return USE_XLA_OPTIONS, USE_KERNEL_HINTS, repr(_CHOSEN_SETTINGS(jax.config.values))
 
 
 @contextlib.contextmanager
@@ -172,7 +173,7 @@ class Program(Generic[T]):
         if is_traced(args):
             return on_each_device(self._plain, *args)
         with jax.core.eval_context(), jax.set_mesh(None):
-            if jax.device_count() > 1 or jax.config.values["jax_disable_jit"]:
+            if jax.device_count() > 1 or getattr(jax.config, "jax_disable_jit", False):
                 return self._outermost(args)(*args)
             return self.prepare(*args, meanwhile=meanwhile)(*self._dynamic(args))
 

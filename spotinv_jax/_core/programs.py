@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Float
 
 from spotinv_jax._core.compiling import Effort, Meanwhile, Program, compiled
-from spotinv_jax._core.rows import Results, differentiate, search_row
+from spotinv_jax._core.rows import Results, differentiate, search_row, spread_error
 from spotinv_jax.model import Engine, Search
 from spotinv_jax.params import Numeric
 
@@ -139,7 +139,11 @@ def solve_many(
     padded = np.pad(vectors, ((0, -count % block), (0, 0)), mode="edge")
     blocks = np.split(padded, len(padded) // block)
     found = [solve_block(rows.T, directions, engine, resolution) for rows in blocks]
-    return _combined(lambda parts: np.concatenate(parts)[:count], found)
+    whole = _combined(lambda parts: np.concatenate(parts)[:count], found)
+    with np.errstate(all="ignore"):  # an invalid row has no typical change
+        spread = rows_first(spread_error(whole.value_error.T, vectors.T, directions, engine))
+    of_grids = 0.0 if whole.jacobian_error is None else whole.jacobian_error
+    return whole._replace(jacobian_error=of_grids + spread)
 
 
 def values_from(
@@ -167,14 +171,13 @@ def _in_passes(directions: Directions, width: int) -> list[Directions]:
 def _joined(passes: list[Results], count: int) -> Results:
     """Return the results in NumPy, with the first `count` derivatives from all the `passes`."""
 
-    def columns(parts: list[Array]) -> np.ndarray:
+    def columns(*parts: Array) -> np.ndarray:
         whole = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts, axis=1)
         return whole[:, :count]
 
-    return jax.tree.map(np.asarray, passes[0])._replace(
-        jacobian=columns([found.jacobian for found in passes]),
-        jacobian_error=columns([found.jacobian_error for found in passes]),
-    )
+    slopes = ((found.jacobian, found.jacobian_error) for found in passes)
+    jacobian, error = jax.tree.map(columns, *slopes)
+    return jax.tree.map(np.asarray, passes[0])._replace(jacobian=jacobian, jacobian_error=error)
 
 
 def _combined(combine: Callable[[tuple], np.ndarray], parts: list[Results]) -> Results:

@@ -104,6 +104,8 @@ def differentiate(
 
     For a block of items, `vectors` has a last axis of rows and `search` a first one. The rows
     are then last in every result, and so innermost in memory, which vectorises the arithmetic.
+    Few callers want a block's `jacobian_error`, so that lacks its `spread_error`, and is None if
+    nothing else is left.
     """
 
     def of_row(vector: Float[Array, " entry"], search: Search) -> tuple[tuple, tuple]:
@@ -113,10 +115,10 @@ def differentiate(
 
     directions = jnp.asarray(directions)
     if vectors.ndim > 1:
-        of_row, directions = jax.vmap(of_row, in_axes=(-1, 0), out_axes=-1), directions[..., None]
+        of_row = jax.vmap(of_row, in_axes=(-1, 0), out_axes=-1)
 
-    def along(direction: Float[Array, "entry *#row"]) -> tuple:
-        tangent = jnp.broadcast_to(direction, vectors.shape)
+    def along(direction: Float[Array, " entry"]) -> tuple:
+        tangent = lax.broadcast_in_dim(direction, vectors.shape, [0])
         return jax.jvp(lambda x: of_row(x, search), (vectors,), (tangent,), has_aux=True)
 
     if len(directions):
@@ -130,20 +132,34 @@ def differentiate(
     _, _, order, cost = value
     scale = jnp.abs(jnp.stack([order, order, order, cost]))
     error = _total_size(terms) + engine.precision * scale
-    # A derivative is also uncertain by its value's error, spread over a typical change.
-    typical = jnp.stack(jax.tree.leaves(engine.typical(engine.unpack(vectors))))
-    typical_changes = jnp.sum(jnp.abs(directions[:, : len(typical)]) / typical, axis=1)
+    jacobian_error: Any = _total_size(d_terms)
+    if vectors.ndim == 1:
+        jacobian_error += spread_error(error, vectors, directions, engine)
+    elif not terms[0].size:  # to write out so many zeros would slow a closed form by a tenth
+        jacobian_error = None
     return Results(
         value=value,
         value_error=error,
         jacobian=jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian),
-        jacobian_error=_total_size(d_terms) + error[:, None] * typical_changes,
+        jacobian_error=jacobian_error,
         status=solution.status,
         residual=solution.residual,
         steps=solution.steps,
         details=details,
         trigger=search.trigger,
     )
+
+
+def spread_error(
+    value_error: Float[Numeric, " output *row"],
+    vectors: Float[Numeric, " entry *row"],
+    directions: Float[Numeric, "direction entry"],
+    engine: Engine,
+) -> Float[Numeric, "output direction *row"]:
+    """Return what a derivative owes to its value's error, spread over a typical change."""
+    typical = jax.tree.leaves(engine.typical(engine.unpack(vectors)))
+    per_typical_change = 1 / vectors.__array_namespace__().stack(typical)
+    return value_error[:, None] * (abs(directions[:, : len(typical)]) @ per_typical_change)
 
 
 def _total_size(terms: list[Float[Array, " _term *rest"]]) -> Float[Array, " output *rest"]:

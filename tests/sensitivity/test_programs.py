@@ -134,6 +134,15 @@ def test_a_block_on_an_accelerator_fits_in_a_gibibyte(monkeypatch):
     assert pose(PAPER_EXAMPLE, "paper").engine.rows_per_block(32, 4) == 128 * 4040
 
 
+@pytest.mark.parametrize("model", ["paper", "optimal"])
+def test_rows_in_blocks_have_the_results_and_the_errors_of_rows_alone(model):
+    rows = pose(PAPER_EXAMPLE.replace(y_bar=np.linspace(2, 4, 11)), model)
+    together, alone = rows.solve(True), rows.flat().take(10).solve(True)
+    for name in ("value", "value_error", "jacobian", "jacobian_error"):
+        found, expected = getattr(together, name)[10], getattr(alone, name)
+        np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-10, err_msg=name)
+
+
 def test_a_cost_curve_is_the_same_point_by_point_and_all_at_once():
     items, stocks = (
         PAPER_EXAMPLE.replace(y_bar=np.array([3.0, -1.0, 12.0])),
