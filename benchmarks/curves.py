@@ -43,25 +43,26 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     for name in MARKETS:
         parser.add_argument(f"--{name}", nargs=2, metavar=("SPOT", "FUTURES"))
-    print("| market | plan | as it stands | hedged | years ahead | seconds | in single plans |")
+    print("| market | plan | delay | as it stands | hedged | years ahead | seconds | in plans |")
     for name, files in vars(parser.parse_args()).items():
         if not files:
             continue
         history, curves, item = read_prices(files[0]), read_curves(files[1]), MARKETS[name]
         wednesday = np.busday_offset(max(history.dates[0], curves.dates[0]), 0, "forward", "Wed")
-        for label, variant in {
-            "whole curve": item,
-            "σ = 0": item.replace(sigma=0.0),
-            "σ = 0, a store of one month": item.replace(sigma=0.0, capacity=10_000.0),
-        }.items():
+        for label, variant, delay in (
+            ("whole curve", item, 1),
+            ("σ = 0", item.replace(sigma=0.0), 1),
+            ("σ = 0, a store of one month", item.replace(sigma=0.0, capacity=10_000.0), 1),
+            ("whole curve", item, 0),
+        ):
             start = time.perf_counter()
-            result = backtest(variant, history, curves=curves, start=str(wednesday))
+            result = backtest(variant, history, curves=curves, start=str(wednesday), delay=delay)
             seconds = time.perf_counter() - start
             plain, hedged = result.against("flat"), result.against("flat", hedged=True)
             years = result.by_year.index
             print(
-                f"| {name}, {years[0]} to {years[-1]} | {label} | {plain} | {hedged} | "
-                f"{plain.ahead} "
+                f"| {name}, {years[0]} to {years[-1]} | {label} | {delay} | {plain} | "
+                f"{hedged} | {plain.ahead} "
                 f"and {hedged.ahead} of {plain.years} | {seconds:.0f} | "
                 f"{seconds / one_plan(variant, history.prices[-1]):,.0f} |",
                 flush=True,

@@ -36,4 +36,4 @@ def test_the_benchmark_of_curves_reads_files_and_fills_its_table(tmp_path):
     finished = python(
         FOLDER / "curves.py", "--gas", tmp_path / "spot.csv", tmp_path / "futures.csv"
     )
-    assert finished.stdout.count("| gas, 2020 to 2021 |") == 3, finished.stderr[-3000:]
+    assert finished.stdout.count("| gas, 2020 to 2021 |") == 4, finished.stderr[-3000:]

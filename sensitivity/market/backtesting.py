@@ -2,6 +2,7 @@
 
 import datetime
 import math
+import numbers
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -29,6 +30,7 @@ NEEDS_CURVES = (
 )
 _WARM_UP_YEARS = 5.0
 _STEPS_PER_CYCLE = 25
+_LONGEST_DELAY = 366
 _MAX_STEPS = 2_000_000
 _SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
 
@@ -64,6 +66,7 @@ def backtest(
     review_period: float = 1 / 52,
     futures_cost: float = 0.0002,
     season: Sequence[float] | None = None,
+    delay: int = 0,
 ) -> Backtest:
     """Replay a history, and compare the best policy with the order-quantity formula.
 
@@ -102,6 +105,8 @@ def backtest(
     review_period, futures_cost, season
         With `curves`: the years between orders; the cost of trading futures, as a share of their
         price; and twelve factors of the demand, from January on.
+    delay
+        Decide on prices that are at least this many days old, and trade at the day's own.
 
     Returns
     -------
@@ -112,6 +117,8 @@ def backtest(
     ValueError
         If the item or an option is invalid, or `start` leaves nothing to test.
     """
+    if not isinstance(delay, numbers.Integral) or not 0 <= delay <= _LONGEST_DELAY:
+        raise ValueError(f"delay is {delay!r}, but must be whole days, from 0 to {_LONGEST_DELAY}.")
     if current_rule is not None:
         if not -math.inf < current_rule[0] < current_rule[1] < math.inf:
             raise ValueError(f"current_rule is {current_rule}, but must be (s, S) with s below S.")
@@ -133,6 +140,7 @@ def backtest(
             review_period=review_period,
             season=season,
             start=start,
+            delay=delay,
         )
     if season is not None or TERMS.keys() & params.given().keys():
         raise ValueError(NEEDS_CURVES)
@@ -144,14 +152,15 @@ def backtest(
         if years is not None and not 0 < years < math.inf:
             raise ValueError(f"{name} is {years}, but must be a number of years above 0.")
     times, timeline = _timeline(params, dates, prices, first_day(dates, start), seed)
-    price, period = timeline.price[:-1], np.floor((times - times[0]) / YEAR / refit)
+    price = replay.known_at(dates, prices, times - delay * _DAY)  # what the decisions see
+    period = np.floor((times - times[0]) / YEAR / refit)
     formula = np.array(np.broadcast_arrays(*textbook_rule(params.replace(y_bar=price))))
 
     def plan(number: int) -> tuple[np.ndarray, dict]:
         """Return the levels for each step of a period, and a record of its fit."""
         steps = np.flatnonzero(period == np.unique(period)[number])
         today = times[steps[0]]
-        known = (dates <= today) & ((today - dates) / YEAR <= (window or math.inf))
+        known = (dates <= today - delay * _DAY) & ((today - dates) / YEAR <= (window or math.inf))
         record: dict = {"date": today, "problem": ""}
         try:
             fitted = estimate(

@@ -14,22 +14,59 @@ from sensitivity._common.formatting import counted, examples
 from sensitivity._common.progress import progress_bar
 from sensitivity.decisions.calendars import order_cycle, seasons_from
 from sensitivity.files.curves.reading import Curves
+from sensitivity.files.reading import Doubt
 from sensitivity.market.hedging import by_contract
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax.extend import pose, solve_vectors
 
-_STALE = np.timedelta64(7, "D")  # an older curve counts as missing
+# Prices that come less often than this many review periods make the reviews that much rarer.
+_TOO_RARE = 1.5
 # Only today's order is used, so the horizon is short: in years and in dates at least; then at most
 # these years for a full store, and these order cycles.
 _LEAST_HORIZON, _LEAST_STEPS, _LONGEST_STORE, _CYCLES = 0.5, 6, 2.0, 2.0
 # A period this near a whole number of days is that, so that a week keeps its weekday.
 _WHOLE_DAYS = 0.02
+_EARLY_DAYS = 3
 _UNUSUAL_GAP = 0.1
 
 
-def review_days(count: int, period: float) -> np.ndarray:
-    """Return which of `count` days are review dates."""
+def possible_period(period: float, priced: np.ndarray, notes: list[str]) -> float:
+    """Return the review period, lengthened if the days that are `priced` are further apart."""
+    gap = float(np.median(np.diff(priced).astype(float))) * YEARS["day"]
+    if not gap > _TOO_RARE * period > 0:
+        return period
+    gap = YEARS["month"] if 28 <= gap / YEARS["day"] <= 31 else gap
+    notes.append(
+        f"There is a price only every {gap / YEARS['day']:.0f} days, and nothing can be bought "
+        "between, so that is the time between reviews."
+    )
+    return gap
+
+
+def review_days(
+    priced: np.ndarray, quoted: np.ndarray, period: float, notes: list[str]
+) -> np.ndarray:
+    """Return which days are review dates, given the masks of those with a price and a curve.
+
+    A trade at an older price, once a newer one is known, would earn what no one could. So a review
+    waits for the first day of its period that has both, or else for the first with a price.
+    """
+    due = _due_days(priced.size, period)
+    # Months differ in length, so a monthly price may come a little before it is due.
+    due = np.maximum(due - (_EARLY_DAYS if period > YEARS["month"] / 2 else 0), 0)
+    reviews = []
+    for first, end in itertools.pairwise([*due, priced.size]):
+        options = np.append(
+            np.flatnonzero((priced & quoted)[first:end]), np.flatnonzero(priced[first:end])
+        )
+        reviews += [first + options[0]] if options.size else []
+    if skipped := len(due) - len(reviews):
+        notes.append(f"There was no price in {counted(skipped, 'review period')}, and so no order.")
+    return np.array(reviews)
+
+
+def _due_days(count: int, period: float) -> np.ndarray:
     days = period / YEARS["day"]
     if not 1 - _WHOLE_DAYS <= days <= 366:
         raise ValueError(f"review_period is {period:g} years, but must be from a day to a year.")
@@ -47,39 +84,49 @@ class Quotes(NamedTuple):
     delivery: np.ndarray
 
 
-def known_on(curves: Curves, days: np.ndarray, spot: np.ndarray, notes: list[str]) -> list[Quotes]:
-    """Return each day's latest curve, without expired contracts or prices of zero or less."""
+def quotes_on(curves: Curves, quoted: np.ndarray, days: np.ndarray) -> list[Quotes]:
+    """Return the curve of each day in `quoted`, as it stands on the matching one of the `days`.
+
+    It has no expired contracts or prices of zero or less. A day without a curve has no contracts.
+    """
     table = curves.quotes.sort_values(["date", "maturity"])
     date, delivery = (table[name].to_numpy("datetime64[D]") for name in ("date", "delivery"))
     tenor, price = table["maturity"].to_numpy(float), table["price"].to_numpy(float)
     found = []
-    late, missing, negative = (list[np.datetime64]() for _ in range(3))
-    for day in days:
-        end = np.searchsorted(date, day, "right")
-        rows = np.arange(np.searchsorted(date, date[end - 1]), end)
-        rows = rows[day - date[rows] <= _STALE]
+    for of, day in zip(quoted, days, strict=True):
+        rows = np.arange(np.searchsorted(date, of), np.searchsorted(date, of, "right"))
         maturity = np.where(np.isnat(delivery[rows]), tenor[rows], (delivery[rows] - day) / YEAR)
         usable = (maturity > 0) & (price[rows] > 0)
         found.append(Quotes(maturity[usable], price[rows][usable], delivery[rows][usable]))
-        negative += [day] * bool((price[rows] <= 0).any())
-        missing += [day] * (not usable.any())
-        late += [day] * bool(usable.any() and date[end - 1] < day)
-    for what, dates in (
-        ("had no curve of its own, so the one before was used", late),
-        ("had no curve within a week, so the plan took a flat one", missing),
-        ("had a futures price of zero or less, which the plan left out", negative),
-    ):
-        notes.extend(
-            [f"{counted(len(dates), 'review date')} {what}: {examples(dates)}."] * bool(dates)
+    return found
+
+
+def describe_gaps(
+    curves: Curves, days: np.ndarray, found: Sequence[Quotes], spot: np.ndarray
+) -> list[str]:
+    """Say what was missing or unusual in the curves that the plans of these `days` saw."""
+    negative = curves.quotes["date"][curves.quotes["price"] <= 0].to_numpy("datetime64[D]")
+    notes = [
+        f"{counted(len(dates), 'review date')} {what}: {examples(list(dates))}."
+        for what, dates in (
+            ("had no curve, so the plan took a flat one", days[[not x.prices.size for x in found]]),
+            (
+                "had a futures price of zero or less, which the plan left out",
+                np.intersect1d(days, negative),
+            ),
         )
+        if len(dates)
+    ]
     gaps = [x.prices[0] / y - 1 for x, y in zip(found, spot, strict=True) if x.prices.size]
     if gaps and abs(gap := np.median(gaps)) > _UNUSUAL_GAP:
         notes.append(
-            f"Warning: the first contract is usually {gap:+.0%} from the spot price. If that is a "
-            "premium or another unit, the plan mistakes it for a trend. Give the exchange's own "
-            "spot price as the history, and your premium as premium."
+            Doubt(
+                f"The first contract is usually {gap:+.0%} from the spot price. If that is a "
+                "premium or another unit, the plan mistakes it for a trend. Give the exchange's "
+                "own spot price as the history, and your premium as premium."
+            )
         )
-    return found
+    return notes
 
 
 def calendars(

@@ -19,6 +19,7 @@ from sensitivity.market import curve_replay, replay
 from sensitivity.market.outcome import Backtest
 from spotinv_jax import Calendar, Params
 
+_DAY = np.timedelta64(1, "D")
 _RANKS = (
     "The curves name no contracts, only ranks or tenors. A hedge must follow one contract from "
     "week to week, so there is no hedged saving. Give each price its delivery date or its code."
@@ -29,7 +30,7 @@ def _positive(history: PriceHistory, notes: list[str]) -> tuple[np.ndarray, np.n
     dates, prices = np.asarray(history.dates, "datetime64"), np.asarray(history.prices, float)
     if dates.shape == prices.shape and (wrong := prices <= 0).any():
         notes.append(
-            f"The model has no price of zero or less, so the one before stood in on "
+            f"The model has no price of zero or less, so nothing was traded on "
             f"{counted(wrong.sum(), 'day')}: {examples(list(dates[wrong]))}."
         )
         dates, prices = dates[~wrong], prices[~wrong]
@@ -38,22 +39,38 @@ def _positive(history: PriceHistory, notes: list[str]) -> tuple[np.ndarray, np.n
 
 def days_of(
     history: PriceHistory, curves: Curves, start: str | datetime.date | None
-) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Return each day from `start` that both cover, the price known by then, and notes."""
+) -> tuple[np.ndarray, np.ndarray, PriceHistory, list[str]]:
+    """Return each day of the test, the price known by then, the usable history, and notes.
+
+    The test starts and ends on days that have both a price and a curve.
+    """
     if not isinstance(curves, Curves):
         raise TypeError(f"Expected the Curves of read_curves, but got a {type(curves).__name__}.")
     dates, prices = _positive(history, notes := list[str]())
     dates, quoted = dates.astype("datetime64[D]"), curves.dates
-    first, last = max(dates[0], quoted[0]), min(dates[-1], quoted[-1])
+    both = np.intersect1d(dates, quoted)
+    first = max(dates[0], quoted[0])
     wanted = first if start is None else parse_date("start", start).astype("datetime64[D]")
-    if not first <= wanted < last:
+    if wanted < first or (both := both[both >= wanted]).size < 2:
         raise ValueError(
-            f"The test must start on a day that has a price and a curve, and a later one too. The "
+            f"The test needs two days from its start on that have both a price and a curve. The "
             f"prices run from {dates[0]} to {dates[-1]}, and the curves from {quoted[0]} to "
             f"{quoted[-1]}."
         )
-    days = np.arange(wanted, last + np.timedelta64(1, "D"))
-    return days, prices[np.searchsorted(dates, days, "right") - 1], notes
+    days = np.arange(both[0], both[-1] + _DAY)
+    return days, replay.known_at(dates, prices, days), PriceHistory(dates, prices), notes
+
+
+def _days_seen(history: PriceHistory, curves: Curves, days: np.ndarray, delay: int) -> np.ndarray:
+    """Return the day whose price and curve each decision sees.
+
+    With a delay, that is the latest that is old enough and has both. If there is none, it is a day
+    without a curve, so that the plan takes a flat one.
+    """
+    if not delay:
+        return days
+    both, latest = np.intersect1d(history.dates, curves.dates), days - delay * _DAY
+    return np.where(latest < both[0], history.dates[0] - _DAY, replay.known_at(both, both, latest))
 
 
 def backtest_on_curves(
@@ -69,18 +86,24 @@ def backtest_on_curves(
     seed: int,
     resolution: int,
     progress: bool,
+    delay: int,
 ) -> Backtest:
     """Do the work of `backtest`, where it is given `curves`."""
     params, _ = one_item(params, Calendar(1, 1, ([1], [1])), resolution, "backtest")
     if not 0 <= futures_cost < 1:
         raise ValueError(f"futures_cost is {futures_cost}, but must be a share, such as 0.0002.")
     season = None if season is None else parse_season(" ".join(map(str, season)))
-    days, price, notes = days_of(history, curves, start)
+    days, price, history, notes = days_of(history, curves, start)
     factors = np.asarray(season or 12 * [1.0])[days[:-1].astype("datetime64[M]").astype(int) % 12]
     demand = replay.draw_demand(params, YEARS["day"] * factors, seed)
 
-    reviews = curve_replay.review_days(demand.size, review_period)
-    quotes = curve_replay.known_on(curves, days[reviews], price[reviews], notes)
+    review_period = curve_replay.possible_period(review_period, np.unique(history.dates), notes)
+    priced, quoted = (np.isin(days[:-1], x) for x in (history.dates, curves.dates))
+    reviews = curve_replay.review_days(priced, quoted, review_period, notes)
+    seen = _days_seen(history, curves, days[reviews], delay)
+    spot = replay.known_at(history.dates, history.prices, seen)
+    quotes = curve_replay.quotes_on(curves, seen, days[reviews])
+    notes += curve_replay.describe_gaps(curves, days[reviews], quotes, spot)
     item = params.replace(y_bar=price[0])
     dated = curve_replay.calendars(item, days[reviews], review_period, season)
     if item.capacity is None:
@@ -92,9 +115,7 @@ def backtest_on_curves(
         )
         notes.append(f"No capacity is given, so the plans hold at most {item.capacity:,.4g}.")
     between = np.add.reduceat(demand, reviews)
-    planned = curve_replay.first_orders(
-        item, dated, price[reviews], quotes, between, resolution, progress
-    )
+    planned = curve_replay.first_orders(item, dated, spot, quotes, between, resolution, progress)
     if (failed := np.isnan([*planned.values()]).any(axis=0)).any():
         notes.append(
             f"On {counted(failed.sum(), 'review date')}, a plan could not be solved, and ordered "
@@ -104,17 +125,22 @@ def backtest_on_curves(
     orders = {
         name: np.bincount(reviews, np.nan_to_num(x), demand.size) for name, x in planned.items()
     }
-    rules = {"eoq": textbook_rule(params.replace(y_bar=price[:-1]))}
+    delayed = replay.known_at(history.dates, history.prices, days[:-1] - delay * _DAY)
+    rules = {"eoq": textbook_rule(params.replace(y_bar=delayed))}
     for name, (s, S) in (rules | ({"current": current_rule} if current_rule else {})).items():
         orders[name] = replay.place_orders(params, *np.broadcast_arrays(s, S, demand))
     hedges = None
     if curves.named:
+        # Futures are traded only on a day that has its own quotes, and are held in between.
+        trades = reviews[quoted[reviews]]
         stocks = {
-            n: (params.stock + np.cumsum(x - demand) + demand)[reviews] for n, x in orders.items()
+            n: (params.stock + np.cumsum(x - demand) + demand)[trades] for n, x in orders.items()
         }
-        ends = np.append(days[reviews], days[-1])
+        calendars = [x for x, day in zip(dated, reviews, strict=True) if quoted[day]]
+        own = curve_replay.quotes_on(curves, days[trades], days[trades])
+        ends = np.append(days[trades], days[-1])
         hedges = curve_replay.hedge(
-            params, curves, ends, dated, quotes, stocks, futures_cost, notes
+            params, curves, ends, calendars, own, stocks, futures_cost, notes
         )
     else:
         notes.append(_RANKS)

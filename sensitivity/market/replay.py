@@ -25,6 +25,11 @@ class Timeline(NamedTuple):
     demand: np.ndarray
 
 
+def known_at(dates: np.ndarray, prices: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the latest price at each of the `times`. Before any, the first stands in."""
+    return prices[np.maximum(np.searchsorted(dates, times, "right") - 1, 0)]
+
+
 def draw_demand(params: Params, lengths: np.ndarray, seed: int) -> np.ndarray:
     """Return the demand in steps that last so long at the item's own rate."""
     rate, lump = Demand.of(params)

@@ -106,6 +106,80 @@ def test_the_deltas_remove_nine_tenths_of_the_variance_of_the_years_cost():
     assert abs(gains.mean()) < 3 * gains.std() / np.sqrt(gains.size)
 
 
+def market_without_gains(spot_days, curve_days):
+    """Every future equals that day's spot price. Each is published only on some of the days."""
+    days = pd.bdate_range("2001-01-03", "2003-12-31")
+    spot = pd.Series(
+        3 * np.exp(np.cumsum(np.random.default_rng(0).normal(0, 0.03, days.size))), days
+    )
+    quoted = spot[curve_days(days)]
+    months = quoted.index.to_numpy("datetime64[M]")[:, None] + np.arange(1, 7)
+    date, delivery = (
+        np.repeat(quoted.index.to_numpy("datetime64[D]"), 6),
+        months.astype("datetime64[D]").ravel(),
+    )
+    quotes = {"date": date, "contract": delivery.astype(str), "delivery": delivery}
+    quotes |= {
+        "maturity": (delivery - date).astype(int) / 365.25,
+        "price": np.repeat(quoted.to_numpy(), 6),
+    }
+    priced = spot[spot_days(days)]
+    return PriceHistory(priced.index.to_numpy("datetime64[D]"), priced.to_numpy()), Curves(
+        pd.DataFrame(quotes)
+    )
+
+
+DAYS = {
+    "daily": lambda days: days.day > 0,
+    "fridays": lambda days: days.day_of_week == 4,
+    "monthly": lambda days: np.diff(days.month, prepend=0) != 0,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("spot", "curves", "delay"),
+    [
+        ("daily", "fridays", 0),
+        ("monthly", "daily", 0),
+        ("monthly", "fridays", 0),
+        ("daily", "daily", 1),
+    ],
+)
+def test_where_nothing_can_be_gained_nothing_is(spot, curves, delay):
+    history, quoted = market_without_gains(DAYS[spot], DAYS[curves])
+    result = backtest(ITEM, history, curves=quoted, delay=delay)
+    assert [result.curves[x] for x in ("saving", "hedged_saving")] == pytest.approx(
+        [0, 0], abs=1e-9
+    )
+    orders, prices = (
+        result.orders.query("policy == 'optimal'"),
+        pd.Series(history.prices, history.dates),
+    )
+    assert len(orders) > 20 and orders["price"].tolist() == prices[orders["date"]].tolist()
+    held = result.hedges.query("sold != 0")
+    assert held["price"].tolist() == pytest.approx(prices[held["date"]].tolist())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on_curves", [True, False])
+def test_with_a_delay_no_order_sees_its_own_days_price_but_each_pays_it(on_curves):
+    history, curves = market(1.5)
+    options = {"curves": curves} if on_curves else {"start": "2001-09-01", "refit": 5}
+
+    def orders(prices, delay):
+        result = backtest(ITEM, PriceHistory(history.dates, prices), delay=delay, **options)
+        return result.orders.query("policy == 'optimal'").set_index("date")
+
+    for delay in (0, 7):
+        usual = orders(history.prices, delay)
+        # On the curve the store soon fills, and then no price could raise an order.
+        day = usual.index[usual.index.isin(history.dates[2:])][0]
+        cheap = orders(np.where(history.dates == day, 0.5, 1) * history.prices, delay)
+        assert cheap.at[day, "price"] == usual.at[day, "price"] / 2
+        assert (cheap.at[day, "quantity"] == usual.at[day, "quantity"]) == (delay > 0)
+
+
 def test_each_unit_is_hedged_in_the_contract_nearest_its_use():
     shares = by_contract(250, np.array([1.0, 2.0, 3.0, 4.0]), lambda time: 100 * time)
     assert shares.tolist() == [150, 100, 0, 0]
@@ -117,15 +191,15 @@ def test_a_negative_price_a_missing_day_and_a_vanished_contract_get_notes():
     history, curves = market(1)
     quotes, days = curves.quotes.copy(), history.dates
     history.prices[5] = -1.0
-    quotes.loc[quotes.index[quotes["date"] == days[5]][0], "price"] = -1.0
+    quotes.loc[quotes.index[quotes["date"] == days[6]][0], "price"] = -1.0
     gone = (quotes["contract"] == "2001-08-01") & (quotes["date"] > "2001-07-10")
     result = backtest(
         ITEM, history, curves=Curves(quotes[~quotes["date"].isin(days[[9, 20, 21]]) & ~gone])
     )
     for words in (
-        "the one before stood in",
+        "so nothing was traded",
         "futures price of zero or less",
-        "no curve of its own",
+        "no price in 1 review period",
         "took a flat one",
         "no longer quoted",
     ):
