@@ -35,6 +35,7 @@ nav:
       - tutorial.md
       - items.md
       - usage.md
+      - reading.md
       - decisions.md
       - plans.md
       - hedging.md

@@ -14,7 +14,7 @@ from SALib.analyze import sobol as analysis
 from SALib.sample import sobol as sampling
 from timing import ROOT, Timing, python, run_parts, seconds, show, side_by_side, sized
 
-from sensitivity import PriceHistory, Study, backtest, batch, study
+from sensitivity import PriceHistory, Study, backtest, batch, estimate_demand, read_usage, study
 from spotinv_jax import Params, solve
 
 Ranges = dict[str, tuple[float, float]]
@@ -53,6 +53,20 @@ def readers() -> None:
                 label = f"{suffix}, {rows:,} rows, {path.stat().st_size / 2**20:.0f} MiB"
             time, memory = map(float, printed.split())
             show(label, Timing(time, 0), rows, f"a row, and {memory * 2**20 / rows:.0f} bytes")
+
+
+def wide_usage() -> None:
+    """`read_usage` of a row for each item and 36 months across, and then each item's estimate."""
+    months = pd.period_range("2023-01", periods=36, freq="M").astype(str)
+    for count in sized([500, 5000], [20]):
+        totals = np.random.default_rng(0).poisson(100, (count, months.size))
+        codes = pd.Index([f"A{i}" for i in range(count)], name="SKU")
+        with tempfile.TemporaryDirectory() as folder:
+            pd.DataFrame(totals, codes, months).to_csv(path := Path(folder) / "usage.csv")
+            reading, usage = seconds(partial(read_usage, path)), read_usage(path)
+        show(f"{count:,} items, read", Timing(reading, 0))
+        estimating = seconds(lambda: [estimate_demand(usage[x]) for x in usage.codes])  # noqa: B023
+        show(f"{count:,} items, estimated", Timing(estimating, 0))
 
 
 def back_test() -> None:
@@ -132,4 +146,4 @@ def kinked_study() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(readers, back_test, studies, kinked_study)
+    run_parts(readers, wide_usage, back_test, studies, kinked_study)

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from sensitivity.estimation.demand import DemandEstimate, estimate_demand
     from sensitivity.estimation.prices import Estimate, estimate
     from sensitivity.files.curves.reading import Curves, read_curves
+    from sensitivity.files.items.listing import ItemList, read_items
     from sensitivity.files.prices import PriceHistory, read_prices
+    from sensitivity.files.reading import Reading
     from sensitivity.files.usage.reading import Usage, read_usage
     from sensitivity.market.backtesting import backtest
     from sensitivity.market.forward import ForwardFit, fit_forward_curve
@@ -38,7 +40,9 @@ __all__ = [
     "Estimate",
     "ForwardFit",
     "Gradients",
+    "ItemList",
     "PriceHistory",
+    "Reading",
     "Study",
     "Sweep",
     "Usage",
@@ -55,6 +59,7 @@ __all__ = [
     "hessian",
     "plots",
     "read_curves",
+    "read_items",
     "read_prices",
     "read_usage",
     "study",
@@ -71,6 +76,8 @@ _HOMES = {
     "estimation.demand": ("DemandEstimate", "estimate_demand"),
     "files.curves.reading": ("Curves", "read_curves"),
     "files.usage.reading": ("Usage", "read_usage"),
+    "files.items.listing": ("ItemList", "read_items"),
+    "files.reading": ("Reading",),
     "files.prices": ("PriceHistory", "read_prices"),
     "decisions.decision": ("Decision", "decide"),
     "decisions.service": ("with_service_level",),

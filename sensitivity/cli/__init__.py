@@ -35,13 +35,16 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(args: argparse.Namespace, owns_process: bool) -> int:
+    from sensitivity.cli.console import Ledger, ledger
+
+    ledger.set(Ledger())
     makes_files = args.plot or getattr(args, "output", None)
     with (
         contextlib.redirect_stdout(process.Output(sys.stdout, all_there_is=not makes_files)),
         contextlib.redirect_stderr(process.Output(sys.stderr)),
     ):
         try:
-            if owns_process and args.command != "estimate":
+            if owns_process and args.command not in ("estimate", "read"):
                 _use_cache()
             importlib.import_module(f"sensitivity.cli.{args.command}").run(args)
         except BrokenPipeError:  # the reader has seen enough, and nothing else was asked for

@@ -148,6 +148,7 @@ def _add_backtest(command: _Command) -> None:
         metavar="DATE",
         help="the first day (default: after five years, or a third of the history)",
     )
+    backtest.add_argument("--end", metavar="DATE", help="the last day (default: the last price's)")
     backtest.add_argument(
         "--refit", type=float, default=1.0, metavar="YEARS", help="time between fits (default: 1)"
     )
@@ -165,6 +166,13 @@ def _add_backtest(command: _Command) -> None:
         "--futures-cost",
         metavar="X",
         help="the cost of trading futures, as a share of their price (default: 0.02%%)",
+    )
+    backtest.add_argument(
+        "--delay",
+        type=int,
+        default=0,
+        metavar="DAYS",
+        help="decide on prices this many days old, and trade at the day's own (default: 0)",
     )
     options.add_seed(backtest, "the demand")
     options.add_current_rule(backtest)
@@ -201,6 +209,22 @@ def _add_study(command: _Command) -> None:
     options.add_reading(study, tables=False)
 
 
+def _add_read(command: _Command) -> None:
+    read = command(
+        "read",
+        "show how a file is read, without solving anything",
+        "With --save, keep that as a recipe, which any command follows with --recipe.",
+    )
+    read.add_argument("kind", choices=("items", "usage", "prices", "curves"))
+    read.add_argument("path", type=Path, metavar="file")
+    read.add_argument("--save", type=Path, metavar="RECIPE", help="write the reading as TOML")
+    read.add_argument("--as-of", metavar="DATE", help="the last day of usage, or a curve's day")
+    options.add_map(read)
+    options.add_fields(read, tuple(INPUTS), "X")
+    options.add_labels(read)
+    options.add_reading(read, prices=True, since=False)
+
+
 def _build() -> tuple[_Parser, dict[str, _Parser]]:
     parser = _Parser(
         prog="spotinv",
@@ -213,13 +237,16 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
     def command(name: str, text: str, detail: str) -> _Parser:
         sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}. {detail}")
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
-        sub.add_argument(
-            "--plot", type=Path, metavar="FILE", help="draw it too, as .png, .svg or .pdf"
-        )
+        sub.set_defaults(plot=None)
+        if name != "read":
+            sub.add_argument(
+                "--plot", type=Path, metavar="FILE", help="draw it too, as .png, .svg or .pdf"
+            )
         return sub
 
     for add in (_add_report, _add_sweep, _add_calibrate, _add_estimate, _add_backtest, _add_study):
         add(command)
+    _add_read(command)
     return parser, commands.choices
 
 

@@ -8,10 +8,9 @@ import numpy as np
 from sensitivity._common.constants import YEARS
 from sensitivity.cli.console import check_picture, note, picture, print_json, print_sections
 from sensitivity.cli.inputs import Given, current_rule, gather, model_options
-from sensitivity.cli.market import read_history, read_quotes
-from sensitivity.estimation.prices import estimate
+from sensitivity.cli.market import read_history, read_quotes, up_to
+from sensitivity.estimation.prices import estimate, parse_date
 from sensitivity.files.curves.reading import Curves, ForwardCurve
-from sensitivity.files.history.outliers import find_outliers
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market.backtesting import FITTED, NEEDS_CURVES, backtest, first_day
 from sensitivity.market.on_curves import days_of
@@ -58,7 +57,7 @@ def _on_curves(args: argparse.Namespace, given: Given, history: PriceHistory) ->
     curves = Curves(
         curves.quotes.assign(price=curves.quotes["price"] + given.values.get("premium", 0.0))
     )
-    days, prices, _ = days_of(history, curves, args.start)
+    days, prices, *_ = days_of(history, curves, args.start)
     _in_years(given, prices[0])
     if "sigma" not in given.values:
         note("No sigma is given, so each plan takes its curve as certain.")
@@ -90,7 +89,8 @@ def run(args: argparse.Namespace) -> None:
     given = gather(args, args.file)
     rule = current_rule(args.current_rule, given)
     history = read_history(args, given)
-    note(*find_outliers(history.dates, history.prices))
+    if args.end:
+        history = up_to(history, parse_date("--end", args.end))
     history = PriceHistory(history.dates, history.prices + given.values.get("premium", 0.0))
     options = (_on_curves if args.curves else _on_fits)(args, given, history)
     result = backtest(
@@ -100,7 +100,8 @@ def run(args: argparse.Namespace) -> None:
         current_rule=rule,
         resolution=model_options(args)["resolution"],
         **{
-            name: getattr(args, name) for name in ("start", "refit", "window", "month_ends", "seed")
+            name: getattr(args, name)
+            for name in ("start", "refit", "window", "month_ends", "seed", "delay")
         },
         **options,
     )

@@ -8,17 +8,24 @@ import pandas as pd
 
 from sensitivity.calibration.api import calibrate
 from sensitivity.calibration.targets import column_names
-from sensitivity.cli.console import check_picture, note, picture, print_json
+from sensitivity.cli.console import (
+    check_picture,
+    note,
+    picture,
+    print_json,
+    print_sections,
+    show_reading,
+)
 from sensitivity.cli.inputs import (
     Given,
     field_list,
     field_name,
     gather_or_example,
-    is_item_file,
     model_options,
 )
 from sensitivity.cli.reading import read
 from sensitivity.files.items.records import read_records
+from sensitivity.files.items.single import is_item_file
 from sensitivity.files.units.amounts import SHARE
 from spotinv_jax.fields import FIELDS
 
@@ -33,10 +40,10 @@ def _parse_bound(text: str, given: Given) -> tuple[str, tuple[float | None, floa
 
 
 def _read_targets(path: Path, args: argparse.Namespace, given: Given) -> pd.DataFrame:
-    records = read(read_records, path, args, column_names(FIELDS), labels=given.labels)
+    records = read(read_records, "items", path, args, column_names(FIELDS), labels=given.labels)
     for row, problem in records.problems.items():
         raise ValueError(f"{path}, row {row}: {problem}")
-    note(*records.notes)
+    show_reading(records.reading)
     if SHARE in records.numbers:
         raise ValueError(f"{path}: Give the holding cost of a target in money, and not as a share.")
     for name, gaps in records.numbers.filter(list(FIELDS)).isna().items():
@@ -77,7 +84,7 @@ def run(args: argparse.Namespace) -> None:
             fields | {"targets": result.to_pandas().to_dict("records"), "message": result.message}
         )
     else:
-        print(result)
+        print_sections([str(result)])
     if args.plot:
         with picture(args.plot) as (ax,):
             result.plot(ax)

@@ -1,6 +1,9 @@
 """Where the command's output goes: results, notes, JSON and pictures."""
 
 import contextlib
+import contextvars
+import dataclasses
+import datetime
 import json
 import os
 import sys
@@ -8,8 +11,12 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from sensitivity._common.formatting import plain
+from sensitivity.files.reading import Doubt, Reading, doubts_section
 from sensitivity.files.writing import replacing
+from sensitivity.reports.about import About
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,19 +24,49 @@ if TYPE_CHECKING:
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 
 
+@dataclasses.dataclass
+class Ledger:
+    """What one run of the command has read, and what it doubts."""
+
+    readings: list[Reading] = dataclasses.field(default_factory=list)
+    doubts: list[str] = dataclasses.field(default_factory=list)
+
+
+ledger: contextvars.ContextVar[Ledger] = contextvars.ContextVar("ledger")
+
+
 def note(*lines: str) -> None:
-    """Tell the user something that is not part of the result."""
+    """Tell the user something that is not part of the result. A `Doubt` is also kept, once."""
     for line in lines:
-        print(f"spotinv: {line}", file=sys.stderr)
+        if not isinstance(line, Doubt):
+            print(f"spotinv: {line}", file=sys.stderr)
+        elif line not in ledger.get().doubts:
+            ledger.get().doubts.append(str(line))
+            print(f"spotinv: Warning: {line}", file=sys.stderr)
 
 
-def print_json(value: Any) -> None:
-    """Print strict JSON."""
-    print(json.dumps(plain(value), indent=2, allow_nan=False))
+def show_reading(reading: Reading, with_columns: bool = True) -> None:
+    """Say how a file was read, and keep that for the JSON and the page."""
+    ledger.get().readings.append(reading)
+    note(*([reading.as_text()] if with_columns else reading.notes), *map(Doubt, reading.doubts))
+
+
+def about_the_run(day: np.datetime64 | None) -> About:
+    """Return what a report of that `day` rests on. With no dated file, the day is today."""
+    today = np.datetime64(datetime.date.today())
+    return About(today if day is None else day, ledger.get().doubts, ledger.get().readings)
+
+
+def print_json(value: dict[str, Any]) -> None:
+    """Print strict JSON, with the run's doubts and readings."""
+    kept = ledger.get()
+    account = {"doubts": kept.doubts, "readings": [x.as_json() for x in kept.readings]}
+    print(json.dumps(plain(value | account), indent=2, allow_nan=False))
 
 
 def print_sections(sections: Iterable[str]) -> None:
-    """Print the sections that are not empty, with a blank line between them."""
+    """Print any doubts and then the sections that are not empty, with blank lines between."""
+    sections = [str(doubts_section(ledger.get().doubts)), *sections]
     print("\n\n".join(section for section in sections if section))
 
 

@@ -9,13 +9,15 @@ from typing import Any
 
 from sensitivity._common.constants import MARKET_FIELDS, REVERSION, SHORTAGE
 from sensitivity._common.figures import Labels, percent
-from sensitivity.cli.console import note
+from sensitivity.cli.console import note, show_reading
 from sensitivity.cli.options import flag
+from sensitivity.cli.reading import recipe_for
 from sensitivity.files.items.doubts import doubts
 from sensitivity.files.items.seasons import Season, parse_season, season_notes
-from sensitivity.files.items.single import ItemFile, read_item
+from sensitivity.files.items.single import settle_item
 from sensitivity.files.names import LABELS, canonical, heading
-from sensitivity.files.units.amounts import SHARE, Amount, overrule, parse_amount, settle
+from sensitivity.files.reading import Doubt
+from sensitivity.files.units.amounts import SHARE, Amount, parse_amount, settle
 from sensitivity.files.usage.entries import ROLES
 from sensitivity.market.setting import PLANS_ARE_OPTIMAL, Dated, Setting, needs_plan, on_calendar
 from spotinv_jax import PAPER_EXAMPLE, Params
@@ -93,13 +95,17 @@ class Given:
             note(INTEREST_ON_TOP)
 
     def require(self, supplied_later: Collection[str] = ()) -> None:
-        """Raise unless every field is known. Only the stock, and a steady price, are assumed."""
+        """Raise unless every field is known. Only the stock and the market have defaults."""
         self.offer({"stock": 0.0}, "default")
         known = {*self.values, *supplied_later, *["holding_cost"] * (self.share is not None)}
         if not known & {"mu", "sigma", *REVERSION} and "y_bar" in known:
             self.offer({"mu": 0.0, "sigma": 0.0}, "assumed: a steady price")
             known |= self.values.keys()
             note(STEADY)
+        elif "sigma" in known and "mu" not in known:
+            self.offer({"mu": 0.0}, "assumed: no drift")
+            known.add("mu")
+            note("No drift is given, so the price is taken to have none.")
         known |= SHORTAGE if SHORTAGE & known else set()
         if missing := [name for name in BASIC_FIELDS if name not in known]:
             raise ValueError(
@@ -113,7 +119,7 @@ class Given:
         """Return the complete item, with `others` in place of what was given."""
         self.require(others)
         self.price_the_holding()
-        self.tell(*(f"Warning: {text}" for text in doubts(self.values, self.labels).values()))
+        note(*doubts(self.values, self.labels).values())
         fields = {name: value for name, value in self.values.items() if name in FIELDS}
         if needs_plan([*self.values, *others], self.season):
             if not get_model(model_options(args)["model"]).exact:
@@ -136,11 +142,6 @@ class Given:
             f"implied by {percent(level)} service{', at mu = 0' * bool(caught)}"
         )
         return cost
-
-
-def is_item_file(path: Path) -> bool:
-    """Whether `path` is one item, not a table."""
-    return ".toml" in (suffix.lower() for suffix in path.suffixes)
 
 
 def flagged(
@@ -172,21 +173,21 @@ def mapping(args: argparse.Namespace, usage: bool = False) -> dict[str, str]:
 def gather(args: argparse.Namespace, file: Path | None, skip: Collection[str] = ()) -> Given:
     """Read the flags, but for those in `skip`, then the item file for what they leave open."""
     flags, labels = flagged(args, skip)
-    item = read_item(file, args.encoding, mapping(args)) if file else ItemFile({}, {}, False, [])
-    if item.amounts.keys() >= SHORTAGE:
-        raise ValueError(BOTH_GIVEN)
-    given = Given(texts=item.texts | {name: text for name, text in vars(labels).items() if text})
-    given.values, done = settle(overrule(item.amounts, flags), given.labels, item.one_time)
-    given.texts |= {name: text for name, text in vars(done.labels).items() if text}
+    recipe = recipe_for(args, "items") if file and args.command != "calibrate" else None
+    values, texts, reading = settle_item(file, args.encoding, mapping(args), labels, flags, recipe)
+    given = Given(values, texts=texts)
     for name in ("holding_cost" if name == SHARE else name for name in given.values):
         given.sources[name] = file.name if file and name not in flags else "command line"
     given.share = given.values.pop(SHARE, None)
     if "holding_cost" in skip:
         given.share = None
-    if season := getattr(args, "season", None) or item.texts.get("season"):
+    if season := getattr(args, "season", None) or texts.get("season"):
         given.season = parse_season(season)
         note(*season_notes(given.season))
-    note(*item.notes, *done.notes)
+    if file:  # keys that are the fields' own names, with bare numbers, need no table
+        show_reading(reading, any(x.column != x.field or x.unit for x in reading.columns))
+    else:
+        note(*reading.notes, *map(Doubt, reading.doubts))
     return given
 
 

@@ -7,28 +7,29 @@ from pathlib import Path
 import numpy as np
 
 from sensitivity._common.constants import REVERSION
-from sensitivity.cli.console import note
+from sensitivity.cli.console import note, show_reading
 from sensitivity.cli.inputs import Given
 from sensitivity.cli.reading import read
 from sensitivity.estimation.prices import estimate, parse_date
 from sensitivity.files.curves.reading import Curves, ForwardCurve, read_curves
-from sensitivity.files.history.outliers import Outlier
 from sensitivity.files.prices import PriceHistory, read_prices
+from sensitivity.files.reading import Doubt
 from sensitivity.files.text import naming
 from sensitivity.files.units.conversion import factor
-from sensitivity.files.units.parsing import UnitError, parse_unit
+from sensitivity.files.units.parsing import Unit, UnitError, parse_unit
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.forward import fit_forward_curve
 from sensitivity.market.quoted import Quoted
 from sensitivity.market.setting import Setting, read_gap
 from spotinv_jax.fields import per_time
 
-_STALE = np.timedelta64(35, "D")
+# A price this old is still the latest after a long weekend.
+_FRESH = np.timedelta64(4, "D")
 _NEEDS = {
     ("since", "month_ends", "drift"): ("prices",),
     ("column", "reverting"): ("prices", "forward"),
     ("date_order",): ("prices", "forward", "usage"),
-    ("forward_column", "as_of"): ("forward",),
+    ("forward_column",): ("forward",),
 }
 
 
@@ -47,8 +48,14 @@ def _into_item_units(unit: str, given: Given, file: Path) -> float:
     try:
         said = parse_unit(f"in {unit}", "y_bar")
     except UnitError:
-        note(f"The prices in {file.name} are used as written, though their header says {unit}.")
-        return 1.0
+        said = Unit(others=(unit,))
+    if strange := [x for x in said.others if x != said.quantity]:
+        note(
+            Doubt(
+                f"The header of the prices in {file.name} says {unit}, and {strange[0]!r} is not "
+                "known. It is taken to change nothing. A recipe can give their unit."
+            )
+        )
     labels = given.labels
     if said.scale != 1 and not labels.currency:
         note(
@@ -64,8 +71,11 @@ def _into_item_units(unit: str, given: Given, file: Path) -> float:
 
 def read_history(args: argparse.Namespace, given: Given) -> PriceHistory:
     """Read the price file from ``--since`` on, in the item's units, and pass on its notes."""
-    history = read(read_prices, args.prices, args, args.column, date_order=args.date_order)
-    note(*(text for text in history.notes if not isinstance(text, Outlier)))  # a fit repeats those
+    history = read(
+        read_prices, "prices", args.prices, args, args.column, date_order=args.date_order
+    )
+    assert history.reading
+    show_reading(history.reading)
     recent = history.dates >= (parse_date("since", args.since) if args.since else history.dates[0])
     prices = history.prices * _into_item_units(history.unit, given, args.prices)
     return PriceHistory(history.dates[recent], prices[recent], history.notes)
@@ -76,31 +86,75 @@ def read_quotes(
 ) -> Curves:
     """Read forward curves in the item's units, and pass on their notes."""
     column = args.forward_column or (None if args.prices else args.column)
-    curves = read(read_curves, path, args, column, as_of=day, date_order=args.date_order)
-    note(*curves.notes)
+    curves = read(read_curves, "curves", path, args, column, as_of=day, date_order=args.date_order)
+    assert curves.reading
+    show_reading(curves.reading)
     prices = curves.quotes["price"] * _into_item_units(curves.unit, given, path)
-    return Curves(curves.quotes.assign(price=prices))
+    return Curves(curves.quotes.assign(price=prices), reading=curves.reading)
+
+
+def asked_day(args: argparse.Namespace) -> np.datetime64 | None:
+    """Return the day of ``--as-of``, if it is given."""
+    return parse_date("--as-of", args.as_of).astype("datetime64[D]") if args.as_of else None
+
+
+def up_to(history: PriceHistory, day: np.datetime64) -> PriceHistory:
+    """Return the prices that were known on that day."""
+    known = history.dates.astype("datetime64[D]") <= day
+    if not known.any():
+        raise ValueError(f"No price is known by {day}: the first is that of {history.dates[0]}.")
+    return PriceHistory(history.dates[known], history.prices[known], history.notes)
 
 
 def _on_one_day(
-    args: argparse.Namespace, given: Given, history: PriceHistory | None
-) -> tuple[ForwardCurve, PriceHistory | None]:
-    """Return the curve of the day, and the history as far as it was known then."""
-    asked = parse_date("--as-of", args.as_of) if args.as_of else None
+    args: argparse.Namespace, given: Given
+) -> tuple[np.datetime64 | None, PriceHistory | None, ForwardCurve | None]:
+    """Return the report's day, and the history and the curve as they were known on it.
+
+    The day is that of ``--as-of``, or else that of the curve, or else that of the last price.
+    """
+    asked, curve = asked_day(args), None
+    history = read_history(args, given) if args.prices else None
     last = history.dates[-1].astype("datetime64[D]") if history and history.dates.size else None
-    curves = read_quotes(args.forward, args, given, last if asked is None else asked)
-    with naming(args.forward):
-        curve = curves.on(asked)
-    note(*curve.notes)
-    if curves.dates.size > 1:
-        note(f"Took the curve of {curve.day}; --as-of changes that.")
-    if history and last is not None and curves.dates.size > 1 and last > curve.day:
-        note(f"The history is used up to that day, and not up to {last}.")
-        known = history.dates.astype("datetime64[D]") <= curve.day
-        history = PriceHistory(history.dates[known], history.prices[known], history.notes)
-    elif last is not None and asked is None and abs(last - curve.day) > _STALE:
-        note(f"Warning: the curve is of {curve.day}, but the last price is of {last}.")
-    return curve, history
+    day = last if asked is None else asked
+    if args.forward:
+        curves = read_quotes(args.forward, args, given, day)
+        with naming(args.forward):
+            curve = curves.on(asked)
+            if asked is None:  # Friday's only curve still serves with Monday's price
+                is_beside = (
+                    last is not None and curves.dates.size == 1 and last - curve.day <= _FRESH
+                )
+                day = max(last, curve.day) if last is not None and is_beside else curve.day
+            elif asked > curve.day:
+                curve = curves.carried_to(asked)
+        note(*curve.notes)
+        if curves.dates.size > 1:
+            note(f"Took the curve of {curve.day}; --as-of changes that.")
+        _doubt_if_old(f"The curve in {args.forward.name}", curve.day, day)
+    if history and last is not None and day is not None:
+        if last > day:
+            text = f"The history is used up to {day}, and not up to {last}."
+            is_stale = asked is None and last - day > _FRESH
+            note(
+                Doubt(f"{text} The curve is that much older; --as-of sets the day.")
+                if is_stale
+                else text
+            )
+            history = up_to(history, day)
+        if "y_bar" not in given.values:
+            _doubt_if_old(f"The last price in {args.prices.name}", history.dates[-1], day)
+    return day, history, curve
+
+
+def _doubt_if_old(subject: str, dated: np.datetime64, day: np.datetime64 | None) -> None:
+    if day is not None and (age := day - dated.astype("datetime64[D]")) > _FRESH:
+        note(
+            Doubt(
+                f"{subject} is {age.astype(int):,} days older than the report's day, {day}, but is "
+                "taken to hold still. Get a later file, or give its day with --as-of."
+            )
+        )
 
 
 def gather_evidence(args: argparse.Namespace, given: Given, fit_curve: bool = True) -> Evidence:
@@ -108,13 +162,11 @@ def gather_evidence(args: argparse.Namespace, given: Given, fit_curve: bool = Tr
 
     Both are the exchange's prices, so a stated premium is added to today's price and the curve.
     """
-    history = read_history(args, given) if args.prices else None
-    curve, history = _on_one_day(args, given, history) if args.forward else (None, history)
+    day, history, curve = _on_one_day(args, given)
     fitted = fit = quoted = None
     if history:
         fitted = estimate(history, args.since, reverting=args.reverting, month_ends=args.month_ends)
         note(*fitted.warnings)
-    day = curve.day if curve else history.dates[-1].astype("datetime64[D]") if history else None
     given.setting = Setting(day, curve, published_price="y_bar" not in given.values)
     if curve and fit_curve:
         years = given.labels.years_or_one()

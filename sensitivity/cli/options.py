@@ -55,13 +55,24 @@ def add_labels(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--time-unit", metavar="NAME", help="of time: year, month, week or day")
 
 
-def add_reading(parser: argparse.ArgumentParser, tables: bool = True, prices: bool = False) -> None:
+def add_reading(
+    parser: argparse.ArgumentParser, tables: bool = True, prices: bool = False, since: bool = True
+) -> None:
     """Add the options that settle how a file is read."""
     group = parser.add_argument_group("reading files")
-    if prices:
+    group.add_argument(
+        "--recipe",
+        action="append",
+        default=[],
+        type=Path,
+        metavar="FILE",
+        help="follow a reading from `spotinv read --save`; one for each kind of file",
+    )
+    if prices and since:
         group.add_argument(
             "--since", metavar="DATE", help="use prices from this date on, such as 2020-06"
         )
+    if prices:
         group.add_argument(
             "--column", metavar="NAME", help="the price column, by header or by number"
         )
@@ -74,7 +85,7 @@ def add_reading(parser: argparse.ArgumentParser, tables: bool = True, prices: bo
             action="append",
             default=[],
             metavar="COLUMN=VALUE",
-            help="keep only these rows of a long table; may be repeated",
+            help="keep only these rows, in each file that has them; join values with |",
         )
         group.add_argument(
             "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,"
@@ -106,8 +117,8 @@ def add_market(parser: argparse.ArgumentParser, forward: bool = True) -> None:
         group.add_argument(
             "--as-of",
             metavar="DATE",
-            help="the day it was quoted (default: the file's latest, else the last price's, "
-            "else today)",
+            help="the day to decide on; nothing later is used (default: the curve's day, else the "
+            "last price's, else today)",
         )
 
 
@@ -119,12 +130,17 @@ def add_usage(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="a record of usage, for the demand and its spread",
     )
+    add_map(parser)
+
+
+def add_map(parser: argparse.ArgumentParser) -> None:
+    """Add the naming of columns."""
     parser.add_argument(
         "--map",
         action="append",
         default=[],
         metavar="FIELD=COLUMN",
-        help="which column is a field, or none; in usage, the item or the quantity",
+        help="which column is a field, or none; in usage, the item, quantity or date",
     )
 
 

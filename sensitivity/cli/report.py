@@ -8,6 +8,7 @@ from pathlib import Path
 
 from sensitivity._common.cautions import cautions
 from sensitivity.cli.console import (
+    about_the_run,
     check_destination,
     check_picture,
     is_page,
@@ -23,18 +24,18 @@ from sensitivity.cli.inputs import (
     field_list,
     gather,
     gather_or_example,
-    is_item_file,
     model_options,
 )
-from sensitivity.cli.market import check_market_options, fill_market
+from sensitivity.cli.market import asked_day, check_market_options, fill_market
 from sensitivity.cli.usage import fill_demand
 from sensitivity.decisions.decision import decide
 from sensitivity.decisions.fixed_policies import compare_rules
 from sensitivity.decisions.rows import one_by_one, solved
 from sensitivity.decisions.uncertainty import End, propagate, rests_on_drift
+from sensitivity.files.items.single import is_item_file
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.hedging import outlook
-from sensitivity.market.setting import needs_plan
+from sensitivity.market.setting import Setting, needs_plan
 from sensitivity.reports import comparison
 from sensitivity.reports.advice import Drift
 from sensitivity.reports.item import ItemReport
@@ -156,19 +157,22 @@ def _report_item(args: argparse.Namespace) -> None:
         report = _solve(args, given, *fill_in(given, args))
     else:
         given = gather_or_example(args, args.file)
+        given.setting = Setting(asked_day(args))
         report = _solve(args, given)
     if "premium" in given.values and not (args.prices or args.forward):
         note("premium is not used: it is added to the prices of --forward and --prices.")
+    about = about_the_run(given.setting.day)
     if args.json:
-        print_json(report.as_json())
-    elif args.output:
-        print(report.parts()["decision"])
+        print_json(report.as_json() | {"as_of": str(about.day)})
     else:
-        print_sections(report.sections(with_gradients=bool(args.wrt and report.shown.wrt)))
+        decision, *rest = report.sections(with_gradients=bool(args.wrt and report.shown.wrt))
+        print_sections(
+            [f"{decision}\n  This is as of {about.day}.", *([] if args.output else rest)]
+        )
     if args.output:
         from sensitivity.reports.page import item_page
 
-        write_page(args.output, item_page(report))
+        write_page(args.output, item_page(report, about))
     if args.plot:
         _draw(args.plot, report)
 

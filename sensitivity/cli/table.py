@@ -1,15 +1,21 @@
 """``spotinv report`` for a table of items."""
 
 import argparse
-import collections
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import REVERSION, SHORTAGE
-from sensitivity._common.formatting import counted, examples
-from sensitivity.cli.console import is_page, note, print_json, write_page
+from sensitivity._common.formatting import counted
+from sensitivity.cli.console import (
+    about_the_run,
+    is_page,
+    note,
+    print_json,
+    show_reading,
+    write_page,
+)
 from sensitivity.cli.inputs import (
     INTEREST_ON_TOP,
     Given,
@@ -18,16 +24,17 @@ from sensitivity.cli.inputs import (
     mapping,
     model_options,
 )
-from sensitivity.cli.market import fill_market
+from sensitivity.cli.market import asked_day, fill_market
 from sensitivity.cli.reading import read
 from sensitivity.cli.usage import demands_by_row
-from sensitivity.files.items.doubts import doubts
+from sensitivity.files.items.doubts import by_rows, doubts
 from sensitivity.files.items.records import Records, read_records
 from sensitivity.files.items.seasons import parse_season
 from sensitivity.files.names import LABELS
 from sensitivity.files.output import appending, as_csv, check_table_path
+from sensitivity.files.reading import Doubt
 from sensitivity.files.units.amounts import SHARE
-from sensitivity.market.setting import NEED_A_PLAN
+from sensitivity.market.setting import NEED_A_PLAN, Setting
 from sensitivity.reports.table import Items, solve_table
 from spotinv_jax.extend import get_model
 from spotinv_jax.fields import INPUTS, per_time
@@ -74,6 +81,7 @@ def _fields(args: argparse.Namespace, records: Records) -> tuple[Items, list[str
         notes.append(f"{args.usage.name} gives the demand and its spread where the table does not.")
     if args.season:
         seasons = dict.fromkeys(numbers.index, parse_season(args.season))
+    given.setting = Setting(asked_day(args))
     planned = numbers.filter(NEED_A_PLAN).notna().any(axis=1) | numbers.index.isin(list(seasons))
     drift_error = 0.0
     if args.prices or args.forward:
@@ -91,24 +99,25 @@ def _fields(args: argparse.Namespace, records: Records) -> tuple[Items, list[str
     elif (unknown := numbers.filter(["mu", "sigma", *REVERSION]).isna().all(axis=1)).any():
         numbers.loc[unknown & ~numbers.index.isin(list(records.problems)), ["mu", "sigma"]] = 0.0
         notes.append("Where mu and sigma are both empty, the price is taken to be steady.")
+    if (driftless := numbers["mu"].isna() & numbers["sigma"].notna()).any():
+        numbers.loc[driftless & ~numbers.index.isin(list(records.problems)), "mu"] = 0.0
+        notes.append("Where mu is empty, the price is taken to have no drift.")
     if SHARE in numbers:
         in_money = numbers.pop(SHARE) * numbers["y_bar"]
         numbers["holding_cost"] = numbers["holding_cost"].fillna(in_money)
         notes.append(INTEREST_ON_TOP)
     items = Items(numbers, planned, seasons, given.setting, drift_error)
-    return items, [*notes, *_doubts(numbers, records.labels)]
-
-
-def _doubts(numbers: pd.DataFrame, labels: pd.Series) -> list[str]:
-    """Give one warning for each field, with the first row's words."""
-    rows: dict[str, dict[int, str]] = collections.defaultdict(dict)
-    for row, values in numbers.to_dict("index").items():
-        for name, text in doubts(values, labels[row]).items():
-            rows[name][row] = text
-    return [
-        f"Warning, in row{'s' * (len(x) > 1)} {examples(list(x))}: {next(iter(x.values()))}"
-        for x in rows.values()
-    ]
+    # The reading has its own doubts. These are about what the other files brought to each row.
+    before = records.numbers.to_dict("index")
+    later = {
+        row: {
+            n: x for n, x in doubts(values, labels).items() if n not in doubts(before[row], labels)
+        }
+        for (row, values), labels in zip(
+            numbers.to_dict("index").items(), records.labels, strict=True
+        )
+    }
+    return items, [*notes, *by_rows(later)]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -120,8 +129,8 @@ def run(args: argparse.Namespace) -> None:
         check_table_path(args.output)
     stated, labels = flagged(args)
     shared = {"mapped": mapping(args), "labels": labels, "stated": stated}
-    records = read(read_records, args.file, args, tuple(INPUTS), **shared)
-    note(*records.notes)
+    records = read(read_records, "items", args.file, args, tuple(INPUTS), **shared)
+    show_reading(records.reading)
     items, notes = _fields(args, records)
     note(*notes)
 
@@ -130,15 +139,23 @@ def run(args: argparse.Namespace) -> None:
     if args.output and is_page(args.output):
         from sensitivity.reports.page import table_page
 
-        write_page(
-            args.output, table_page(args.file.name, frame, records.labels, [*records.notes, *notes])
-        )
+        plain = [text for text in notes if not isinstance(text, Doubt)]
+        about = about_the_run(items.setting.day)
+        write_page(args.output, table_page(args.file.name, frame, records.labels, plain, about))
     elif args.output:
         with appending(args.output, Path.unlink) as (append, file):
             append(frame)
         summary += f"; written to {file}"
     if args.json:
-        print_json({"model": options["model"], "items": frame.to_dict("records")})
+        print_json(
+            {
+                "model": options["model"],
+                "as_of": str(about_the_run(items.setting.day).day),
+                "items": frame.to_dict("records"),
+            }
+        )
     elif not args.output:
         print(as_csv(frame), end="")
+    if items.setting.day is not None:
+        note(f"This is as of {items.setting.day}.")
     note(f"{summary}.")

@@ -2,16 +2,20 @@
 
 import argparse
 import dataclasses
+from typing import Any
 
 import pandas as pd
 
 from sensitivity._common.figures import Labels
 from sensitivity._common.formatting import examples
-from sensitivity.cli.console import note
+from sensitivity.cli.console import note, show_reading
 from sensitivity.cli.inputs import Given, mapping
-from sensitivity.cli.reading import read
+from sensitivity.cli.reading import read, where_for
 from sensitivity.estimation.demand import DemandEstimate, estimate_demand
+from sensitivity.estimation.prices import parse_date
 from sensitivity.files.items.records import Records
+from sensitivity.files.reading import Doubt
+from sensitivity.files.selection import key
 from sensitivity.files.text import naming
 from sensitivity.files.units.conversion import factor
 from sensitivity.files.units.parsing import Unit
@@ -22,19 +26,28 @@ from spotinv_jax.fields import per_time
 _LISTED_CODES = 50
 
 
+def _read(args: argparse.Namespace, **more: Any) -> Usage:
+    mapped, day = mapping(args, usage=True), args.as_of and parse_date("--as-of", args.as_of)
+    options = {"item": mapped.get("item"), "date": mapped.get("date"), "as_of": day, **more}
+    column = mapped.get("quantity")
+    return read(
+        read_usage, "usage", args.usage, args, column, date_order=args.date_order, **options
+    )
+
+
 def load_usage(args: argparse.Namespace) -> Usage:
-    """Read ``--usage``, and pass on its notes."""
-    mapped = mapping(args, usage=True)
-    columns = {"item": mapped.get("item"), "date_order": args.date_order}
-    usage = read(read_usage, args.usage, args, mapped.get("quantity"), **columns)
-    note(*usage.notes)
+    """Read ``--usage``, and say how."""
+    usage = _read(args)
+    assert usage.reading
+    show_reading(usage.reading)
     return usage
 
 
 def estimate_for(usage: Usage, given: Given) -> DemandEstimate:
     """Estimate one item's demand in its unit of quantity, over its lead time."""
     scale = factor("stock", Unit(quantity=usage.unit), given.labels)
-    usage = dataclasses.replace(usage, quantities=usage.quantities * scale)
+    if scale != 1:
+        usage = dataclasses.replace(usage, quantities=usage.quantities * scale)
     return estimate_demand(
         usage, given.values.get("lead_time", 0.0) * given.labels.years_or_one() or None
     )
@@ -65,13 +78,32 @@ def fill_demand(given: Given, args: argparse.Namespace) -> tuple[DemandEstimate,
     return found, per_time(errors, years)
 
 
+def _site_column(
+    usage: Usage, texts: pd.DataFrame, codes: pd.Series
+) -> tuple[str, pd.Series] | None:
+    """Find a column of the usage that tells an item's several rows apart, and each row's value."""
+    assert usage.reading
+    repeated = codes.notna() & codes.duplicated(keep=False)
+    for header, values in usage.reading.splits.items() if repeated.any() else ():
+        for _, cells in texts.items():
+            own = cells.map(key)
+            if len(set(own[repeated]) & set(map(key, values))) > 1:
+                return header, own
+    return None
+
+
 def demands_by_row(args: argparse.Namespace, records: Records) -> dict[int, DemandEstimate]:
     """Match the usage to a table's rows by their codes, and name the codes that match nothing."""
-    usage = load_usage(args)
+    usage = _read(args)
+    assert usage.reading
     matches = [cells.map(usage.find) for _, cells in records.extras.items()]
     codes = max(
         matches, key=lambda x: x.nunique(), default=pd.Series(None, records.numbers.index, object)
     )
+    site = _site_column(usage, records.extras, codes)
+    settled = [x for x in usage.reading.doubts if site and x.startswith(repr(site[0]))]
+    doubts = tuple(x for x in usage.reading.doubts if x not in settled)
+    show_reading(dataclasses.replace(usage.reading, doubts=doubts))
     if codes.isna().all():
         raise ValueError(
             f"No column of {args.file.name} holds the codes of {args.usage.name} "
@@ -83,12 +115,24 @@ def demands_by_row(args: argparse.Namespace, records: Records) -> dict[int, Dema
         (f"Codes in {args.usage.name} that match no item", sorted(set(usage.codes) - set(codes))),
     ):
         note(*[f"{what} ({len(names):,}): {examples(names, _LISTED_CODES)}."] * bool(names))
+    repeated, by_site = codes.notna() & codes.duplicated(keep=False), {}
+    if site:
+        note(f"An item with several rows gets the usage of each row's {site[0]}.")
+        for value in set(site[1][repeated]) & set(map(key, usage.reading.splits[site[0]])):
+            by_site[value] = _read(args, where=where_for(args.usage, args) | {site[0]: value})
+    elif repeated.any():
+        listed = examples(codes[repeated].unique().tolist())
+        note(Doubt(f"These items have several rows, and each gets all their usage: {listed}."))
     found = {}
     for row, code in codes.dropna().items():
+        its_usage = by_site.get(site[1][row]) if site and repeated[row] else usage
+        if its_usage is None or its_usage.find(code) is None:
+            note(f"{code} has no usage at the site of row {row}.")
+            continue
         labels: Labels = records.labels[row]
         given = Given(records.numbers.loc[row].dropna().to_dict(), texts=dict(vars(labels)))
         try:
-            found[row] = estimate_for(usage[code], given)
+            found[row] = estimate_for(its_usage[code], given)
         except ValueError as error:
             note(f"{code}: {error}")
         else:

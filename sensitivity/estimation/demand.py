@@ -14,7 +14,7 @@ from sensitivity._common.formatting import counted, examples
 from sensitivity.files.usage.reading import Usage
 from spotinv_jax._core.display import Displayed, Section
 
-_DAYS = {"day": 1, "week": 7, "fortnight": 14}
+_DAYS = {"day": 1, "week": 7, "fortnight": 14, "four weeks": 28}
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 _FEWEST_PERIODS = 4
 # The spread is measured over whole weeks, so that the days of the week cancel. Without a lead
@@ -152,7 +152,8 @@ def estimate_demand(usage: Usage, lead_time: float | None = None) -> DemandEstim
 def _days_in(starts: pd.DatetimeIndex, period: str) -> np.ndarray:
     if period in _DAYS:
         return np.full(len(starts), _DAYS[period])
-    return ((starts + pd.DateOffset(months=_MONTHS[period])) - starts).days.to_numpy()
+    months = starts.to_numpy("datetime64[D]").astype("datetime64[M]")
+    return ((months + _MONTHS[period]).astype("datetime64[D]") - months).astype(int)
 
 
 def _weekdays(series: pd.Series) -> np.ndarray:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from sensitivity._common.constants import STOCK_PARTS
 from sensitivity.files.numbers import clean
 from sensitivity.files.units.parsing import Unit, UnitError, parse_unit
+from spotinv_jax.fields import INPUTS, suggest
 
 _SYMBOLS = {
     "κ": "reversion_rate",
@@ -132,6 +133,13 @@ def _is_unit(text: str, field: str) -> bool:
         return not parse_unit(f"in {text}", field).others
     except UnitError:
         return False
+
+
+def field_for(label: str) -> str:
+    """Return the input that `label` names, or raise `ValueError`."""
+    if said := heading(label, INPUTS):
+        return said.name
+    raise ValueError(f"Unknown field {label!r}. {suggest(canonical(label), INPUTS)}")
 
 
 def unit_of(label: str) -> str:

@@ -1,5 +1,6 @@
 """Numbers as people write them. The decimal mark is decided from whole columns."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -65,6 +66,7 @@ def meanings(cell: str) -> dict[str, float]:
     }
 
 
+@functools.lru_cache(maxsize=2**16, typed=True)  # a table's cells repeat, and each is tried often
 def is_number(cell: str) -> bool:
     """Whether the cell is a number under some decimal mark."""
     return bool(meanings(cell))

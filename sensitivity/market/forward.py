@@ -8,6 +8,7 @@ import numpy as np
 import scipy  # its parts take up to half a second to load, so they do that on first use
 
 from sensitivity._common.formatting import counted
+from sensitivity.files.reading import Doubt
 from spotinv_jax._core.display import Displayed, Section
 
 # The reversion rates to start from, as multiples of one over the longest maturity.
@@ -175,10 +176,11 @@ def unit_doubt(maturities: np.ndarray, prices: np.ndarray, y_bar: float | None) 
     near = prices[np.argmin(maturities)]
     if y_bar is None or 1 / _OTHER_UNIT < near / y_bar < _OTHER_UNIT:
         return []
-    return [
-        f"Warning: the curve starts at {near:g}, which is {near / y_bar:.3g} times the spot price. "
-        "Is one of them in another unit, such as cents?"
-    ]
+    text = (
+        f"The curve starts at {near:g}, which is {near / y_bar:.3g} times the spot price. Is one "
+        "of them in another unit, such as cents?"
+    )
+    return [Doubt(text)]
 
 
 def _misfit(t: np.ndarray, residuals: np.ndarray) -> list[str]:

@@ -19,6 +19,7 @@ from sensitivity._common.figures import Labels, percent
 from sensitivity._common.formatting import counted
 from sensitivity.files.names import LABELS, canonical, heading
 from sensitivity.reports import drawing
+from sensitivity.reports.about import About
 from spotinv_jax.fields import INPUTS
 
 if TYPE_CHECKING:
@@ -56,16 +57,18 @@ def _svg(draw: Callable[[Axes], object], inches: tuple[float, float] = _INCHES) 
     return Markup(re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :]))
 
 
-def _render(name: str, **values: Any) -> str:
-    return _TEMPLATES.get_template(name).render(date=datetime.date.today().isoformat(), **values)
+def _render(name: str, about: About, **values: Any) -> str:
+    today = datetime.date.today().isoformat()
+    return _TEMPLATES.get_template(name).render(date=today, run=about, **values)
 
 
-def item_page(report: "ItemReport") -> str:
+def item_page(report: "ItemReport", about: About) -> str:
     """Return the page for one item."""
     market, plan, solved = report.market, report.plan, report.everything.solution.ok
     history, forward = (market.history, market.forward) if market else (None, None)
     return _render(
         "item.html",
+        about,
         title=report.name or "Buying decision",
         parts=report.parts(),
         ordering=report.decision.order_now > 0,
@@ -95,7 +98,9 @@ def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -
     }
 
 
-def table_page(title: str, frame: pd.DataFrame, labels: pd.Series, notes: list[str]) -> str:
+def table_page(
+    title: str, frame: pd.DataFrame, labels: pd.Series, notes: list[str], about: About
+) -> str:
     """Return the overview of a table of items, with those to order today first."""
     extras = frame.columns[: frame.columns.get_loc("mu")]
     own = [x for x in extras if canonical(x) not in LABELS and not heading(x, INPUTS)]
@@ -111,4 +116,4 @@ def table_page(title: str, frame: pd.DataFrame, labels: pd.Series, notes: list[s
     summary = f"Order {len(rows['order']):,} of {counted(len(frame), 'item')} today."
     if len(rows["wait"]) == len(frame):
         summary = "Wait: no item needs an order today."
-    return _render("table.html", title=title, summary=summary, notes=notes, **rows)
+    return _render("table.html", about, title=title, summary=summary, notes=notes, **rows)

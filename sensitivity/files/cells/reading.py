@@ -88,6 +88,11 @@ def _choose_sheet(
     return tables[names[0]]
 
 
+def every_table(path: Path, encoding: str | None) -> list[Table]:
+    """Return a file's table, or that of each sheet."""
+    return list(_read_tables(read_bytes(path), path.suffix.lower(), encoding, bool)[0].values())
+
+
 def sheet_names(path: Path) -> list[str]:
     """Return the names of a workbook's sheets, or none for any other file."""
     data = read_bytes(path)

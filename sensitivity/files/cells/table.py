@@ -8,6 +8,8 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from sensitivity.files.reading import Account
+
 MAX_CELLS = 20_000_000
 MAX_UNPACKED_BYTES = 200 * 2**20
 
@@ -41,14 +43,19 @@ class Table:
     """The cells of a file as typed, without its empty rows and columns.
 
     Rows and columns are labelled by their numbers in the file, from 1. `delimiter` is
-    None for a workbook, and empty for records. `notes` gathers what the user should know
+    None for a workbook, and empty for records. `account` gathers what the user should know
     about the reading.
     """
 
     cells: pd.DataFrame
     delimiter: str | None
-    notes: list[str]
     hidden: bool = False
+    account: Account = dataclasses.field(default_factory=Account)
+
+    @property
+    def notes(self) -> list[str]:
+        """The account's sentences."""
+        return self.account.notes
 
     @classmethod
     def of(
@@ -59,10 +66,10 @@ class Table:
         used = sorted({i for row in filled.values() for i, cell in enumerate(row) if cell.strip()})
         check_cell_count(len(filled) * len(used))
         columns = {i + 1: [row[i] if i < len(row) else "" for row in filled.values()] for i in used}
-        return cls(pd.DataFrame(columns, index=list(filled), dtype=object), delimiter, [], hidden)
+        return cls(pd.DataFrame(columns, index=list(filled), dtype=object), delimiter, hidden)
 
     def with_cells(self, cells: pd.DataFrame) -> "Table":
-        """Return the table with other cells, and the same list of notes."""
+        """Return the table with other cells, and the same account."""
         return dataclasses.replace(self, cells=cells)
 
 

@@ -10,6 +10,7 @@ from sensitivity.files.cells.table import Table
 from sensitivity.files.curves.deliveries import (
     Delivery,
     is_whole_date,
+    label_reader,
     parse_delivery,
     whole_days,
 )
@@ -17,6 +18,7 @@ from sensitivity.files.history import spellings, values
 from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.names import unit_of
 from sensitivity.files.numbers import clean, is_number
+from sensitivity.files.reading import left_out
 
 _SAMPLED_ROWS = 150
 _HEADER_SEARCH_ROWS = 20
@@ -49,21 +51,15 @@ def read_across(
     body = body[body[named].map(is_number).any(axis=1)]
     dated = body.drop(columns=named).map(lambda cell: is_whole_date(cell, today))
     days = pd.Series([None] * len(body), body.index, object)
+    used: dict[int, tuple[str, ...]] = {}
     if dated.to_numpy().any():
         column = dated.sum().idxmax()
-        values.left_out(
-            table.notes, "with no date", [f"row {x}" for x in body.index[~dated[column]]]
-        )
+        left_out(table.notes, "with no date", [f"row {x}" for x in body.index[~dated[column]]])
         body = body[dated[column]]
         days = whole_days(body[column], order, table.notes)
+        used[column] = "date", "", f"{clean(body[column].iloc[-1])} → {days.iloc[-1]}"
     elif len(body) > 1:
         raise ValueError("The contracts run across, but the rows have no dates. Keep one row.")
-    if unused := [
-        header[c] or f"column {c}"
-        for c in dated
-        if body[c].map(is_number).any() and not dated[c].any()
-    ]:
-        table.notes.append(f"Not used, since they name no contract: {', '.join(unused)}.")
     layout = TableLayout(0, spellings.meanings, body[:0], cells.loc[[row]], body, body[:0])
     labels = pd.Series({c: clean(header[c]) for c in named})
     whole = (
@@ -71,14 +67,14 @@ def read_across(
         if any(is_whole_date(x, today) for x in labels)
         else {}
     )
-    parts = []
+    parts, read = [], label_reader(labels[[c not in whole for c in named]], today)
     for c in named:
         prices = values.prices_in(table, layout, body, c, decimal).dropna()
         quoted = days[prices.index]
         deliveries = [
-            Delivery(whole[c]) if c in whole else parse_delivery(labels[c], day or today)
-            for day in quoted
+            Delivery(whole[c]) if c in whole else read(labels[c], day or today) for day in quoted
         ]
+        used[c] = "price", "", f"{labels[c]} → {deliveries[-1]}" if deliveries else ""
         parts.append(
             pd.DataFrame(
                 {
@@ -92,5 +88,6 @@ def read_across(
     quotes = pd.concat(parts)
     if missing := len(body) * len(named) - len(quotes):
         table.notes.append(f"Left out {counted(missing, 'cell')} with no price.")
-    quotes.attrs["unit"] = unit_of(labels.iloc[0])
+    quotes.attrs["unit"], quotes.attrs["header"] = unit_of(labels.iloc[0]), labels.iloc[0]
+    values.account_for(table, layout, used)
     return quotes

@@ -2,7 +2,9 @@
 
 import calendar
 import datetime
+import functools
 import re
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import pandas as pd
@@ -17,6 +19,9 @@ from sensitivity.files.units.words import TIMES
 
 _MONTH_LETTERS = "fghjkmnquvxz"
 _YEAR = r"[ '/-]*(\d{4}|\d\d)"
+_PROMPT = re.compile(
+    r"\b(spot|cash|prompt|day.?ahead|within.?day|next.?day|d\.?a|w\.?d|physical)\b"
+)
 _ORDINALS = {"front": 1, "first": 1, "second": 2, "third": 3, "fourth": 4}
 # The first month of a strip, and how many it has.
 _STRIPS = {
@@ -48,6 +53,9 @@ class Delivery(NamedTuple):
         """The day that stands for it. A strip's price is that of its middle month."""
         return self.start and _months_after(self.start, max(self.months - 1, 0) // 2)
 
+    def __str__(self) -> str:
+        return str(self.day) if self.start else f"{self.tenor / YEARS['month']:.3g} months away"
+
     def covers(self, other: "Delivery") -> bool:
         """Whether `other` is a shorter delivery within this strip."""
         if not self.start or not other.start or self.months <= max(other.months, 1):
@@ -60,11 +68,62 @@ def _months_after(day: datetime.date, months: int) -> datetime.date:
     return datetime.date(year, month + 1, min(day.day, calendar.monthrange(year, month + 1)[1]))
 
 
+LabelReader = Callable[[str, datetime.date], Delivery | None]
+
+
+def label_reader(labels: Iterable[str], today: datetime.date) -> LabelReader:
+    """Return a reader of these labels under one scheme, which is chosen from all of them.
+
+    On its own, "M27" may be June 2027 or 27 months away, and "HG2" February 2032 or the second
+    contract. The labels beside it decide.
+    """
+    texts = {key(x) for x in labels if not is_prompt(x)}
+    if _are_ranks(texts, today):
+        return _as_rank
+    tenors = sum(_tenor(x) is not None and not _dated(x, today) for x in texts)
+    dates = sum(_tenor(x) is None and bool(_dated(x, today)) for x in texts)
+
+    @functools.cache
+    def read(cell: str, quoted: datetime.date) -> Delivery | None:
+        found = _dated(key(cell), quoted) if dates > tenors else None
+        return found or parse_delivery(cell, quoted) or (Delivery() if is_prompt(cell) else None)
+
+    return read
+
+
+def is_prompt(cell: str) -> bool:
+    """Whether a label is that of a price for delivery at once, however a vendor words it."""
+    return bool(_PROMPT.search(key(cell))) and not _dated(key(cell), datetime.date.today())
+
+
+def _are_ranks(texts: set[str], today: datetime.date) -> bool:
+    """Whether the labels are one product's code, followed by 1, 2, 3 and so on."""
+    parts = [re.fullmatch(r"([a-z]{2,4}) ?(\d\d?)(?: comdty)?", x) for x in texts]
+    if len(parts) < 2 or None in parts or len({x[1] for x in parts if x}) > 1:
+        return False
+    counts, code = sorted(int(x[2]) for x in parts if x), next(x[1] for x in parts if x)
+    if counts != list(range(1, len(counts) + 1)) or code in TENOR_UNITS or month_or_quarter(code):
+        return False
+    first = _dated(f"{code}1", today)  # CLZ1 and CLZ2 were two Decembers, in 2021
+    return not (len(code) > 2 and first and first.start and 0 <= (first.start - today).days < 400)
+
+
+def _as_rank(cell: str, _: datetime.date) -> Delivery:
+    return Delivery(
+        tenor=0 if is_prompt(cell) else int(re.findall(r"\d+", cell)[0]) * YEARS["month"]
+    )
+
+
 def parse_delivery(cell: str, quoted: datetime.date) -> Delivery | None:
     """Read a tenor, a rank, a month, a strip or a contract's code, but no whole date."""
     text = key(cell)
-    if (tenor := _tenor(text)) is not None:
+    is_month = month_or_quarter(text.rstrip("0123456789")) and len(text) > 4
+    if not is_month and (tenor := _tenor(text)) is not None:
         return Delivery(tenor=tenor)
+    return _dated(text, quoted)
+
+
+def _dated(text: str, quoted: datetime.date) -> Delivery | None:
     found = []
     for digits, month, months in _candidates(text):
         # A short year is the first such year that is not well before the quote.

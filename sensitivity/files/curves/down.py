@@ -1,7 +1,6 @@
 """A table with a row for each quote."""
 
 import datetime
-import functools
 import re
 from collections.abc import Callable
 
@@ -12,7 +11,9 @@ from sensitivity.files.cells.table import Table
 from sensitivity.files.curves.deliveries import (
     TENOR_UNITS,
     Delivery,
+    is_prompt,
     is_whole_date,
+    label_reader,
     parse_delivery,
     whole_days,
 )
@@ -22,7 +23,8 @@ from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.history.series import check_one_series
 from sensitivity.files.names import unit_of
 from sensitivity.files.numbers import clean, is_missing, is_number
-from sensitivity.files.selection import key
+from sensitivity.files.reading import left_out
+from sensitivity.files.selection import each_distinct, key
 
 _SAMPLED_ROWS = 150
 _TENORS = re.compile(r"(maturity|tenor|term|t|time|years|months|weeks|days)\b.*")
@@ -62,7 +64,7 @@ def delivery_columns(table: Table, today: datetime.date) -> dict[int, tuple[str,
         known = cells[priced].map(is_label).astype(bool)
         if known.sum() > len(known) / 2:
             whole = table.cells[column]
-            rows = whole.map({cell: is_label(cell) for cell in whole.unique()}).astype(bool)
+            rows = (each_distinct(whole, is_label) | each_distinct(whole, is_prompt)).astype(bool)
             rows[above.index] = False
             found[column] = (
                 " ".join(map(key, above)) if "(" in "".join(above[-1:]) else header,
@@ -76,6 +78,10 @@ def _roles(
 ) -> tuple[int, int | None]:
     """Return the column of the deliveries, and that of the quotes' days if there is one."""
     cells = {c: table.cells.loc[rows, c] for c, (_, rows) in found.items()}
+    cells = {
+        c: x[~each_distinct(x, is_prompt).astype(bool)] if x.nunique() > 1 else x
+        for c, x in cells.items()
+    }
     dates = [
         c for c, x in cells.items() if all(is_whole_date(y, today) for y in x.head(_SAMPLED_ROWS))
     ]
@@ -85,7 +91,8 @@ def _roles(
             c: whole_days(cells[c][cells[c].map(spellings.meanings).astype(bool)], order, [])
             for c in dates
         }
-        first = min(dates, key=lambda c: (min(days[c]), max(days[c])))
+        # The running month's first day is before its quote, but most deliveries are after it.
+        first = min(dates, key=lambda c: sorted(days[c])[len(days[c]) // 2])
         # A quote's day repeats, or nearly. An expiry moves on by weeks with each row.
         span = (max(days[first]) - min(days[first])).days
         if days[first].duplicated().any() or span < 7 * len(days[first]):
@@ -129,7 +136,7 @@ def read_down(
     for row, cell in stray[stray.index.isin(body.index)].items():
         if not is_missing(cell) and not spellings.SUMMARY.search(cell):
             raise ValueError(f"In row {row}, {clean(cell)!r} is not a maturity. {HINT}")
-    values.left_out(table.notes, "with a price but no maturity", [f"row {x}" for x in stray.index])
+    left_out(table.notes, "with a price but no maturity", [f"row {x}" for x in stray.index])
     rows = body[known.iloc[first:end]]
     days = pd.Series([None] * len(rows), rows.index, object)
     if quoted:
@@ -142,7 +149,7 @@ def read_down(
         )
     labels = rows[delivered].map(clean)
     prices = values.prices_in(table, layout, rows, chosen, decimal)
-    values.left_out(table.notes, "with a missing price", list(labels[prices.isna()]))
+    left_out(table.notes, "with a missing price", list(labels[prices.isna()]))
     quotes = pd.DataFrame({"day": days, "label": labels, "price": prices})
     quotes["delivery"] = _deliveries(table, header, labels, days, today, order)
     quotes = quotes[prices.notna()]
@@ -150,7 +157,23 @@ def read_down(
         positive = quotes[quotes["price"] > 0]
         slots = pd.factorize(pd.Series(zip(positive["day"], positive["delivery"], strict=True)))[0]
         check_one_series(layout, chosen, positive.assign(date=slots))
-    quotes.attrs["unit"] = unit_of(layout.name(chosen))
+    quotes.attrs["unit"], quotes.attrs["header"] = unit_of(layout.name(chosen)), layout.name(chosen)
+    if len(quotes):
+        last, row = quotes.iloc[-1], quotes.index[-1]
+        used = {
+            delivered: ("delivery", "", f"{last['label']} → {last['delivery']}"),
+            chosen: (
+                "price",
+                quotes.attrs["unit"].strip("()[] "),
+                f"{clean(rows.at[row, chosen])} → {last['price']:g}",
+            ),
+        }
+        used |= (
+            {quoted: ("date", "", f"{clean(cells.at[row, quoted])} → {last['day']}")}
+            if quoted
+            else {}
+        )
+        values.account_for(table, layout, used)
     return quotes
 
 
@@ -200,7 +223,7 @@ def _deliveries(
                 '"maturity (months)".'
             )
         table.notes.append("Took the maturities to be in years.")
-    read = functools.cache(parse_delivery)
+    read = label_reader([x for x in kinds if not kinds[x] and x not in bare], today)
     found = [
         Delivery(whole[row]) if kinds[label]
         else Delivery(tenor=bare[label] * (unit or 1.0)) if label in bare

@@ -11,12 +11,10 @@ import pandas as pd
 
 from sensitivity._common.constants import YEAR, YEARS
 from sensitivity._common.formatting import counted
-from sensitivity.files.cells.reading import read_table
 from sensitivity.files.curves.quotes import holds_quotes, quotes_in
-from sensitivity.files.history.values import left_out
-from sensitivity.files.prices import check_options
-from sensitivity.files.selection import Where, select
-from sensitivity.files.text import naming
+from sensitivity.files.opening import opening
+from sensitivity.files.reading import Reading, left_out
+from sensitivity.files.selection import Where
 from spotinv_jax._core.display import Displayed, Section
 
 # A contract for this month may be written as its first day.
@@ -47,11 +45,14 @@ class Curves(Displayed):
         What was left out and what was chosen in reading the file, as sentences.
     unit
         What the header says of the prices' unit. They are as written, and not converted.
+    reading
+        How the file was read, if it came from one.
     """
 
     quotes: pd.DataFrame
     notes: tuple[str, ...] = ()
     unit: str = ""
+    reading: Reading | None = None
 
     @property
     def dates(self) -> np.ndarray:
@@ -81,7 +82,11 @@ class Curves(Displayed):
             raise ValueError(f"No curve was quoted by {day}: the first is that of {dates[0]}.")
         rows = self.quotes[self.quotes["date"] == known[-1]]
         expired = rows["maturity"] < _JUST_BEGUN
-        if expired.any() and (dates.size == 1 or expired.all()):
+        if expired.all() and day is not None:
+            raise ValueError(f"Every contract on the curve of {known[-1]} has expired by {day}.")
+        # A curve that does not say its day may well be older than the one that was assumed.
+        is_dated = self.reading and any(x.field == "date" for x in self.reading.columns)
+        if expired.all() or (expired.any() and dates.size == 1 and day is None and not is_dated):
             raise ValueError(
                 f"The delivery date {rows['contract'].iloc[0]} is before {known[-1]}, the day of "
                 "the spot price. Give the day on which the curve was quoted with --as-of."
@@ -92,6 +97,18 @@ class Curves(Displayed):
             raise ValueError(f"The curve of {known[-1]} has no positive price.")
         columns = (rows[name].to_numpy() for name in ("price", "contract"))
         return ForwardCurve(known[-1], np.maximum(rows["maturity"].to_numpy(), 0), *columns, notes)  # type: ignore[call-arg]
+
+    def carried_to(self, day: np.datetime64) -> ForwardCurve:
+        """Return the curve that was known on `day`, with its maturities counted from that day."""
+        quoted = self.on(day).day
+        rows = self.quotes[self.quotes["date"] == quoted]
+        left = (rows["delivery"].to_numpy("datetime64[D]") - day) / YEAR
+        moved = rows.assign(maturity=np.where(np.isnan(left), rows["maturity"], left))
+        curve = Curves(moved).on(day)
+        # Of the contracts that have begun since, only the latest stands for today's price.
+        first = max(np.count_nonzero(curve.maturities == 0) - 1, 0)
+        _, maturities, prices, labels, notes = curve
+        return ForwardCurve(quoted, maturities[first:], prices[first:], labels[first:], notes)
 
     def __repr__(self) -> str:
         dates = self.dates
@@ -116,6 +133,7 @@ def read_curves(
     sheet: str | None = None,
     encoding: str | None = None,
     where: Where | None = None,
+    recipe: str | os.PathLike[str] | None = None,
 ) -> Curves:
     """Read one forward curve, or one for each day, as an exchange publishes them.
 
@@ -129,7 +147,7 @@ def read_curves(
         The price column's header, or its number from 1.
     as_of
         The day of the quotes, if the table does not give it. By default, today.
-    date_order, decimal, sheet, encoding, where
+    date_order, decimal, sheet, encoding, where, recipe
         As in `read_prices`.
 
     Returns
@@ -141,12 +159,15 @@ def read_curves(
     ValueError
         If the file cannot be read, or could be read in two ways. The message names the remedy.
     """
-    check_options(decimal, date_order)
+    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "date_order": date_order}
     today = np.datetime64(str(as_of or datetime.date.today())).astype("datetime64[D]").item()
-    with naming(path := Path(path)):
-        table = select(read_table(path, holds_quotes, sheet, encoding), where)
-        found = quotes_in(table, today, column, date_order, decimal)
-        unit, days = found.attrs["unit"], found["day"].dropna()
+    with opening("curves", Path(path), holds_quotes, where, recipe, **options) as file:
+        table, column = file.table, file.column_of("price", column)
+        found = quotes_in(table, today, column, file.date_order, file.decimal)
+        unit, days = (
+            file.unit_of(found.attrs["header"]) or found.attrs["unit"],
+            found["day"].dropna(),
+        )
         if found.empty:
             raise ValueError("The curve has no prices.")
         if days.empty and any(x.start for x in found["delivery"]):
@@ -155,7 +176,7 @@ def read_curves(
             # One curve, whose contracts last traded at different times, is that of the latest.
             found = found.assign(day=max(days, default=today))
         quotes = _tidy(_without_overlaps(found, table.notes), table.notes)
-    return Curves(quotes, tuple(table.notes), unit)
+        return Curves(quotes, tuple(map(str, table.notes)), unit, file.close(len(quotes)))
 
 
 def _without_overlaps(found: pd.DataFrame, notes: list[str]) -> pd.DataFrame:

@@ -38,7 +38,8 @@ class TableLayout(NamedTuple):
 
     def labels(self, column: int) -> list[str]:
         """Return the header cells above `column`, from the top."""
-        return [clean(cell) for cell in self.header[column] if cell.strip()]
+        cells = self.header.to_numpy()[:, self.header.columns.get_loc(column)]
+        return [clean(cell) for cell in cells if cell.strip()]
 
     def name(self, column: int) -> str:
         """Return the column's header as one string, or its number if it has none."""
@@ -94,9 +95,13 @@ def has_dates(table: Table) -> bool:
     )
 
 
-def find_layout(table: Table, is_value: Callable[[str], bool] = is_number) -> TableLayout:
-    """Split the table into titles, header, body and footer."""
-    columns = _date_columns(table)
+def find_layout(
+    table: Table, is_value: Callable[[str], bool] = is_number, dates: str | None = None
+) -> TableLayout:
+    """Split the table into titles, header, body and footer. `dates` may name their column."""
+    columns, head = _date_columns(table), table.cells.head(_SAMPLED_ROWS)
+    if dates is not None:  # a column of that name comes first
+        columns.sort(key=lambda found: key(dates) not in map(key, head[found[0]]))
     for column in [columns[0][0]] if columns else table.cells:
         for row, cell in table.cells[column].items():
             if isinstance(cell, Uncomputed):

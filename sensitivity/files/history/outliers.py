@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import YEAR
+from sensitivity.files.reading import Doubt
 
 # A move is suspect if it is a factor this large, and this many times the usual move nearby.
 # Real gas and power prices do treble in a day, but only when they are already wild.
@@ -13,7 +14,7 @@ _LONG_GAP = 4
 _MOST_WARNINGS = 3
 
 
-class Outlier(str):
+class Outlier(Doubt):
     """A warning about one suspect move."""
 
     __slots__ = ()

@@ -8,7 +8,8 @@ import pandas as pd
 from sensitivity.files.cells.table import Table
 from sensitivity.files.history import spellings
 from sensitivity.files.numbers import clean, is_missing, is_number
-from sensitivity.files.selection import key
+from sensitivity.files.reading import ColumnReading, left_out
+from sensitivity.files.selection import each_distinct, key
 
 _HEADER_SEARCH_ROWS = 50
 _SAMPLED_ROWS = 150
@@ -115,7 +116,8 @@ def _unrolled(
 ) -> pd.DataFrame:
     if (years == "").any():
         listed = ", ".join(map(str, years.index[years == ""]))
-        table.notes.append(f"Left out these rows, which name no year: {listed}.")
+        text = f"Left out these rows, which name no year: {listed}."
+        left_out(table.notes, "with no year", years.index[years == ""], text)
     # Labels beside the months may tell series apart. Numbers there are averages or totals.
     others = below.drop(columns=[*months.index, years.name])
     others = others.loc[:, ~others.map(is_number).any()]
@@ -154,7 +156,8 @@ def _dates_across(table: Table) -> pd.DataFrame | None:
 
 def _joined(table: Table, place: int, parts: list[int], dates: pd.Series) -> pd.DataFrame:
     """Put `dates`, for the rows under row `place`, where the columns `parts` were."""
-    cells = table.cells.drop(columns=parts[1:])
+    cells, headers = table.cells.drop(columns=parts[1:]), table.cells.iloc[max(place, 0)]
+    table.account.columns.extend(ColumnReading(clean(headers[c]), "date part") for c in parts[1:])
     cells[parts[0]] = pd.Series([*cells[parts[0]].iloc[: place + 1], *dates], cells.index, object)
     return cells
 
@@ -162,9 +165,10 @@ def _joined(table: Table, place: int, parts: list[int], dates: pd.Series) -> pd.
 def _split_dates(table: Table) -> pd.DataFrame | None:
     """Join columns named year, month or quarter, and day."""
     for place, (_, row) in enumerate(table.cells.head(_HEADER_SEARCH_ROWS).iterrows()):
+        texts = row[each_distinct(row, str.isdigit).eq(False)]  # a number names nothing
         named = {
             part: column
-            for column, label in row.items()
+            for column, label in texts.items()
             for part, names in _PARTS.items()
             if re.fullmatch(
                 f"(?:(?:contract|delivery|crop|marketing|iso) )?(?:{names})", key(label)

@@ -2,6 +2,7 @@
 
 import calendar
 import datetime
+import functools
 import re
 import unicodedata
 from collections.abc import Callable
@@ -121,6 +122,7 @@ def _candidates(text: str) -> dict[str, tuple[str, str, str]]:
     return {order: parts for order, parts in orders.items() if len(parts[0]) in (2, 4)}
 
 
+@functools.lru_cache(maxsize=2**16, typed=True)  # a table's cells repeat, and each is tried often
 def meanings(cell: str) -> Meanings:
     """Return the moment that `cell` names under each order that can read it.
 

@@ -1,11 +1,11 @@
 """Reading the dates and the prices out of their columns, and accounting for every row."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.formatting import counted, examples
 from sensitivity.files.cells.table import Table, Uncomputed
 from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.history.order import resolve
@@ -18,13 +18,8 @@ from sensitivity.files.numbers import (
     is_number,
     parse_number,
 )
+from sensitivity.files.reading import ColumnReading, distinct_headers, left_out
 from sensitivity.files.units.parsing import money_in
-
-
-def left_out(notes: list[str], reason: str, rows: Sequence[object]) -> None:
-    """Note that `rows` were left out, if there are any."""
-    if len(rows):
-        notes.append(f"Left out {counted(len(rows), 'row')} {reason} ({examples(rows)}).")
 
 
 def check_computed(cells: pd.Series) -> None:
@@ -45,9 +40,7 @@ def dated_rows(
     left_out(table.notes, "of averages or totals", [f"row {row}" for row in summaries])
     for row in undated:
         if not is_missing(cells[row]) and is_number(layout.body.at[row, column]):
-            raise ValueError(
-                f"In row {row}, {cells[row]!r} is not a date with a year, such as 2024-01-31."
-            )
+            raise ValueError(f"In row {row}, {cells[row]!r} {_why_no_date(cells[row])}")
     priced = layout.titles.index[layout.titles[column].map(is_number).astype(bool)]
     left_out(
         table.notes,
@@ -55,6 +48,29 @@ def dated_rows(
         [f"row {row}" for row in (*priced, *undated, *layout.footer.index)],
     )
     return layout.body.loc[list(found)], resolve(cells, found, order, table.notes)
+
+
+def _why_no_date(cell: str) -> str:
+    if week := re.search(r"(?i)([12]\d{3})\D*5[34]$|^\D*5[34]\D+([12]\d{3})$", clean(cell)):
+        return (
+            f"is no week: in the ISO count, {week[1] or week[2]} has fewer. Excel's WEEKNUM counts "
+            "a few days at each end of a year as a week. Use ISOWEEKNUM, or each week's first day."
+        )
+    return "is not a date with a year, such as 2024-01-31."
+
+
+def account_for(table: Table, layout: TableLayout, used: Mapping[int, tuple[str, ...]]) -> None:
+    """Enter every column in the account. Those `used` have a field, a unit and an example."""
+    columns = layout.header.columns
+    names = distinct_headers({c: " ".join(layout.labels(c)) for c in columns})
+    table.account.columns[:0] = [ColumnReading(names[c], *used.get(c, ())) for c in columns]
+
+
+def date_example(layout: TableLayout, rows: pd.DataFrame, moments: np.ndarray) -> tuple[str, ...]:
+    """Return the account of the dates. Its example is late in a month, where the order shows."""
+    days = moments.astype("datetime64[D]")
+    place = np.argmax(days - days.astype("datetime64[M]"))
+    return "date", "", f"{clean(rows[layout.date_column].iloc[place])} → {days[place]}"
 
 
 def prices_in(

@@ -1,18 +1,23 @@
 """Deciding which column, or which key, is which field."""
 
 import difflib
+import re
 from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
 from sensitivity._common.constants import STOCK_PARTS
 from sensitivity.files.names import Heading, canonical, heading, unit_of
+from sensitivity.files.reading import Doubt
+from sensitivity.files.recipe import UNUSED, Recipe
 from sensitivity.files.selection import key
+from sensitivity.files.units import words
 from sensitivity.files.units.parsing import Unit, UnitError, is_unit_word, tokens
 from spotinv_jax.fields import BASIC_FIELDS, INPUTS, suggest
 
 _MISSPELT = 0.8
 # Only our own results have this column. Their fields are final, whatever was carried beside them.
 _OUR_RESULTS = "time_between_orders"
+_A_SHARE = re.compile(r"(holding|carry\w*)\b.*\b(rate|ratio|factor|fraction|decimal)\b")
 
 
 class Column(NamedTuple):
@@ -58,6 +63,34 @@ def choose_columns(
     return columns
 
 
+def follow_recipe(
+    recipe: Recipe,
+    labels: Mapping[Hashable, str],
+    units: Mapping[Hashable, str],
+    known: Collection[str],
+    parts: Mapping[Hashable, str],
+) -> dict[Hashable, Column]:
+    """Return the columns whose `parts` in the recipe are fields. No other is used."""
+    chosen = {}
+    for column, name in parts.items():
+        said = Heading(name, "", False)
+        if said.field not in known:
+            raise ValueError(
+                f"The recipe names the field {name!r}. {suggest(name, [*known, UNUSED])}"
+            )
+        said = _as_field(name, labels[column], known)
+        own = heading(labels[column], known) == said._replace(own=True)
+        unit = recipe.unit_of(labels[column])
+        chosen[column] = said._replace(own=own, unit=said.unit if unit is None else unit)
+    return _with_units(chosen, labels, units)
+
+
+def _as_field(name: str, label: str, known: Collection[str]) -> Heading:
+    """Return what a header says, given that its column is the field `name`."""
+    said = heading(label, [Heading(name, "", False).field]) or heading(label, known)
+    return Heading(name, said.unit if said else _unit_words(label), False)
+
+
 def _mapped(
     labels: Mapping[Hashable, str], known: Collection[str], mapped: Mapping[str, str]
 ) -> dict[Hashable, Heading]:
@@ -73,17 +106,72 @@ def _mapped(
             raise ValueError(f"--map {name}={wanted} names {len(matches)} columns. {listing}")
         if matches[0] in chosen:
             raise ValueError(f"--map gives the column {wanted!r} to two fields.")
-        label, field = labels[matches[0]], Heading(name, "", False).field
-        said = heading(label, [field]) or heading(label, known)
-        chosen[matches[0]] = Heading(name, said.unit if said else _unit_words(label, field), False)
+        chosen[matches[0]] = _as_field(name, labels[matches[0]], known)
     return chosen
 
 
-def _unit_words(label: str, field: str) -> str:
-    """Return those words of an unknown header that are units, as "wks" in "Delay wks"."""
+def _unit_words(label: str) -> str:
+    """Return those words of an unknown header that are units, as "90 days" in "Sold 90 days"."""
     bracketed = unit_of(label)
-    words = [x for x in tokens(label.replace(bracketed, "")) if is_unit_word(x)]
-    return f"{' '.join(words)} {bracketed}"
+    found = [_period_in(x) for x in tokens(label.replace(bracketed, ""))]
+    kept = [
+        word
+        for word, following in zip(found, [*found[1:], ""], strict=True)
+        if is_unit_word(word)
+        or word.endswith("ly")
+        or (word.isdigit() and following in words.TIMES)
+    ]
+    return f"{' '.join(kept)} {bracketed}"
+
+
+def _period_in(word: str) -> str:
+    """Return the period with which a compound starts, as in "Wochenbedarf", or else the word."""
+    stems = (
+        x for x in words.TIMES if len(x) > 3 and word.startswith(x) and word not in words.TIMES
+    )
+    return next(stems, word)
+
+
+def unknown_periods(columns: Collection[Column], known: Collection[str]) -> list[Doubt]:
+    """Doubt a rate or a time whose header is not understood, and names no period that is."""
+    return [
+        Doubt(
+            f"No period is known in the header {x.label!r}, so {x.heading.field} is taken in the "
+            'item\'s unit of time. If it is not, add one to the header, as in "(per week)", or '
+            "give it under [units] in a recipe."
+        )
+        for x in columns
+        if x.heading.field in ("demand_rate", "demand_sd", "lead_time", "review_period")
+        and not (x.unit.time or heading(x.label, known))
+    ]
+
+
+def with_implied_units(
+    columns: Mapping[Hashable, Column], largest: Mapping[Hashable, float], notes: list[str]
+) -> dict[Hashable, Column]:
+    """Complete two everyday headers that say less than they mean.
+
+    A spread is over the period of the demand beside it, and a carrying rate is a share.
+    """
+    found = dict(columns)
+    demand = next((x.unit for x in columns.values() if x.heading.name == "demand_rate"), Unit())
+    for column, (label, said, unit) in columns.items():
+        if said.name == "demand_sd" and not said.own and demand.time and not unit.time:
+            unit = unit._replace(time=demand.time, years=demand.years)
+            notes.append(
+                f"{label!r} names no period, so it is taken per {unit.time}, as demand is."
+            )
+        is_bare = not (unit.share or unit.money or unit.quantity) and largest[column] <= 1
+        if said.name == "holding_cost" and is_bare and _A_SHARE.search(key(label)):
+            unit = unit._replace(share=True)
+            notes.append(
+                Doubt(
+                    f"{label!r} is taken as a fraction of the price, so that 0.2 is 20%. If it is "
+                    "money for each unit, name its currency in the header."
+                )
+            )
+        found[column] = Column(label, said, unit)
+    return found
 
 
 def _with_units(
@@ -114,7 +202,7 @@ def _with_units(
     return {column: columns[column] for column in labels if column in columns}
 
 
-def misspellings(labels: Collection[str], absent: Collection[str]) -> list[str]:
+def misspellings(labels: Collection[str], absent: Collection[str]) -> list[Doubt]:
     """Note each of `labels` that is nearly an `absent` field, or raise if it matters."""
     notes = []
     for label in labels:
@@ -122,22 +210,8 @@ def misspellings(labels: Collection[str], absent: Collection[str]) -> list[str]:
             doubt = f"Unknown column {label!r}. Did you mean {name!r}?"
             if name in BASIC_FIELDS or name not in INPUTS:
                 raise ValueError(f'{doubt} Say --map "{name}={label}", or else --map {name}=none.')
-            notes.append(f"{doubt} It is kept as text.")  # the table is whole without it
+            notes.append(Doubt(f"{doubt} It is kept as text."))  # the table is whole without it
     return notes
-
-
-def describe(columns: Collection[Column], unused: Collection[str]) -> list[str]:
-    """Say in one note which column became which field, and which hold numbers but are not used."""
-    read = [
-        f"{x.label!r} as {x.heading.name.replace('on_', 'stock on ')}"
-        for x in columns
-        if not x.heading.own or x.unit != Unit()
-    ]
-    parts = [f"Read {', '.join(read)}."] * bool(read)
-    parts += [f"Not used: {', '.join(map(repr, unused))}. --map FIELD=COLUMN uses one."] * bool(
-        unused
-    )
-    return [" ".join(parts)] if parts else []
 
 
 def in_own_names(columns: Collection[Column]) -> bool:

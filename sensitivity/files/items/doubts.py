@@ -1,40 +1,123 @@
-"""Values that can hardly be meant. They are used as given, with a warning."""
+"""Values and rows that can hardly be meant. They are used as given, with a doubt."""
 
-from collections.abc import Mapping
+import collections
+import re
+from collections.abc import Iterable, Mapping
 
-from sensitivity._common.figures import Labels, figure
+import pandas as pd
 
-# A year's discount rate, drift, volatility and holding cost as shares, and a lead time in years.
-_MOST = {"alpha": 0.5, "mu": 2.0, "sigma": 3.0, "holding_cost": 3.0, "lead_time": 2.0}
-_RATES = {"alpha": ("A discount rate", 1), "mu": ("A drift", 1), "sigma": ("A volatility", 0.5)}
+from sensitivity._common.constants import YEARS
+from sensitivity._common.figures import Labels, figure, percent
+from sensitivity._common.formatting import examples
+from sensitivity.files.names import canonical
+from sensitivity.files.reading import Doubt
+from sensitivity.files.selection import key
+from sensitivity.files.units.amounts import SHARE
+
+# For a year: what it is called, the power of time in it, and the least and the most that is likely.
+_RATES = {
+    "alpha": ("A discount rate", 1, 0.005, 0.5),
+    "mu": ("A drift", 1, 0.0, 2.0),
+    "sigma": ("A volatility", 0.5, 0.01, 3.0),
+}
+# A year's holding cost, as a share of the price.
+_LEAST_HOLDING = 0.005
+_MOST_HOLDING = 3.0
+_LEAST_LEAD_TIME = YEARS["hour"]
+_MOST_LEAD_TIME = 2.0
+_LEAST_SERVICE = 0.01
+_IDENTIFIER = re.compile(r"(^|_)(sku|id|code|item|no|number|name|part|article|material|product)$")
 
 
-def doubts(values: Mapping[str, float], labels: Labels) -> dict[str, str]:
-    """Return a warning for each such field. Without a unit of time, it is taken for a year."""
+def doubts(values: Mapping[str, float], labels: Labels) -> dict[str, Doubt]:
+    """Return a doubt for each such field.
+
+    Without a unit of time it is taken for a year, and no rate is too small, since it may be a day.
+    """
     years, found = labels.years or 1.0, {}
     span = "a year" if labels.years else labels.per_time
-    for name, (subject, power) in _RATES.items():
-        if abs(yearly := values.get(name, 0.0) / years**power) > _MOST[name]:
-            remedy = (
-                f'write "{values[name]:g}%"' if abs(values[name]) >= 1 else "check the time_unit"
-            )
-            found[name] = (
-                f"{subject} of {figure(100 * yearly)}% {span} can hardly be meant. If it is not, "
-                f"{remedy}."
-            )
+    for name, (subject, power, least, most) in _RATES.items():
+        value = values.get(name, 0.0)
+        yearly = value / years**power
+        start = f"{subject} of {figure(100 * yearly)}% {span} can hardly be meant."
+        if abs(yearly) > most:
+            remedy = f'write "{value:g}%"' if abs(value) >= 1 else "check the time_unit"
+            found[name] = f"{start} If it is not, {remedy}."
+        elif labels.years and 0 < abs(yearly) < least:
+            found[name] = f"{start} {_as_a_fraction(yearly)}"
+
     price, holding = values.get("y_bar", 0.0), values.get("holding_cost", 0.0) / years
-    if holding > _MOST["holding_cost"] * price > 0:
+    share = holding / price if holding > 0 and price > 0 else values.get(SHARE, 0.0) / years
+    if share > _MOST_HOLDING:
         found["holding_cost"] = (
-            f"A holding cost of {figure(holding / price, digits=2)} times the price {span} can "
+            f"A holding cost of {figure(share, digits=2)} times the price {span} can "
             'hardly be meant. Write a share of the price as "12%".'
         )
+    elif labels.years and 0 < share < _LEAST_HOLDING:
+        found["holding_cost"] = (
+            f"A holding cost of {percent(share, 2)} of the price a year can hardly be meant. If "
+            'it was written as a fraction of the price, write it as in "18%", or check its period.'
+        )
+
     lead = values.get("lead_time", 0.0)
     # Without a unit of time, only the discount over the lead time tells how long that is.
-    if lead * years > _MOST["lead_time"] and (
+    too_long = lead * years > _MOST_LEAD_TIME and (
         labels.years or lead * values.get("alpha", 0.0) > 0.15
-    ):
+    )
+    if too_long or (labels.years and 0 < lead * years < _LEAST_LEAD_TIME):
         length = f"{figure(lead * years)} {'years' if labels.years else 'units of time'}"
         found["lead_time"] = (
             f'A lead time of {length} can hardly be meant. Give its unit, as in "{lead:g} days".'
         )
-    return found
+    if 0 < (level := values.get("service_level", 1.0)) <= _LEAST_SERVICE:
+        found["service_level"] = (
+            f"A service level of {percent(level)} can hardly be meant. {_as_a_fraction(level)}"
+        )
+    return {name: Doubt(text) for name, text in found.items()}
+
+
+def _as_a_fraction(share: float) -> str:
+    return f'If it is a fraction under a percent sign, write "{percent(100 * share)}".'
+
+
+def by_rows(found: Mapping[int, Mapping[str, str]]) -> list[Doubt]:
+    """Turn each row's doubts by field into one for each field, in the first row's words."""
+    rows: dict[str, dict[int, str]] = collections.defaultdict(dict)
+    for row, of_row in found.items():
+        for name, text in of_row.items():
+            rows[name][row] = text
+    return [
+        Doubt(f"In row{'s' if len(x) > 1 else ''} {examples(list(x))}: {next(iter(x.values()))}")
+        for x in rows.values()
+    ]
+
+
+def repeated_items(
+    texts: pd.DataFrame, headers: Iterable[str], numbers: pd.DataFrame
+) -> list[Doubt]:
+    """Doubt an item that has several rows, unless its other `texts`, such as a site, part them."""
+    codes = [c for c, x in zip(texts, headers, strict=True) if _IDENTIFIER.search(canonical(x))]
+    if not codes:
+        return []
+    names = texts[codes].map(key).replace("", None).ffill()
+    prices, demands = (
+        numbers.get(name, pd.Series(0.0, numbers.index)) for name in ("y_bar", "demand_rate")
+    )
+    alike = texts.map(key).duplicated() | (
+        names.assign(demand=demands).duplicated() & ~names.assign(price=prices).duplicated()
+    )
+    repeated = texts.loc[alike & names.notna().any(axis=1), codes[0]].replace("", None).dropna()
+    if not (alike & names.notna().any(axis=1)).any():
+        return []
+    listed = examples(repeated.unique().tolist() or names.loc[alike, codes[0]].unique().tolist())
+    return [
+        Doubt(
+            f"The same item has several rows ({listed}), and each is solved as an item of its own. "
+            "If they are price breaks, an order may not earn its row's price: keep one row each."
+        )
+    ]
+
+
+def is_identifier(header: str) -> bool:
+    """Whether a header is that of a code or a name, which may well be a number."""
+    return bool(_IDENTIFIER.search(canonical(header)))

@@ -1,7 +1,7 @@
 """Tables with a named column for each field: lists of items, and calibration targets."""
 
 import dataclasses
-import math
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
 
@@ -9,34 +9,32 @@ import pandas as pd
 
 from sensitivity._common.constants import SHORTAGE
 from sensitivity._common.figures import Labels
-from sensitivity.files.cells.reading import read_table
-from sensitivity.files.cells.table import Table, Uncomputed
+from sensitivity.files.cells.table import Table
 from sensitivity.files.items.columns import (
     Column,
-    choose_columns,
-    describe,
     in_own_names,
-    misspellings,
 )
+from sensitivity.files.items.doubts import by_rows, doubts, is_identifier, repeated_items
+from sensitivity.files.items.parts import assign_parts
 from sensitivity.files.items.rows import header_scores, overfull_rows, split_rows
-from sensitivity.files.items.seasons import Season, holds_factors, parse_season, season_notes
-from sensitivity.files.names import LABELS, canonical, heading
-from sensitivity.files.numbers import check_decimal, decimal_mark, is_missing, parse_number
-from sensitivity.files.selection import Where, key, select
-from sensitivity.files.text import naming
+from sensitivity.files.items.seasons import Season, parse_season, season_notes
+from sensitivity.files.items.values import read_amounts
+from sensitivity.files.names import LABELS, heading
+from sensitivity.files.numbers import is_missing
+from sensitivity.files.opening import opening
+from sensitivity.files.reading import ColumnReading, Reading, distinct_headers
+from sensitivity.files.recipe import Recipe, load_recipe
+from sensitivity.files.selection import Where, key
 from sensitivity.files.units.amounts import (
     SHARE,
     Amount,
-    cell_unit,
+    as_read,
     holds_amount,
     overrule,
     settle,
-    split_amount,
 )
+from sensitivity.files.units.conversion import Conversion
 from sensitivity.files.units.parsing import UnitError
-
-_LABEL_NAMES = {name: name for name in LABELS} | dict.fromkeys(["uom", "unit_of_measure"], "unit")
-_IDENTIFIERS = {"sku", "id", "code", "item", "no", "number", "name", "part", "article", "material"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +59,8 @@ class Records:
     labels: pd.Series
     extras: pd.DataFrame
     problems: dict[int, str]
-    notes: list[str]
     seasons: dict[int, Season]
+    reading: Reading
 
 
 def read_records(
@@ -76,54 +74,81 @@ def read_records(
     mapped: Mapping[str, str] | None = None,
     labels: Labels | None = None,
     stated: Mapping[str, Amount] | None = None,
+    recipe: str | os.PathLike[str] | Recipe | None = None,
 ) -> Records:
     """Read the columns that stand for the fields `known`, and keep the others as text.
 
     `mapped` gives fields their columns. `labels` and the `stated` fields hold for every row.
     """
-    check_decimal(decimal)
-    mapped, stated = mapped or {}, stated or {}
+    mapped, stated, recipe = mapped or {}, stated or {}, load_recipe(recipe, "items")
+    named = [*mapped.values(), *(recipe.columns if recipe else ())]
+    shared = {name: x for name, x in recipe.options.items() if name in LABELS} if recipe else {}
+    shared |= {name: text for name, text in vars(labels or Labels()).items() if text}
 
     def scores(table: Table) -> pd.Series:
-        return header_scores(table, known, mapped.values())
+        return header_scores(table, known, named)
 
-    with naming(path):
-        table = select(read_table(path, lambda table: scores(table).any(), sheet, encoding), where)
+    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    with opening("items", path, lambda x: scores(x).any(), where, recipe, **options) as file:
+        table = file.table
         if not (counts := scores(table)).any():
-            raise ValueError(f"No header row was found. Name the columns: {', '.join(known)}.")
+            raise ValueError(
+                "No header is known as a field. Say which column is which, as in --map "
+                f'"price=Preis", or name them: {", ".join(known)}.'
+            )
         header = table.cells.loc[counts.idxmax()]
         names = {column: label.strip() for column, label in header.items()}
-        wanted = set(map(key, mapped.values()))
+        wanted = set(map(key, named))
         likely = [c for c, x in names.items() if heading(x, known) or {key(x), str(c)} & wanted]
         body, unit_rows = split_rows(table, header, likely)
-        numeric = [c for c in body if body[c].map(holds_amount).any()]
         units = {c: " ".join(x for x in unit_rows[c] if not is_missing(x)) for c in body}
-        columns = choose_columns(names, units, known, mapped, stated, set(names) - set(numeric))
-
-        unused = {c: names[c] or f"column {c}" for c in names if c not in columns}
-        taken = {x.heading.field for x in columns.values()} | mapped.keys()
-        strange = [x for x in unused.values() if not heading(x, known)]
-        seasonal = [
-            c
-            for c in unused
-            if canonical(names[c]) == "season" and body[c].map(holds_factors).any()
-        ]
-        idle = [
-            x
-            for c, x in unused.items()
-            if c in numeric and c not in seasonal and not _identifies(x)
-        ]
-        table.notes.extend(describe(columns.values(), idle))
-        table.notes.extend(misspellings(strange, [name for name in known if name not in taken]))
+        columns, sides = assign_parts(file, names, units, body, known, mapped, stated)
 
         problems = overfull_rows(table, header, body)
-        amounts = _amounts(table, body, columns, decimal, problems)
-        seasons = _seasons(body[seasonal], problems, table.notes)
-    own = {_LABEL_NAMES[n]: body[c] for c in unused if (n := canonical(names[c])) in _LABEL_NAMES}
-    shared = {name: text for name, text in vars(labels or Labels()).items() if text}
-    rows, row_labels, notes = {}, {}, dict[str, None]()
+        amounts = read_amounts(table, body, columns, sides, file.decimal, problems)
+        seasons = _seasons(body[[c for c in sides if sides[c] == "season"]], problems, table.notes)
+        own = body[[c for c in sides if sides[c] in LABELS]].rename(columns=sides).map(str.strip)
+        row_labels = {row: Labels(**dict(own.loc[row]) | shared) for row in body.index}
+        rows, converted = _converted(amounts, columns, stated, row_labels, problems)
+        if not rows and len(amounts) and len(set(problems.values())) == 1:
+            raise ValueError(next(iter(problems.values())))
+        row_labels |= {row: done.labels for row, done in converted.items()}
+        numbers = _as_table(rows, body.index, columns, stated)
+
+        table.notes.extend(note for done in converted.values() for note in done.notes)
+        table.notes.extend(by_rows({row: doubts(x, row_labels[row]) for row, x in rows.items()}))
+        texts = [
+            c
+            for c in names
+            if c not in columns and (is_identifier(names[c]) or not body[c].map(holds_amount).any())
+        ]
+        table.notes.extend(repeated_items(body[texts], [names[c] for c in texts], numbers))
+        for column, name in distinct_headers(names).items():
+            field = columns[column].heading.name if column in columns else sides.get(column)
+            shown = (
+                as_read(field, body.at[row, column], amounts[row][field], done)
+                for row, done in converted.items()
+                if column in columns
+                and field in amounts[row].keys() & done.factors.keys() - stated.keys()
+            )
+            table.account.columns.append(ColumnReading(name, field, *next(shown, ())))
+        reading = file.close(len(body))
+
+    extras = body.drop(columns=[c for c, x in columns.items() if x.heading.own])
+    extras.columns = [names[column] or f"column {column}" for column in extras]
+    return Records(numbers, pd.Series(row_labels), extras, problems, seasons, reading)
+
+
+def _converted(
+    amounts: Mapping[int, Mapping[str, Amount]],
+    columns: Mapping[Hashable, Column],
+    stated: Mapping[str, Amount],
+    labels: Mapping[int, Labels],
+    problems: dict[int, str],
+) -> tuple[dict[int, dict[str, float]], dict[int, Conversion]]:
+    """Put each row in one set of units, and add to `problems` those that cannot be."""
+    rows, converted = {}, {}
     for row, found in amounts.items():
-        row_labels[row] = Labels(**{name: x[row].strip() for name, x in own.items()} | shared)
         in_cells = any(
             found[x.heading.name].unit.time != x.unit.time
             for x in columns.values()
@@ -131,28 +156,24 @@ def read_records(
         )
         one_time = in_own_names(columns.values()) and not in_cells
         try:
-            rows[row], done = settle(overrule(found, stated), row_labels[row], one_time)
-            row_labels[row], notes = done.labels, notes | dict.fromkeys(done.notes)
+            rows[row], converted[row] = settle(overrule(found, stated), labels[row], one_time)
         except UnitError as error:
             problems.setdefault(row, str(error))
-    if not rows and len(amounts) and len(set(problems.values())) == 1:
-        raise ValueError(f"{path}: {next(iter(problems.values()))}")
+    return rows, converted
 
-    numbers = pd.DataFrame.from_dict(rows, "index", float).reindex(body.index)
-    fields = [x.heading.field for x in columns.values()]
-    fields = [
-        *dict.fromkeys(
-            [*(x for x in fields if x not in SHORTAGE or not SHORTAGE & stated.keys()), *numbers]
-        )
-    ]
-    extras = body.drop(columns=[c for c, x in columns.items() if x.heading.own])
-    extras.columns = [names[column] or f"column {column}" for column in extras]
-    numbers = numbers.reindex(
-        columns=fields + ["holding_cost"] * (SHARE in fields and "holding_cost" not in fields)
-    )
-    return Records(
-        numbers, pd.Series(row_labels), extras, problems, [*table.notes, *notes], seasons
-    )
+
+def _as_table(
+    rows: Mapping[int, Mapping[str, float]],
+    index: pd.Index,
+    columns: Mapping[Hashable, Column],
+    stated: Mapping[str, Amount],
+) -> pd.DataFrame:
+    """Return the rows with a column for each field, even one whose cells are all empty."""
+    numbers = pd.DataFrame.from_dict(rows, "index", float).reindex(index)
+    overruled = SHORTAGE if SHORTAGE & stated.keys() else set()
+    fields = [x.heading.field for x in columns.values() if x.heading.field not in overruled]
+    fields += [*numbers, "holding_cost"] if SHARE in numbers else list(numbers)
+    return numbers.reindex(columns=list(dict.fromkeys(fields)))
 
 
 def _seasons(cells: pd.DataFrame, problems: dict[int, str], notes: list[str]) -> dict[int, Season]:
@@ -166,37 +187,4 @@ def _seasons(cells: pd.DataFrame, problems: dict[int, str], notes: list[str]) ->
         except ValueError as error:
             problems.setdefault(row, str(error))
     notes.extend(dict.fromkeys(text for season in found.values() for text in season_notes(season)))
-    return found
-
-
-def _identifies(label: str) -> bool:
-    """Whether a header is that of a code or a name, which may well be a number."""
-    return canonical(label).rpartition("_")[2] in _IDENTIFIERS
-
-
-def _amounts(
-    table: Table,
-    body: pd.DataFrame,
-    columns: Mapping[Hashable, Column],
-    decimal: str | None,
-    problems: dict[int, str],
-) -> dict[int, dict[str, Amount]]:
-    """Return each row's numbers with their units, and add to `problems` what cannot be read."""
-    split = body[list(columns)].map(split_amount)
-    digits = split.map(lambda parts: parts[0])
-    found: dict[int, dict[str, Amount]] = {row: {} for row in body.index}
-    for column, (_, said, unit) in columns.items():
-        readable = digits[column].drop(list(problems))
-        mark = decimal or decimal_mark(readable, digits.to_numpy().flat, table.delimiter)
-        for row, (number, text) in split[column].items():
-            cell, value = body.at[row, column], parse_number(number, mark)
-            if isinstance(cell, Uncomputed):
-                problems.setdefault(row, f"For {said.field}, {cell.problem}")
-            elif not math.isnan(value):
-                try:
-                    found[row][said.name] = Amount(value, cell_unit(text, said.field).under(unit))
-                except UnitError as error:
-                    problems.setdefault(row, f"{said.field} is {cell!r}, but {error}.")
-            elif not is_missing(cell):
-                problems.setdefault(row, f"{said.field} is {cell!r}, which is not a number.")
     return found

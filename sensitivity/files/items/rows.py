@@ -9,6 +9,7 @@ import pandas as pd
 from sensitivity.files.cells.table import Table
 from sensitivity.files.names import heading
 from sensitivity.files.numbers import is_missing, is_number, parse_number
+from sensitivity.files.reading import left_out
 from sensitivity.files.selection import key
 from sensitivity.files.units.amounts import holds_amount, split_amount
 from sensitivity.files.units.words import SCALES
@@ -45,7 +46,8 @@ def split_rows(
     skipped |= _totals(below[~skipped], columns).reindex(below.index, fill_value=False)
     if skipped.any():
         rows = ", ".join(map(str, below.index[skipped]))
-        table.notes.append(f"Took these rows for units, headers or totals, not data: {rows}.")
+        text = f"Took these rows for units, headers or totals, not data: {rows}."
+        left_out(table.notes, "of units, headers or totals", below.index[skipped], text)
     return below[~skipped], below[is_units]
 
 

@@ -1,22 +1,32 @@
 """Reading one item from a TOML file."""
 
+import dataclasses
 import tomllib
 from collections.abc import Hashable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pandas as pd
+
+from sensitivity._common.constants import SHORTAGE
+from sensitivity._common.figures import Labels
 from sensitivity.files.items.columns import choose_columns, in_own_names
+from sensitivity.files.items.doubts import doubts
+from sensitivity.files.items.records import Records
+from sensitivity.files.items.seasons import parse_season
 from sensitivity.files.names import LABELS, canonical, heading
+from sensitivity.files.reading import Account, ColumnReading, Reading
+from sensitivity.files.recipe import UNUSED, load_recipe
 from sensitivity.files.text import decode, naming, read_bytes
-from sensitivity.files.units.amounts import Amount, parse_amount
-from spotinv_jax.fields import INPUTS, suggest
+from sensitivity.files.units.amounts import Amount, as_read, overrule, parse_amount, settle
+from spotinv_jax.fields import BOTH_GIVEN, INPUTS, suggest
 
 TEXTS = ("name", "season", *LABELS)
 _PLAIN_PUNCTUATION = str.maketrans("\u201c\u201d\u2018\u2019\u2212\u00a0", "\"\"''- ")
 
 
 class ItemFile(NamedTuple):
-    """An item's name and labels, its fields as written, and notes on the reading.
+    """An item's name and labels, its fields as written, notes, and each field's key and value.
 
     `one_time` is as for `convert`: the fields have their own names, and units only in those.
     """
@@ -25,6 +35,67 @@ class ItemFile(NamedTuple):
     amounts: dict[str, Amount]
     one_time: bool
     notes: list[str]
+    keys: dict[str, tuple[str, str]]
+
+
+def is_item_file(path: Path) -> bool:
+    """Whether `path` is one item, not a table."""
+    return ".toml" in (suffix.lower() for suffix in path.suffixes)
+
+
+def settle_item(
+    path: Path | None,
+    encoding: str | None,
+    mapped: Mapping[str, str],
+    labels: Labels,
+    stated: Mapping[str, Amount],
+    recipe: Any,
+) -> tuple[dict[str, float], dict[str, str], Reading]:
+    """Return the fields of any file and of what is `stated`, in one set of units.
+
+    Return too the item's name and labels, and the account of it all.
+    """
+    recipe = load_recipe(recipe, "items")
+    options = dict(recipe.options) if recipe else {}
+    if recipe:
+        mapped = {
+            x: name for name, x in recipe.columns.items() if x not in (UNUSED, *TEXTS)
+        } | dict(mapped)
+        mapped = {x: name for x, name in mapped.items() if canonical(name) != x}
+    blank = ItemFile({}, {}, False, [], {})
+    item = read_item(path, encoding or options.get("encoding"), mapped) if path else blank
+    if item.amounts.keys() >= SHORTAGE:
+        raise ValueError(BOTH_GIVEN)
+    texts = item.texts | {name: options[name] for name in LABELS if name in options}
+    texts |= {name: text for name, text in vars(labels).items() if text}
+    used = overrule(item.amounts, stated)
+    values, done = settle(
+        used, Labels(**{x: texts[x] for x in LABELS if x in texts}), item.one_time
+    )
+    texts |= {name: text for name, text in vars(done.labels).items() if text}
+
+    columns = [ColumnReading(name, name, "", text) for name, text in item.texts.items()]
+    for name, (key, cell) in item.keys.items():
+        is_used = used.get(name) is item.amounts[name]
+        shown = as_read(name, cell, used[name], done) if is_used else ("", "overruled by a flag")
+        columns.append(ColumnReading(key, name, *shown))
+    reading = Account([*item.notes, *done.notes], columns).close("items", path or Path(), 1)
+    if recipe and path:
+        with naming(path):
+            recipe.check(reading)
+    return values, texts, reading
+
+
+def item_as_records(path: Path, **options: Any) -> Records:
+    """Return the item as a table of one row. The `options` are those of `settle_item`."""
+    values, texts, reading = settle_item(path, **options)
+    labels = Labels(**{name: texts.pop(name) for name in LABELS if name in texts})
+    seasons = {1: parse_season(texts.pop("season"))} if "season" in texts else {}
+    reading = dataclasses.replace(
+        reading, doubts=(*reading.doubts, *doubts(values, labels).values())
+    )
+    numbers, extras = (pd.DataFrame([x], [1]) for x in (values, texts))
+    return Records(numbers, pd.Series({1: labels}), extras, {}, seasons, reading)
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -67,4 +138,6 @@ def read_item(
             for x in columns.values()
         }
     in_values = any(amounts[x.heading.name].unit.time != x.unit.time for x in columns.values())
-    return ItemFile(texts, amounts, in_own_names(columns.values()) and not in_values, notes)
+    written = {x.heading.name: (x.label, str(entries[x.label])) for x in columns.values()}
+    one_time = in_own_names(columns.values()) and not in_values
+    return ItemFile(texts, amounts, one_time, notes, written)

@@ -7,16 +7,17 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from sensitivity._common.constants import SHORTAGE, STOCK_PARTS
-from sensitivity._common.figures import Labels
+from sensitivity._common.figures import Labels, percent
 from sensitivity.files.cells.table import NativeNumber, Uncomputed
 from sensitivity.files.numbers import clean, is_number, meanings
 from sensitivity.files.units.conversion import Conversion, convert
 from sensitivity.files.units.parsing import Unit, UnitError, parse_unit
+from spotinv_jax.fields import INPUTS
 
 SHARE = "holding_share"
 """The name under which a holding cost waits for the price, if it is a share of that."""
 
-_SIGN = r"(?:US)?[$€£¥₹]|[A-Z]{3}(?= ?[\d.,-])"
+_SIGN = r"[A-Z]{0,3}\$|[€£¥₹]|[A-Z]{3}(?= ?[\d.,-])"
 _SPLIT = re.compile(
     rf"(?P<sign>[+-]?) ?(?P<before>{_SIGN})? ?(?P<number>-?[.,]?\d(?:[\d.,]|"
     rf"[ '\u2019_](?=\d{{3}}))*"
@@ -92,6 +93,16 @@ def settle(
             value if done.factors[name] == 1 else float(f"{scaled:.15g}")
         )
     return _whole_stock(values), done
+
+
+def as_read(name: str, cell: str, amount: Amount, done: Conversion) -> tuple[str, str]:
+    """Return the unit in which a cell was taken, and an example such as "21 → 21 days"."""
+    value, labels = amount.value * done.factors[name], done.labels
+    if name == "holding_cost" and amount.unit.share:
+        result = f"{percent(value, 4)} of the price {labels.per_time}"
+    else:
+        result = labels.field(name, value) if name in INPUTS else labels.quantity(value, digits=6)
+    return str(amount.unit), f"{clean(cell)} → {result}"
 
 
 def _whole_stock(values: Mapping[str, float]) -> dict[str, float]:

@@ -2,11 +2,19 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping
 
 from sensitivity._common.figures import Labels
+from sensitivity.files.reading import Doubt
 from sensitivity.files.units import words
-from sensitivity.files.units.parsing import Dimension, Unit, UnitError, money_in
+from sensitivity.files.units.parsing import Dimension, Unit, UnitError, money_in, tokens
+
+# A word like these may well be a unit: a plural, or a short form. "Ex works" is none.
+_LIKE_A_UNIT = re.compile(r"\w{1,4}|\w+[^s]s")
+# A word like these may well be a period: "wkly", or the "tpd" of tonnes per day.
+_LIKE_A_PERIOD = re.compile(r"\w{1,6}ly|\w{1,4}p[dwmqyah]|[^aeiou]{1,4}[^aeious]")
+_SINGLE = {"each", "ea", "pc", "pcs", "piece", "pieces"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,14 +55,73 @@ def _convert(pairs: tuple[tuple[str, Unit], ...], labels: Labels, one_time: bool
                 f"No time_unit is given, so rates and times without a unit are taken to be "
                 f"{labels.per_time} and in {labels.time_unit}s. --time-unit changes that."
             )
+    given, units = labels, {name: _without_strange_words(name, x, labels) for name, x in pairs}
+    notes += [*_unknown_words(units, labels), *_uncertain_periods(units, labels)]
     labels = dataclasses.replace(labels, unit=labels.unit or _quantity_of(units))
     money = {name: x for name, x in pairs if Dimension.of(name).money and not x.share}
     labels, common = _money_of(money, labels, one_time)
-    known = (
-        labels if _measure(labels.unit) else dataclasses.replace(labels, unit=_quantity_of(units))
-    )
-    factors = {n: factor(n, x, known) / (common if n in money else 1) for n, x in pairs}
+    # "Units" names nothing, so the fields say what they are counted in.
+    is_vague = given.unit.casefold() in words.ANY_QUANTITY - _SINGLE
+    known = dataclasses.replace(labels, unit=_quantity_of(units)) if is_vague else labels
+    factors = {n: factor(n, x, known) / (common if n in money else 1) for n, x in units.items()}
     return Conversion(labels, factors, tuple(notes))
+
+
+def _without_strange_words(name: str, unit: Unit, labels: Labels) -> Unit:
+    """Refuse an unknown word that may be a period, and take one that may be a unit for a unit."""
+    dimension, strange = Dimension.of(name), [x for x in unit.others if not _same(x, labels.unit)]
+    for word in strange:
+        if dimension.rate > 0 and not unit.time and _LIKE_A_PERIOD.fullmatch(word):
+            raise UnitError(
+                f"{name} is in {word!r}, which is no period that is known. Write it out, as in "
+                '"tonnes per day".'
+            )
+    is_unit = len(unit.others) == 1 and strange and _LIKE_A_UNIT.fullmatch(strange[0])
+    if is_unit and dimension.quantity > 0 and not unit.quantity:
+        return unit._replace(quantity=strange[0])
+    return unit
+
+
+def _unknown_words(units: Mapping[str, Unit], labels: Labels) -> list[Doubt]:
+    """Doubt each word that is not known, unless it is plainly the name of what is bought."""
+    return [
+        Doubt(
+            f"The word {word!r} beside {name} is not known, and is taken to change nothing. If it "
+            "is a unit, a period or a scale, write that in other words. If it names what is "
+            f'bought, say --unit "{word}".'
+        )
+        for name, unit in units.items()
+        for word in unit.others
+        if not any(_same(word, x) for x in (*tokens(labels.unit), labels.currency))
+        and not any(_same(word, x.quantity) for other, x in units.items() if other != name)
+    ]
+
+
+def _uncertain_periods(units: Mapping[str, Unit], labels: Labels) -> list[str]:
+    notes, demand, sigma = [], units.get("demand_rate", Unit()), units.get("sigma", Unit())
+    if sigma.time == "day":
+        notes.append(
+            "The volatility is taken per calendar day, at 365.25 a year. For 252 a year, write "
+            '"per trading day".'
+        )
+    if (
+        "demand_sd" in units
+        and not units["demand_sd"].time
+        and demand.years not in (0, labels.years)
+    ):
+        notes.append(
+            Doubt(
+                f"The demand is per {demand.time}, but demand_sd names no period, and is taken "
+                f'{labels.per_time}. If it is not, write it as in "8 per {demand.time}".'
+            )
+        )
+    return notes
+
+
+def _same(a: str, b: str) -> bool:
+    """Whether two names differ only in case or in number."""
+    a, b = (re.sub("(e?s|e)$", "", x.strip().casefold()) for x in (a, b))
+    return bool(a) and a == b
 
 
 def factor(name: str, unit: Unit, labels: Labels) -> float:
@@ -67,14 +134,8 @@ def factor(name: str, unit: Unit, labels: Labels) -> float:
                 f"{labels.time_unit!r}. Choose a year, quarter, month, week, day or hour."
             )
         found *= (labels.years / unit.years) ** dimension.rate
-    own, wanted = _measure(unit.quantity), _measure(labels.unit)
-    if own and wanted and not unit.share:
-        if own[0] != wanted[0]:
-            raise UnitError(
-                f"{name} is in {own[1]}, which cannot be converted to {wanted[1]}. Give all "
-                "quantities and prices in one of them."
-            )
-        found *= (own[2] / wanted[2]) ** dimension.quantity
+    if not unit.share:
+        found *= _in_quantity(name, unit.quantity, labels.unit) ** dimension.quantity
     currency, size = money_in(labels.currency.casefold()) or ("", 1)
     if unit.money and not _same_currency(unit.money, currency):
         raise UnitError(
@@ -83,8 +144,30 @@ def factor(name: str, unit: Unit, labels: Labels) -> float:
     return found / (size if unit.money else 1)
 
 
+def _in_quantity(name: str, own: str, wanted: str) -> float:
+    """Return how many of the unit `wanted` make one of the field's `own`."""
+    given, target = _measure(own), _measure(wanted)
+    if given and target and given[0] == target[0]:
+        return given[2] / target[2]
+    names = [x[1] if x else text for x, text in ((given, own), (target, wanted))]
+    # Plain "gallons" beside "US gallons" are those, and "25 kg bags" are bags.
+    alike = any(_same(a, word) for a, b in (names, names[::-1]) for word in [b, *b.split()[-1:]])
+    counted = wanted.strip().casefold() in words.ANY_QUANTITY and not (
+        given and wanted.strip().casefold() in _SINGLE
+    )
+    if not own or not wanted or alike or counted:
+        return 1.0
+    raise UnitError(
+        f"{name} is in {names[0]}, which cannot be converted to {names[1]}. Give all "
+        "quantities and prices in one of them."
+    )
+
+
 def _measure(name: str) -> tuple[str, str, float] | None:
-    return words.QUANTITIES.get(name.strip().casefold())
+    found = ["lb" if x in ("pound", "pounds") else x for x in tokens(name)]
+    return words.QUANTITIES.get(name.strip().casefold()) or (
+        words.QUANTITIES.get(found[0]) if len(found) == 1 else None
+    )
 
 
 def _same_currency(a: str, b: str) -> bool:
@@ -98,7 +181,8 @@ def _quantity_of(units: Mapping[str, Unit]) -> str:
     bare = [
         n for n, x in units.items() if Dimension.of(n).quantity and not x.quantity and not x.share
     ]
-    if bare and len(kinds := sorted(set(named.values()))) > 1:
+    kinds = sorted(set(named.values()))
+    if bare and not all(_same(x, kinds[0]) for x in kinds):
         raise UnitError(
             f"Quantities are in {' and in '.join(kinds)}, so {bare[0]} could be in either. Give "
             "it a unit, or say with --unit what a bare number is in."

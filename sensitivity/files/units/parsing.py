@@ -12,6 +12,10 @@ _TOKEN = re.compile(
     r"(?:us|[kmt])?[$€£¥₹](?:(?:k|m|mn|bn)\b)?|[¢%]|\d+(?:[.,' ]\d{3})*(?:\.\d+)?(?:s\b)?|m3|"
     r"[^\W\d_]+|[^\s\w]"
 )
+# Markets tell these apart by their case.
+_CASED = {"GBp": "pence", "USd": "usc", "USX": "usc", "ZAc": "zar cents", "Mt": "million t"}
+_DOLLARS = dict.fromkeys(["c", "ca", "can"], "cad") | dict.fromkeys(["a", "au"], "aud")
+_DOLLARS |= {"nz": "nzd", "hk": "hkd", "s": "sgd", "sg": "sgd", "r": "brl", "mx": "mxn"}
 _PHRASES = (
     (r"\bp\.? ?a\b\.?|/ ?a\b", " per year "),
     (r"\bp\.? ?m\b\.?|\bpcm\b", " per month "),
@@ -21,6 +25,12 @@ _PHRASES = (
     (r"\bper unit(?: of)? time\b", " "),
     (r"\b(?:us dollars?|us \$)", " usd "),
     (r"\bmetric tons?\b", " tonnes "),
+    (r"\b(short|long) tons?\b", r" \1ton "),
+    (r"\b(?:troy (?:oz|ounces?)|oz t(?:roy)?)\b", " ozt "),
+    (r"\bu\.?s\.? gal(?:lons?)?\b", " usgal "),
+    (r"\b(?:imp(?:erial)?|uk)\.? gal(?:lons?)?\b", " impgal "),
+    (rf"\b(?:{'|'.join(words.RATES)})\b", lambda short: words.RATES[short[0]]),
+    (r"\b(c|ca|can|a|au|nz|hk|s|sg|r|mx)\$", lambda sign: f" {_DOLLARS[sign[1]]} "),
     (r"\b(?:million btu|mm btu)\b", " mmbtu "),
     (r"/|\b(?:pro|par|por|je|every)\b", " per "),
     (r"\b10\^(\d)\b", lambda power: f" 1{'0' * int(power[1])} "),
@@ -47,7 +57,8 @@ class Unit(NamedTuple):
     money, quantity
         The names of those units. `money` is ``"cents"`` if that is all that is said.
     others
-        Words that are no known unit, such as a name for what is bought.
+        Words that are no known unit, such as a name for what is bought. One that stands where only
+        a quantity could, as in "per sheet", is the `quantity` too.
     """
 
     scale: float = 1.0
@@ -58,6 +69,11 @@ class Unit(NamedTuple):
     quantity: str = ""
     others: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        scale = "%" if self.share and self.scale == 0.01 else f"× {self.scale:.6g}"
+        parts = self.money, self.quantity, self.time, "" if self.scale == 1 else scale
+        return ", ".join(filter(None, parts))
+
     def under(self, header: "Unit") -> "Unit":
         """Return a cell's unit, completed by that of its column."""
         if self.share and header.share:
@@ -65,7 +81,8 @@ class Unit(NamedTuple):
         if header.scale != 1 and (self.scale != 1 or (header.share and self.money)):
             raise UnitError("the header gives it another scale")
         merged = Unit(*(own or shared for own, shared in zip(self, header, strict=True)))  # type: ignore[arg-type]
-        return merged._replace(scale=self.scale * header.scale)
+        others = tuple(dict.fromkeys(self.others + header.others))
+        return merged._replace(scale=self.scale * header.scale, others=others)
 
 
 class Dimension(NamedTuple):
@@ -89,7 +106,8 @@ class Dimension(NamedTuple):
 
 def tokens(text: str) -> list[str]:
     """Split a unit into its words, numbers and signs."""
-    text = unicodedata.normalize("NFKC", text).replace("GBp", "pence").replace("Mt", "million t")
+    text = unicodedata.normalize("NFKC", text)
+    text = re.sub(rf"\b({'|'.join(_CASED)})(?![a-z]{{2}})", lambda x: f" {_CASED[x[0]]} ", text)
     text = text.casefold().replace("\u2019", "'")
     for pattern, replacement in _PHRASES:
         text = re.sub(pattern, replacement, text)
@@ -137,10 +155,12 @@ class _Reader:
 
     def __init__(self, dimension: Dimension, tokens: list[str]) -> None:
         self.dimension, self.tokens, self.unit = dimension, tokens, Unit()
-        self.per, self.count, self.working = False, 1.0, False
+        self.per, self.count, self.working = False, 1.0, ""
 
     def take(self, token: str) -> None:
         dimension, digits = self.dimension, re.sub(r"[,' ]|\.(?=\d{3}\b)", "", token)
+        if token in ("pound", "pounds"):  # the money comes first, and the weight after "per"
+            token = "gbp" if dimension.money and not self.per and not self.unit.money else "lb"
         if token == "per":
             self._counted()
             self.per = True
@@ -155,7 +175,7 @@ class _Reader:
             is_year = re.fullmatch(r"(19|20)\d\d", token) and not self.per
             self.count *= 1 if is_year else float(digits)
         elif token in words.WORKING:
-            self.working = True
+            self.working = token
         elif token in words.TIMES or (
             token == "m" and dimension.rate and (self.per or dimension.rate < 0)
         ):
@@ -206,6 +226,7 @@ class _Reader:
         if self.per and self.dimension.rate < 0:
             raise UnitError("it is a length of time, and no rate")
         name, years = words.TIMES["workday"] if self.working else (name, years)
+        name, years = words.TIMES["trading day"] if self.working == "trading" else (name, years)
         self._set("time", self.dimension.rate and self.count, time=name, years=years * self.count)
         self.per, self.count = False, 1.0
 
@@ -225,5 +246,6 @@ class _Reader:
             or not (word.isalpha() or unicodedata.category(word[0]) == "Sc")
         ):
             raise UnitError(f"{word!r} is no unit that is known")
-        self.unit = self.unit._replace(others=(*self.unit.others, word))
+        quantity = word if self.per else self.unit.quantity
+        self.unit = self.unit._replace(others=(*self.unit.others, word), quantity=quantity)
         self._counted()

@@ -11,23 +11,38 @@ TIMES = _table(
     (
         "year",
         1,
-        "years y yr yrs annum annual annually annualised annualized yearly jahr jahre an ans año",
+        "years y yr yrs annum annual annually annualised annualized yearly yrly jahr jahre an ans "
+        "año anual annuel",
     ),
-    ("quarter", YEARS["quarter"], "quarters qtr qtrs quarterly quartal"),
+    ("quarter", YEARS["quarter"], "quarters qtr qtrs qtly qtrly quarterly quartal"),
     (
         "month",
         YEARS["month"],
-        "months mo mos mon mth mths mnth mnths monthly monat monate mois mes meses",
+        "months mo mos mon mth mths mnth mnths monthly mthly mnthly mtly monat monate mois mes "
+        "meses mensual mensuel",
     ),
     ("fortnight", 2 * YEARS["week"], "fortnights fortnightly"),
-    ("week", YEARS["week"], "weeks w wk wks weekly woche wochen semaine semaines semana semanas"),
-    ("day", YEARS["day"], "days d dy dys daily tag tage jour jours día días dia dias"),
+    (
+        "week",
+        YEARS["week"],
+        "weeks w wk wks weekly wkly woche wochen semaine semaines semana semanas semanal",
+    ),
+    ("day", YEARS["day"], "days d dy dys daily dly tag tage jour jours día días dia dias"),
     ("workday", YEARS["week"] / 5, "workdays wd bd weekday weekdays arbeitstage werktage"),
+    ("trading day", 1 / 252, ""),
     ("hour", YEARS["hour"], "hours h hr hrs hourly"),
 )
 """Sizes are in years."""
 
-WORKING = {"working", "work", "business"}
+WORKING = {"working", "work", "business", "trading"}
+
+RATES = {
+    f"{short}p{letter}": f" {quantity} per {period} "
+    for short, quantity in {"t": "tonnes", "kt": "kt", "b": "barrels", "g": "gallons"}.items()
+    for letter, period in zip("dwmya", ["day", "week", "month", "year", "year"], strict=True)
+    if letter != "m" or short == "t"  # gpm and bpm are by the minute
+}
+"""Short forms of a rate, such as tpd, and what they stand for."""
 
 SCALES = {
     **dict.fromkeys(["k", "thousand", "thousands", "ths", "tsd", "000", "000s", "1000s"], 1e3),
@@ -61,22 +76,28 @@ MONEY = _table(
 
 SHARED_SIGNS = {"$": {"CAD", "AUD", "NZD", "SGD", "HKD", "MXN"}, "¥": {"CNY"}}
 
+_POUND = 0.45359237
 _GALLON = 3.785411784
 _PACKS = "bag box case carton crate pallet drum roll reel bottle sack can bale coil pack container"
 MEASURES = {
     "mass": _table(
-        ("tonnes", 1e3, "t tonne mt tonnen"),
+        ("tonnes", 1e3, "t tonne mt mts tonnen tne"),
         ("kt", 1e6, ""),
-        ("kg", 1, "kgs kilo kilos kilogram kilograms"),
+        ("kg", 1, "kgs kgm kilo kilos kilogram kilograms"),
         ("grams", 1e-3, "g gram"),
-        ("lb", 0.45359237, "lbs"),
+        ("lb", _POUND, "lbs"),
+        ("short tons", 2000 * _POUND, "shortton"),
+        ("long tons", 2240 * _POUND, "longton"),
+        ("troy ounces", 0.0311034768, "ozt toz"),
     ),
     "volume": _table(
-        ("litres", 1, "l ltr litre liter liters"),
+        ("litres", 1, "l ltr ltrs litre liter liters"),
         ("ml", 1e-3, ""),
         ("hl", 100, ""),
         ("m3", 1e3, "cbm"),
         ("barrels", 42 * _GALLON, "bbl bbls barrel"),
+        ("US gallons", _GALLON, "usg usgal"),
+        ("imperial gallons", 4.54609, "impgal"),
     ),
     "energy": _table(
         ("kWh", 1, "kwh"),
@@ -93,6 +114,7 @@ MEASURES = {
             "tons": "ton",
             "ounces": "oz ounce",
             "gallons": "gal gallon",
+            "cwt": "hundredweight",
             "bushels": "bu bushel",
             "metres": "metre meter meters",
             **{f"{pack}{'es' if pack[-1] == 'x' else 's'}": pack for pack in _PACKS.split()},

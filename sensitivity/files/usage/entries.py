@@ -1,161 +1,196 @@
-"""From a grid of cells to entries: a date, an item's code and a quantity each."""
+"""From a grid of cells to entries: a date, an item's code, a quantity and its unit each."""
 
-import re
-from collections.abc import Mapping
+import dataclasses
 
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.formatting import examples
-from sensitivity.files.cells.table import Table
-from sensitivity.files.history import values
+from sensitivity.files.history import spellings, values
 from sensitivity.files.history.layout import TableLayout, find_layout
 from sensitivity.files.history.reshape import in_one_column
-from sensitivity.files.history.spellings import SUMMARY
 from sensitivity.files.names import unit_of
 from sensitivity.files.numbers import clean, decimal_mark, is_missing, is_number, parse_number
-from sensitivity.files.selection import LISTED_VALUES, key, labels
+from sensitivity.files.opening import Opened
+from sensitivity.files.reading import ColumnReading, Doubt, left_out
+from sensitivity.files.selection import each_distinct, key, labels
 from sensitivity.files.units.amounts import cell_unit, holds_amount, split_amount
 from sensitivity.files.units.parsing import Unit, UnitError, is_unit_word, parse_unit, tokens
+from sensitivity.files.usage import columns
 
-ROLES = ("item", "quantity")
+ROLES = ("item", "quantity", "date")
 """The columns that ``--map`` may name."""
 
-_QUANTITY = re.compile(
-    r"\b(quantity|qty|usage|used|issued?|issues|consum\w+|demand|units|sold|out|menge|verbrauch)\b"
-)
-_NOT_USED = re.compile(
-    r"\b(price|cost|value|amount|balance|stock|on hand|received|receipts?|no|number|id|year|"
-    r"month|week|day)\b"
-)
-_CODES = (
-    re.compile(r"\b(sku|code|part|article|artikel|material)\b"),
-    re.compile(r"\b(item|product|commodity|name|description)\b"),
-)
-_RECEIPTS = re.compile(r"receipts?|received|purchases?|in|goods in|inbound|deliver(y|ies)|grn")
+_SAMPLED_ROWS = 500
+_NOTHING = ("", "-", "–", "nil")
 
 
 def entries_in(
-    table: Table, mapped: Mapping[str, str], order: str | None, decimal: str | None
-) -> tuple[pd.DataFrame, Unit]:
-    """Return the entries, and the unit that they share. A quantity that is unknown is NaN."""
-    table = in_one_column(table)
-    layout = find_layout(table, holds_amount)
+    file: Opened, item: str | None, quantity: str | None, date: str | None
+) -> pd.DataFrame:
+    """Return the entries, from the columns that are named or else from the likely ones.
+
+    Besides the above, ``written`` is False for an empty cell. A quantity that is unknown is NaN.
+    """
+    table = in_one_column(file.table)
+    file = dataclasses.replace(file, table=table)
+    layout, headings = _under_headings(
+        find_layout(table, holds_amount, file.column_of("date", date))
+    )
+    item, quantity = file.column_of("item", item), file.column_of("quantity", quantity)
     body = layout.body.drop(columns=layout.date_column)
-    numeric = [
-        c
-        for c in body
-        if body[c].head(500).map(holds_amount).sum()
-        > body[c].head(500).map(lambda x: not is_missing(x)).sum() / 2
-    ]
-    code = _named(layout, mapped["item"]) if "item" in mapped else _code_column(layout, numeric)
-    numeric = [c for c in numeric if c != code]
-    chosen = (
-        [_named(layout, mapped["quantity"])]
-        if "quantity" in mapped
-        else _quantity_columns(layout, numeric, code)
+    numeric = _numeric(body.head(_SAMPLED_ROWS))
+    # A recipe that names the quantities names all else too. That of a wide table names neither.
+    settled = file.recipe is not None and file.recipe.column_of("quantity") is not None
+    code: int | None
+    unit: int | None
+    if item is not None:
+        code = columns.named(layout, item)
+    else:
+        code = None if settled else columns.code_column(layout, numeric)
+    idle = (
+        {key(x) for x, part in file.recipe.columns.items() if part == "none"} if file.recipe else ()
     )
-    _check_no_receipts(layout, [c for c in body if c not in numeric and c != code])
-    unused = [repr(layout.name(c)) for c in numeric if c not in chosen]
-    table.notes.extend(
-        [f"Not used: {', '.join(unused)}. --map quantity=COLUMN uses one."] * bool(unused)
+    numeric = [c for c in numeric if c != code and key(layout.name(c)) not in idle]
+    if quantity is not None:
+        chosen = [columns.named(layout, quantity)]
+    elif len(chosen := columns.quantity_columns(layout, numeric, code)) == 1:
+        columns.doubt_a_level(table, layout.name(chosen[0]))
+
+    taken, choosing = {code, *chosen}, set(map(key, table.account.chosen))
+    others = [c for c in body if c not in taken and key(layout.name(c)) not in choosing]
+    if named := file.column_of("unit"):
+        unit = columns.named(layout, named)
+    else:
+        unit = None if settled else columns.unit_column(layout, others, chosen[0])
+    others = [c for c in others if c != unit]
+    columns.check_no_receipts(layout, [c for c in others if c not in set(numeric)])
+
+    rows, moments = values.dated_rows(table, layout, chosen[0], file.date_order)
+    entries = _quantities(file, layout, rows, chosen, unit).assign(
+        date=np.tile(moments, len(chosen))
     )
-
-    rows, moments = values.dated_rows(table, layout, chosen[0], order)
-    parts, units = [], set()
-    for column in chosen:
-        quantity, unit = _quantities(table, layout, rows, column, decimal, wide=len(chosen) > 1)
-        name = layout.labels(column)[0] if len(chosen) > 1 and layout.labels(column) else ""
-        codes = labels(rows[code]) if code else name.replace(unit_of(name), "").strip()
-        parts.append(pd.DataFrame({"date": moments, "code": codes, "quantity": quantity}))
-        units |= unit
-    entries = pd.concat(parts)
-    totals = entries["code"].map(lambda x: bool(SUMMARY.fullmatch(x))).astype(bool)
-    values.left_out(table.notes, "of totals", [f"row {row}" for row in entries.index[totals]])
-    entries = entries[~totals]
-    if len(units := units - {Unit()}) > 1:
-        named = sorted(x.quantity or x.time for x in units)
-        raise ValueError(f"The quantities are in several units ({', '.join(named)}). Use one.")
-    return entries, next(iter(units), Unit())
-
-
-def _named(layout: TableLayout, wanted: str) -> int:
-    for column in layout.body:
-        if key(wanted) in (*map(key, layout.labels(column)), key(layout.name(column)), str(column)):
-            return column
-    listing = ", ".join(map(layout.name, layout.body))
-    raise ValueError(f"No column is named {wanted!r}. Choose from {listing}.")
-
-
-def _code_column(layout: TableLayout, numeric: list[int]) -> int | None:
-    """Return the column that tells items apart. In a wide table, "Item 1" heads quantities."""
-    others = [c for c in layout.body if c != layout.date_column]
-    for pattern in _CODES:
-        found = [c for c in others if pattern.search(key(layout.name(c)))]
-        if found and (found[0] not in numeric or len(found) < len(numeric)):
-            return found[0]
-    return None
-
-
-def _quantity_columns(layout: TableLayout, numeric: list[int], code: int | None) -> list[int]:
-    """Return the one column of quantities, or in a wide table that of each item."""
-    names = {c: key(layout.name(c)).replace(key(unit_of(layout.name(c))), "") for c in numeric}
-    possible = [c for c in numeric if not _NOT_USED.search(names[c]) or _QUANTITY.search(names[c])]
-    possible = [c for c in possible if not SUMMARY.fullmatch(names[c].strip())] or possible
-    plain = [c for c in possible if _QUANTITY.search(names[c]) and not _NOT_USED.search(names[c])]
-    if len(numeric) == 1 or len(plain) == 1 or len(possible) == 1:
-        return numeric if len(numeric) == 1 else plain if len(plain) == 1 else possible
-    if not numeric:
-        raise ValueError("No column beside the dates holds quantities.")
-    if code or plain or not possible:
-        listing = examples([repr(layout.name(c)) for c in numeric], LISTED_VALUES)
-        raise ValueError(
-            f"Several columns could be the usage: {listing}. Choose with --map quantity=COLUMN."
+    used = {layout.date_column: values.date_example(layout, rows, moments)}
+    first = entries.iloc[:: len(rows)]
+    for column, cell, number, said in zip(
+        chosen, first["cell"], first["quantity"], first["unit"], strict=True
+    ):
+        used[column] = "quantity", str(said), f"{clean(cell)} → {number:g} {said.quantity}".strip()
+    if len(chosen) > 1:
+        # Of a header's several rows, the items' names are in the one that tells most columns apart.
+        header = layout.header[chosen].map(clean)
+        names = max(
+            header.to_numpy().tolist(), key=lambda x: len(set(x) - {""}), default=[""] * len(chosen)
         )
-    return possible
+        codes = np.repeat([x.replace(unit_of(x), "").strip() for x in names], len(rows))
+    else:
+        codes = _codes(file, rows[code] if code else None, headings.reindex(rows.index)).to_numpy()
+    used |= {code: ("item", "", str(codes[0]))} if code else {}
+    used |= {unit: ("unit", "", clean(rows[unit].iloc[0]))} if unit else {}
+    values.account_for(table, layout, used)
+
+    # Codes that differ only in case are one item, under its first spelling.
+    spelled = pd.Series(codes, entries.index, object)
+    keys = each_distinct(spelled, key).to_numpy()
+    entries["code"] = spelled.groupby(keys, sort=False).transform("first").to_numpy()
+    totals = each_distinct(spelled, spellings.SUMMARY.fullmatch).notna().to_numpy()
+    left_out(table.notes, "of totals", [f"row {row}" for row in entries.index[totals]])
+    entries = entries[~totals]
+    unknown = entries.index[entries["quantity"].isna()]
+    left_out(table.notes, "with a missing quantity", [f"row {row}" for row in unknown])
+    columns.doubt_splits(table, layout, rows, entries, others)
+    return entries
 
 
-def _check_no_receipts(layout: TableLayout, columns: list[int]) -> None:
-    for column in columns:
-        kinds = layout.body[column].map(key).unique()
-        if len(kinds) > 1 and (receipts := [x for x in kinds if _RECEIPTS.fullmatch(x)]):
-            other = next(x for x in kinds if x not in receipts)
-            raise ValueError(
-                f"The rows with {layout.name(column)} = {receipts[0]!r} are no usage. Choose those "
-                f'that are, as in --where "{layout.name(column)}={other}".'
-            )
+def _numeric(cells: pd.DataFrame) -> list[int]:
+    """Return the columns in which most of the cells that are not empty hold a number."""
+    flat = pd.Series(cells.to_numpy().ravel(), dtype=object)
+    amounts, missing = (
+        each_distinct(flat, test).to_numpy(bool).reshape(cells.shape)
+        for test in (holds_amount, is_missing)
+    )
+    return list(cells.columns[amounts.sum(axis=0) > (~missing).sum(axis=0) / 2])
+
+
+def _under_headings(layout: TableLayout) -> tuple[TableLayout, pd.Series]:
+    """Find the names that stand alone above each item's rows, and return that of each row.
+
+    A heading such as "Page 2" or "March" is no item. Only under items do the dates start again.
+    """
+    above, none = pd.concat([layout.titles, layout.header]).sort_index(), pd.Series(dtype=object)
+    rows = pd.concat([above.tail(1), layout.body])
+    if not len(above) or rows.shape[1] > _SAMPLED_ROWS or not above.index.is_unique:
+        return layout, none
+    dates = each_distinct(
+        rows[layout.date_column], lambda x: clean(x) if layout.read_date(x) else ""
+    )
+    texts = rows[dates == ""].map(clean)
+    names = texts[texts.ne("").sum(axis=1) == 1].sum(axis=1)
+    names = names[
+        ~names.map(lambda x: is_number(x) or bool(spellings.SUMMARY.search(x))).astype(bool)
+    ]
+    if len(names) < 2 or names.index[0] != above.index[-1]:
+        return layout, none
+    groups = names.reindex(rows.index).ffill()
+    days = dates[dates != ""].map(lambda x: next(iter(layout.read_date(x).values())))
+    spans = days.groupby(groups).agg(["min", "max"]).sort_values("min")
+    if not (spans["min"].iloc[1:].to_numpy() <= spans["max"].iloc[:-1].to_numpy()).any():
+        return layout, none
+    parts = {
+        x: getattr(layout, x).drop(names.index, errors="ignore")
+        for x in ("titles", "header", "body")
+    }
+    return layout._replace(**parts), groups
+
+
+def _codes(file: Opened, cells: pd.Series | None, headings: pd.Series) -> pd.Series:
+    """Return each row's code. A name that stands once holds for the rows under it."""
+    notes = file.table.notes
+    codes = pd.Series("", headings.index, object) if cells is None else labels(cells)
+    if headings.notna().any() and (codes == "").all():
+        notes.append(f"Took a name that stands alone, such as {headings.iloc[0]!r}, for an item's.")
+        file.table.account.columns.append(ColumnReading("(headings)", "item heading"))
+        return headings
+    if (blank := codes == "").any() and not blank.all():
+        if not blank.iloc[0] and codes[~blank].is_unique:
+            notes.append("A row with no item is taken for that of the row above.")
+            return codes.mask(blank).ffill()
+        notes.append(Doubt(f"{blank.sum():,} of the rows name no item, so they count for none."))
+    return codes
 
 
 def _quantities(
-    table: Table,
-    layout: TableLayout,
-    rows: pd.DataFrame,
-    column: int,
-    decimal: str | None,
-    wide: bool,
-) -> tuple[np.ndarray, set[Unit]]:
-    """Return a column's numbers, with any scale applied, and the rest of their units."""
-    cells, label = rows[column], layout.name(column)
+    file: Opened, layout: TableLayout, rows: pd.DataFrame, chosen: list[int], unit: int | None
+) -> pd.DataFrame:
+    """Return the cells of the `chosen` columns in turn, with any scale applied, and their units."""
+    cells = pd.Series(rows[chosen].to_numpy().T.ravel(), np.tile(rows.index, len(chosen)), object)
     values.check_computed(cells)
-    loose = (
-        [] if wide else [x for x in tokens(label.replace(unit_of(label), "")) if is_unit_word(x)]
-    )
-    split = cells.map(split_amount)
-    digits = split.map(lambda parts: parts[0])
-    mark = decimal or decimal_mark(digits, (), table.delimiter)
-    own = [c for c in rows if key(layout.name(c)) in ("unit", "uom", "unit of measure")]
-    texts = split.map(lambda parts: parts[1]) + (
-        " " + rows[own[0]].map(clean) if own and own[0] != column else ""
-    )
-    try:
-        header = parse_unit(f"in {' '.join(loose)} {unit_of(label)}", "demand_rate")
-        units = {x: cell_unit(x.strip(), "demand_rate").under(header) for x in texts.unique()}
-    except UnitError as error:
-        raise ValueError(f"The unit of {label!r} cannot be used: {error}.") from None
-    numbers = digits.map(lambda cell: parse_number(cell, mark)).astype(float)
-    for row, cell in cells[numbers.isna()].items():
+    split = each_distinct(cells, split_amount)
+    digits, texts = (pd.Series([x[i] for x in split], cells.index, object) for i in (0, 1))
+    if unit:
+        texts += " " + np.tile(each_distinct(rows[unit], clean), len(chosen))
+    mark = file.decimal or decimal_mark(digits, (), file.table.delimiter)
+    numbers = each_distinct(digits, lambda cell: parse_number(cell, mark)).astype(float)
+    for row, cell in cells[numbers.isna()].drop_duplicates().items():
         if not is_missing(cell) or is_number(cell):
             raise ValueError(f"In row {row}, {cell!r} is not a quantity.")
-    numbers = numbers.mask(cells.map(clean).isin(["", "-", "\u2013", "nil"]), 0.0)
-    scaled = numbers * texts.map(lambda text: units[text].scale)
-    return scaled.to_numpy(), {x._replace(scale=1.0, others=()) for x in units.values()}
+
+    def header_unit(label: str) -> str:
+        loose = tokens(label.replace(unit_of(label), "")) if len(chosen) == 1 else []
+        said = f"{' '.join(filter(is_unit_word, loose))} {unit_of(label)}"
+        return said if file.unit_of(label) is None else str(file.unit_of(label))
+
+    def read(pair: tuple[str, str]) -> Unit:
+        try:
+            header = parse_unit(f"in {pair[0]}", "demand_rate")
+            return cell_unit(pair[1].strip(), "demand_rate").under(header)
+        except UnitError as error:
+            raise ValueError(
+                f"The unit {' '.join(pair).strip()!r} cannot be used: {error}."
+            ) from None
+
+    headers = np.repeat([header_unit(layout.name(c)) for c in chosen], len(rows)).tolist()
+    units = each_distinct(pd.Series(list(zip(headers, texts, strict=True)), cells.index), read)
+    written = ~each_distinct(cells, lambda cell: clean(cell) in _NOTHING).to_numpy(bool)
+    quantity = np.where(written, numbers, 0.0) * [x.scale for x in units]
+    found = {"cell": cells.to_numpy(), "quantity": quantity, "unit": units.to_numpy()}
+    return pd.DataFrame(found | {"written": written}, cells.index)

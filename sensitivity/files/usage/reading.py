@@ -2,26 +2,30 @@
 
 import dataclasses
 import datetime
+import functools
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import YEARS
+from sensitivity._common.figures import figure
 from sensitivity._common.formatting import counted, examples
-from sensitivity.files.cells.reading import read_table
-from sensitivity.files.prices import check_options, holds_dates
-from sensitivity.files.selection import LISTED_VALUES, Where, key, select
-from sensitivity.files.text import naming
+from sensitivity.files.opening import opening
+from sensitivity.files.prices import holds_dates
+from sensitivity.files.reading import Doubt, Reading, left_out
+from sensitivity.files.selection import LISTED_VALUES, Where, key
+from sensitivity.files.units.parsing import Unit
+from sensitivity.files.usage import periods
 from sensitivity.files.usage.entries import entries_in
 from spotinv_jax._core.display import Displayed, Section
 
-_DAY = np.timedelta64(1, "D")
-_MONTHS = {"year": 12, "quarter": 3, "month": 1}
-_LONGEST = 100 * 366
-# A total this many standard deviations below the others is no slump, but a gap in the record.
-_FAR_BELOW = 3.0
+# Returns and reversals come to at most this share of the issues. More are likely to be receipts.
+_MOST_RETURNED = 0.2
+# The ways in which two codes may match, from the strictest.
+_ALIKE = str, key, lambda x: key(x).lstrip("0") if key(x).isdigit() else key(x)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -34,27 +38,41 @@ class Usage(Displayed):
         A row for each period, labelled by its first day, and a column for each item's code.
         NaN is a period with no record, or one that is not over.
     period
-        ``"day"``, ``"week"``, ``"fortnight"``, ``"month"``, ``"quarter"`` or ``"year"``.
+        ``"day"``, ``"week"``, ``"fortnight"``, ``"four weeks"``, ``"month"``, ``"quarter"`` or
+        ``"year"``.
     notes
         What was left out and what was chosen in reading the file, as sentences.
-    unit
-        The name of the quantities' unit, if the file gives one.
+    unit, units
+        The name of the quantities' unit, if the file gives one. Where items differ in that,
+        `units` has it by code.
+    reading
+        How the file was read, if it came from one.
     """
 
     quantities: pd.DataFrame
     period: str
     notes: tuple[str, ...] = ()
     unit: str = ""
+    units: Mapping[str, str] | None = None
+    reading: Reading | None = None
 
     @property
     def codes(self) -> list[str]:
         """The items' codes. A file that names no item has the one code ``""``."""
         return list(self.quantities)
 
+    @functools.cached_property
+    def _by_likeness(self) -> list[dict[str, list[str]]]:
+        found: list[dict[str, list[str]]] = [{} for _ in _ALIKE]
+        for alike, codes in zip(_ALIKE, found, strict=True):
+            for code in self.codes:
+                codes.setdefault(alike(code), []).append(code)
+        return found
+
     def find(self, code: object) -> str | None:
         """Return the code that matches, whatever its case or a spreadsheet did to its zeros."""
-        for alike in (str, key, lambda x: key(x).lstrip("0") if key(x).isdigit() else key(x)):
-            if len(found := [each for each in self.codes if alike(each) == alike(code)]) == 1:
+        for alike, codes in zip(_ALIKE, self._by_likeness, strict=True):
+            if len(found := codes.get(alike(code), [])) == 1:
                 return found[0]
         return None
 
@@ -63,7 +81,9 @@ class Usage(Displayed):
             raise KeyError(
                 f"No item has the code {code!r}. Choose from {examples(self.codes, LISTED_VALUES)}."
             )
-        return dataclasses.replace(self, quantities=self.quantities[[found]])
+        unit = self.units[found] if self.units else self.unit
+        one = self.quantities[found].to_frame()
+        return dataclasses.replace(self, quantities=one, unit=unit, units=None)
 
     def __repr__(self) -> str:
         first, items = self.quantities.index[0], counted(len(self.codes), "item")
@@ -85,6 +105,9 @@ def read_usage(
     sheet: str | None = None,
     encoding: str | None = None,
     where: Where | None = None,
+    date: str | None = None,
+    as_of: str | datetime.date | np.datetime64 | None = None,
+    recipe: str | os.PathLike[str] | None = None,
 ) -> Usage:
     """Read a log of issues, or totals by week or month, for one item or for many.
 
@@ -95,9 +118,11 @@ def read_usage(
     ----------
     path
         A text, Excel, Parquet or JSON file.
-    column, item
-        The headers of the quantities and of the items' codes, if they are not plain.
-    date_order, decimal, sheet, encoding, where
+    column, item, date
+        The headers of the quantities, of the items' codes and of the dates, if they are not plain.
+    as_of
+        The last day to count. Later rows are left out.
+    date_order, decimal, sheet, encoding, where, recipe
         As in `read_prices`.
 
     Returns
@@ -110,102 +135,97 @@ def read_usage(
     ValueError
         If the file cannot be read, or could be read in two ways. The message names the remedy.
     """
-    check_options(decimal, date_order)
-    mapped = {role: str(x) for role, x in (("quantity", column), ("item", item)) if x is not None}
-    with naming(path := Path(path)):
-        table = select(read_table(path, holds_dates, sheet, encoding), where)
-        entries, unit = entries_in(table, mapped, date_order, decimal)
-        days, notes = entries["date"].to_numpy("datetime64[D]"), table.notes
-        period, edges = _periods(np.unique(days))
-        slots = np.searchsorted(edges, days, "right") - 1
-        quantity = _as_usage(entries["quantity"], notes)
-        totals = quantity.groupby([slots, entries["code"].to_numpy()], sort=False).sum(min_count=1)
+    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "date_order": date_order}
+    today = np.datetime64(str(as_of or datetime.date.today())).astype("datetime64[D]")
+    with opening("usage", Path(path), holds_dates, where, recipe, **options) as file:
+        named = (None if x is None else str(x) for x in (item, column, date))
+        entries, notes = entries_in(file, *named), file.table.notes
+        if as_of is not None:
+            later = entries["date"].to_numpy("datetime64[D]") > today
+            left_out(
+                notes, f"dated after {today}", [f"row {x}" for x in entries.index[later].unique()]
+            )
+            entries = entries[~later]
+        days, place = np.unique(entries["date"].to_numpy("datetime64[D]"), return_inverse=True)
+        found = periods.find_periods(days)
+        period, edges, slots = found.name, found.edges, found.slots[place]
+
+        codes, written = entries["code"].to_numpy(), entries["written"].to_numpy()
+        quantity = _as_usage(entries["quantity"], notes, settled=bool(file.table.account.chosen))
+        totals = quantity.groupby([slots, codes], sort=False).sum(min_count=1)
         every = totals.unstack(fill_value=0.0).reindex(range(len(edges) - 1), fill_value=0.0)
         every = every.set_axis(pd.DatetimeIndex(edges[:-1]))
-        if unit.time and unit.time != period and period != "day":  # an average rate, and no total
-            every = every.mul(np.diff(edges) / _DAY * YEARS["day"] / unit.years, axis=0)
-            notes.append(f"Took each figure for an average per {unit.time}, as its header says.")
-        elif unit.time not in ("", period):
+        units, per = _units(entries, notes)
+        if per.time and per.time != period and period != "day":  # an average rate, and no total
+            every = every.mul(np.diff(edges) / periods.DAY * YEARS["day"] / per.years, axis=0)
+            notes.append(f"Took each figure for an average per {per.time}, as its header says.")
+        elif per.time not in ("", period):
             raise ValueError(
-                f"The header says per {unit.time}, but the dates are not evenly spaced."
+                f"The header says per {per.time}, but the dates are not evenly spaced."
             )
-    kind = (
-        "a log, in which a day with no row used nothing"
-        if period == "day"
-        else f"totals by {period}"
-    )
-    notes.append(f"Read the usage as {kind}.")
-    return Usage(_known(every, period, edges, notes), period, tuple(notes), unit.quantity)
+        elif period == "month":
+            every = periods.as_calendar_months(every, days, edges, notes)
+
+        log = "a log, in which a day with no row used nothing"
+        notes.append(f"Read the usage as {log if period == 'day' else f'totals by {period}'}.")
+        every = periods.whole_periods(every, found, today, notes)
+        if period != "day":
+            first = pd.Series(slots[written]).groupby(codes[written]).min()
+            every = periods.since_each_start(every, first, notes)
+        reading = file.close(entries.index.nunique())
+    shared = set(units.values())
+    unit, by_code = (shared.pop(), None) if len(shared) == 1 else ("", units)
+    return Usage(every, period, tuple(map(str, notes)), unit, by_code, reading)
 
 
-def _as_usage(quantity: pd.Series, notes: list[str]) -> pd.Series:
-    """A ledger books an issue as negative."""
-    if (quantity < 0).any() and not (quantity > 0).any():
-        notes.append("All the quantities are negative, so each is taken as an issue from stock.")
-        return -quantity
-    if (quantity < 0).sum() > (quantity > 0).sum():
+def _units(entries: pd.DataFrame, notes: list[str]) -> tuple[dict[str, str], Unit]:
+    """Return the name of each item's unit, and a unit that has any period which all share."""
+    names: dict[str, set[str]] = {}
+    pairs = set(zip(entries["code"], entries["unit"], strict=True))
+    for code, unit in pairs:
+        names.setdefault(code, set()).update({unit.quantity or " ".join(unit.others)} - {""})
+    timed = {unit._replace(scale=1.0, quantity="", others=()) for _, unit in pairs if unit.time}
+    for several in (x for x in (*names.values(), {x.time for x in timed}) if len(x) > 1):
         raise ValueError(
-            "Most quantities are negative, so the others may be receipts and not returns. Keep "
-            "the issues and returns alone, with the issues positive."
+            f"The quantities are in several units ({', '.join(sorted(several))}). Use one."
         )
-    if returns := int((quantity < 0).sum()):
-        notes.append(f"Took {counted(returns, 'negative row')} for returns.")
+    for word in sorted({" ".join(unit.others) for _, unit in pairs} - {""}):
+        notes.append(
+            Doubt(
+                f"The word {word!r} beside the quantities is not known, and is taken for the name "
+                "of their unit. If it is a period or a scale, write that in other words."
+            )
+        )
+    return {code: next(iter(x), "") for code, x in names.items()}, next(iter(timed), Unit())
+
+
+def _as_usage(quantity: pd.Series, notes: list[str], settled: bool) -> pd.Series:
+    """Make the issues positive. A ledger books them as negative, and receipts as positive.
+
+    If the user has chosen the rows, it is `settled` that those of the rarer sign are returns.
+    """
+    is_ledger = (quantity < 0).sum() > (quantity > 0).sum()
+    quantity = -quantity if is_ledger else quantity
+    issued, returned = quantity[quantity > 0].sum(), -quantity[quantity < 0].sum()
+    rarer, count = "positive" if is_ledger else "negative", int((quantity < 0).sum())
+    if is_ledger:
+        notes.append(
+            "Most or all quantities are negative, so those are taken as issues from stock."
+        )
+    if count:
+        notes.append(f"Took {counted(count, f'{rarer} row')} for returns.")
+    if settled or not count:
+        return quantity
+    remedy = "Choose the kinds of row that are usage with --where, or keep those alone in the file."
+    if returned > _MOST_RETURNED * issued and is_ledger:
+        raise ValueError(
+            f"Most quantities are negative, so the others may be receipts and not returns. {remedy}"
+        )
+    if returned > _MOST_RETURNED * issued or is_ledger:
+        notes.append(
+            Doubt(
+                f"The {rarer} rows come to {figure(returned)}, against {figure(issued)} for the "
+                f"others. They are taken for returns, but one sign may be receipts. {remedy}"
+            )
+        )
     return quantity
-
-
-def _periods(days: np.ndarray) -> tuple[str, np.ndarray]:
-    """Return the kind of period, and the first day of each and of the one after the last."""
-    if days.size < 3:
-        raise ValueError(f"The record is too short: it has {counted(days.size, 'date')}.")
-    if days[-1] - days[0] > _LONGEST * _DAY:
-        raise ValueError(f"The dates run from {days[0]} to {days[-1]}. Is one a typing error?")
-    months, gaps = days.astype("datetime64[M]"), np.diff(days) // _DAY
-    into, left = (days - months) // _DAY, ((months + 1) - days) // _DAY
-    # The last total may be dated on the day of the export.
-    if np.ptp(into[:-1]) == 0 or np.all(left[:-1] <= 4):
-        steps = np.diff(months).astype(int)
-        name, size = next((n, x) for n, x in _MONTHS.items() if not np.any(steps[:-1] % x))
-        first = months[0] - (size - 1) * bool(left[0] <= 4)
-        if np.all(steps > 0):
-            return name, np.arange(first, months[-1] + size + 1, size).astype("datetime64[D]")[
-                : (months[-1] - first).astype(int) // size + 2
-            ]
-    if not np.any(gaps[:-1] % 7) and np.median(gaps) <= 14:
-        name, size = ("week", 7) if np.any(gaps[:-1] % 14) else ("fortnight", 14)
-        return name, days[0] + size * _DAY * np.arange(-((days[0] - days[-1]) // (size * _DAY)) + 2)
-    # A log starts and ends on an issue, so it is short of one gap between issues.
-    return "day", np.arange(days[0], days[-1] + (round(np.mean(gaps)) + 1) * _DAY)
-
-
-def _known(every: pd.DataFrame, period: str, edges: np.ndarray, notes: list[str]) -> pd.DataFrame:
-    """Blank the totals that are no record of a whole period."""
-    ahead = edges[1:] > np.datetime64(datetime.date.today()) + _DAY * (period == "day")
-    if period == "day" or ahead.sum() > 1:
-        if (every[ahead] != 0).any(axis=None):
-            notes.append(f"Warning: some of the usage is dated in the future, up to {edges[-2]}.")
-        if period == "day":
-            return every
-    earlier, year = every.iloc[:-1], round(1 / (np.mean(np.diff(edges) / _DAY) * YEARS["day"]))
-    last, usual = every.iloc[-1].sum(), earlier.sum(axis=1)
-    if len(usual) > year + 3:  # allow for a season
-        ratios = (usual / usual.shift(year)).replace(np.inf, np.nan).dropna()
-        short = last / (usual.iloc[-year] or np.nan) < min(
-            ratios.mean() - _FAR_BELOW * ratios.std(), 0.8
-        )
-    else:
-        short = False
-    short |= last < min(usual.mean() - _FAR_BELOW * usual.std(), 0.8 * usual.min())
-    if ahead.sum() == 1 or short:
-        notes.append(
-            f"Left out the {period} from {edges[-2]}, which "
-            f"{'seems' if not ahead[-1] else 'is'} unfinished."
-        )
-        every = earlier
-    used = every.where(every != 0)
-    gaps = (every == 0) & (used.mean() > _FAR_BELOW * used.std()) & ((every == 0).mean() < 0.2)
-    if count := int((gaps | every.isna()).to_numpy().sum()):
-        notes.append(
-            f"Left out {counted(count, 'total')} with no record, where no use at all would "
-            "be implausible."
-        )
-    return every.mask(gaps)

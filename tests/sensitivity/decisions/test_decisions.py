@@ -234,7 +234,7 @@ def test_a_table_may_mix_kinds_of_item_and_gets_the_decisions(spotinv, tmp_path)
 
     (tmp_path / "items.csv").write_text(TABLE.replace("time_unit", "note"))
     _, out, err = spotinv("report", tmp_path / "items.csv", "--model", "sulem")
-    assert "Read 'Lead time (days)' as lead_time" in err
+    assert "'Lead time (days)' as lead_time" in err
     assert "would ignore lead_time, demand_sd" in out
 
 

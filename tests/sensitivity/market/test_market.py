@@ -227,8 +227,8 @@ def test_a_fit_that_cannot_be_solved_is_reported(spotinv, tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("maturity,price\nPrompt,70\n3M,71\n6M,72\n1Y,73\n", "row 2, 'Prompt' is not a maturity"),
-        ("Prompt,70\n3M,71\n6M,72\n1Y,73\n", "row 1, 'Prompt' is not a maturity"),
+        ("maturity,price\nSoonish,70\n3M,71\n6M,72\n1Y,73\n", "row 2, 'Soonish' is not a maturity"),
+        ("Soonish,70\n3M,71\n6M,72\n1Y,73\n", "row 1, 'Soonish' is not a maturity"),
         ("contract,price\nA,70\nB,71\n", "Or give maturities"),
     ],
 )

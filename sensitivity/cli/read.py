@@ -1,0 +1,91 @@
+"""The command that shows how a file is read, and keeps that as a recipe. It solves nothing."""
+
+import argparse
+from typing import Any
+
+from sensitivity.cli.console import check_destination, ledger, note, print_json, print_sections
+from sensitivity.cli.inputs import flagged, mapping
+from sensitivity.cli.reading import read, recipe_for
+from sensitivity.estimation.prices import parse_date
+from sensitivity.files.curves.reading import read_curves
+from sensitivity.files.items.listing import ItemList
+from sensitivity.files.items.records import read_records
+from sensitivity.files.items.single import is_item_file, item_as_records
+from sensitivity.files.names import LABELS
+from sensitivity.files.prices import read_prices
+from sensitivity.files.reading import Reading
+from sensitivity.files.recipe import OPTIONS, as_toml
+from sensitivity.files.usage.reading import read_usage
+from sensitivity.files.writing import replacing
+from spotinv_jax.fields import INPUTS
+
+# The options that only some kinds of file take.
+_ONLY_FOR = {
+    ("column",): ("prices", "curves"),
+    ("map",): ("items", "usage"),
+    ("date_order",): ("usage", "prices", "curves"),
+    ("as_of",): ("usage", "curves"),
+    ("fields", *LABELS): ("items",),
+}
+
+
+def _items(args: argparse.Namespace) -> tuple[Reading, dict[str, Any]]:
+    stated, labels = flagged(args)
+    shared: dict[str, Any] = {"mapped": mapping(args), "labels": labels, "stated": stated}
+    if is_item_file(args.path):
+        recipe = recipe_for(args, "items")
+        records = item_as_records(args.path, encoding=args.encoding, recipe=recipe, **shared)
+    else:
+        records = read(read_records, "items", args.path, args, tuple(INPUTS), **shared)
+    items = ItemList.of(records)
+    rows = [
+        {"row": row, **fields, "problem": items.problems.get(row)}
+        for row, fields in items.fields.to_dict("index").items()
+    ]
+    note(*(f"Row {row} cannot be read: {problem}" for row, problem in items.problems.items()))
+    return records.reading, {"items": rows}
+
+
+def _series(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+    """Read a file with dates, and return its reading and its figures."""
+    day = parse_date("--as-of", args.as_of) if args.as_of else None
+    given = args.kind, args.path, args
+    if args.kind == "usage":
+        mapped = mapping(args, usage=True)
+        roles: dict[str, Any] = {
+            "item": mapped.get("item"),
+            "date": mapped.get("date"),
+            "as_of": day,
+        }
+        usage = read(
+            read_usage, *given, mapped.get("quantity"), date_order=args.date_order, **roles
+        )
+        return usage.reading, {"period": usage.period, "totals": usage.quantities.sum().to_dict()}
+    if args.kind == "prices":
+        history = read(read_prices, *given, args.column, date_order=args.date_order)
+        return history.reading, {"dates": history.dates.astype(str), "prices": history.prices}
+    curves = read(read_curves, *given, args.column, date_order=args.date_order, as_of=day)
+    quotes = curves.quotes.drop(columns="delivery").astype({"date": str})
+    return curves.reading, {"quotes": quotes.to_dict("records")}
+
+
+def run(args: argparse.Namespace) -> None:
+    """Print the reading, and save it if that is asked for."""
+    for options, kinds in _ONLY_FOR.items():
+        if args.kind not in kinds and (used := [x for x in options if getattr(args, x)]):
+            name = next(iter(args.fields)) if used[0] == "fields" else used[0]
+            raise ValueError(f"--{name.replace('_', '-')} is for {' and '.join(kinds)}.")
+    check_destination(args.save, args.path)
+    reading, figures = (_items if args.kind == "items" else _series)(args)
+    ledger.get().readings.append(reading)
+    ledger.get().doubts.extend(reading.doubts)
+    if args.save:
+        before = recipe_for(args, args.kind)
+        settled = dict(before.options) if before else {}
+        settled |= {name: getattr(args, name) for name in OPTIONS if getattr(args, name)}
+        with replacing(args.save) as draft:
+            draft.path.write_text(
+                as_toml(reading, settled, before.units if before else {}), "utf-8"
+            )
+        note(f"Wrote {draft}.")
+    print_json(figures) if args.json else print_sections([str(reading.section())])

@@ -1,0 +1,138 @@
+"""`read_items`: a TOML file or a table, as the command reads it."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from sensitivity._common.figures import Labels
+from sensitivity._common.formatting import counted
+from sensitivity.files.items.records import Records, read_records
+from sensitivity.files.items.seasons import Season
+from sensitivity.files.items.single import is_item_file, item_as_records
+from sensitivity.files.names import LABELS, field_for
+from sensitivity.files.reading import Reading
+from sensitivity.files.selection import Where
+from sensitivity.files.units.amounts import SHARE, parse_amount
+from spotinv_jax import Params
+from spotinv_jax._core.display import Displayed, Section
+from spotinv_jax.fields import BASIC_FIELDS, FIELDS, INPUTS
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ItemList(Displayed, Sequence[Params]):
+    """The items of a file. It is a sequence of `Params`, in the file's order.
+
+    A field that an item needs and the file leaves out is NaN, which a solve refuses by name. The
+    stock is then 0, and so are μ and σ. To take an unreadable row raises `ValueError`.
+
+    Attributes
+    ----------
+    fields
+        A row an item, labelled by its number in the file. It also has what `Params` lacks, such
+        as a ``service_level`` to pass to `with_service_level`.
+    texts
+        The file's other columns, such as the items' codes, as typed.
+    labels, seasons, problems
+        By row: the names of its units, any monthly factors, and why it could not be read.
+    reading
+        How the file was read, with any ``doubts``.
+    """
+
+    fields: pd.DataFrame
+    texts: pd.DataFrame
+    labels: Mapping[int, Labels]
+    seasons: Mapping[int, Season]
+    problems: Mapping[int, str]
+    reading: Reading
+
+    def __len__(self) -> int:
+        return len(self.fields)
+
+    def __getitem__(self, place: Any) -> Any:
+        if isinstance(place, slice):
+            return [self[i] for i in range(len(self))[place]]
+        row = self.fields.iloc[place]
+        if row.name in self.problems:
+            raise ValueError(f"{self.reading.file}, row {row.name}: {self.problems[row.name]}")
+        given = {name: float(x) for name, x in row.dropna().items() if name in FIELDS}
+        return Params(**dict.fromkeys(BASIC_FIELDS, math.nan) | given)
+
+    def __iter__(self) -> Iterator[Params]:
+        return (self[place] for place in range(len(self)))
+
+    def _sections(self) -> list[Section]:
+        fields = {name: column.to_numpy() for name, column in self.fields.items()}
+        return [*self.reading._sections(), Section.of_columns(counted(len(self), "item"), fields)]
+
+    @classmethod
+    def of(cls, records: Records) -> "ItemList":
+        """Return the items of `records`, with the defaults that the command would take."""
+        fields = records.numbers.copy()
+        if SHARE in fields and "y_bar" in fields:
+            in_money = fields.pop(SHARE) * fields["y_bar"]
+            fields["holding_cost"] = fields.get("holding_cost", in_money).fillna(in_money)
+        fields = fields.reindex(columns=list(dict.fromkeys([*fields, "stock", "mu", "sigma"])))
+        has_market = fields.filter(["mu", "reversion_rate"]).notna().any(axis=1)
+        fields["sigma"] = fields["sigma"].mask(fields["sigma"].isna() & ~has_market, 0.0)
+        fields = fields.fillna({"stock": 0.0, "mu": 0.0})
+        known = records.labels.to_dict(), records.seasons, records.problems, records.reading
+        return cls(fields, records.extras, *known)
+
+
+def read_items(
+    path: str | os.PathLike[str],
+    *,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    where: Where | None = None,
+    recipe: str | os.PathLike[str] | None = None,
+    **stated: Any,
+) -> ItemList:
+    """Read one item from a TOML file, or a table with an item a row. Nothing is solved.
+
+    Parameters
+    ----------
+    path
+        The file. Its fields may have everyday names and units.
+    columns
+        The column of any field whose header is not plain, as in ``{"price": "Unit cost"}``.
+    decimal, sheet, encoding, where, recipe
+        As in `read_prices`.
+    **stated
+        Fields for every item, as in ``alpha="7%"``, and any of ``unit``, ``currency`` and
+        ``time_unit``. They overrule the file, as the command's flags do.
+
+    Returns
+    -------
+    ItemList
+
+    Raises
+    ------
+    ValueError
+        If the file cannot be read, or could be read in two ways. The message names the remedy.
+    """
+    labels = Labels(**{name: str(stated.pop(name)) for name in LABELS if name in stated})
+    amounts = {field_for(name): parse_amount(field_for(name), x) for name, x in stated.items()}
+    mapped = {field_for(name): column for name, column in (columns or {}).items()}
+    shared: dict[str, Any] = {
+        "mapped": mapped,
+        "labels": labels,
+        "stated": amounts,
+        "recipe": recipe,
+    }
+    if is_item_file(path := Path(path)):
+        return ItemList.of(item_as_records(path, encoding=encoding, **shared))
+    options: dict[str, Any] = {
+        "decimal": decimal,
+        "sheet": sheet,
+        "encoding": encoding,
+        "where": where,
+    }
+    return ItemList.of(read_records(path, tuple(INPUTS), **options, **shared))

@@ -1,0 +1,122 @@
+"""Giving each column of a table of items its part, by a recipe or else by its header."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+
+import pandas as pd
+
+from sensitivity.files.items.columns import (
+    Column,
+    choose_columns,
+    follow_recipe,
+    misspellings,
+    unknown_periods,
+    with_implied_units,
+)
+from sensitivity.files.items.seasons import holds_factors
+from sensitivity.files.items.sides import OF_UNIT, side_columns
+from sensitivity.files.names import LABELS, canonical, heading
+from sensitivity.files.numbers import meanings
+from sensitivity.files.opening import Opened
+from sensitivity.files.reading import Doubt, distinct_headers
+from sensitivity.files.recipe import UNUSED, missing_column
+from sensitivity.files.selection import key
+from sensitivity.files.units.amounts import (
+    Amount,
+    holds_amount,
+    split_amount,
+)
+
+_PAID = re.compile(r"\b(cost|costs|cogs|paid|buy|buying|purchase)\b")
+_ONLY_PAID = re.compile(
+    r"((av(era)?ge?|std|last|landed|net|our|unit|product|item|buy|purchase|paid|cost|cogs|of|goods|"
+    r"sold|per|each)(_|$))+"
+)
+# A cost that is less than this share of a price is a part of it, such as freight, and no rival.
+_LEAST_COST_SHARE = 0.15
+
+
+def assign_parts(
+    file: Opened,
+    names: Mapping[Hashable, str],
+    units: Mapping[Hashable, str],
+    body: pd.DataFrame,
+    known: Sequence[str],
+    mapped: Mapping[str, str],
+    stated: Mapping[str, Amount],
+) -> tuple[dict[Hashable, Column], dict[Hashable, str]]:
+    """Return the columns of the fields, and the part that any other column plays."""
+    notes, sizes = file.table.notes, body.map(_size)
+    if file.recipe:
+        if mapped:
+            raise ValueError("--map and a recipe both choose columns. Edit the recipe instead.")
+        by_name = {key(name): column for column, name in distinct_headers(names).items()}
+        used = {header: x for header, x in file.recipe.columns.items() if x != UNUSED}
+        for header in (x for x in used if key(x) not in by_name):
+            raise missing_column(header, used[header], list(names.values()))
+        parts = {by_name[key(header)]: part for header, part in used.items()}
+        sides = {c: x for c, x in parts.items() if x in (*LABELS, "season") or x.endswith(OF_UNIT)}
+        fields = {c: x for c, x in parts.items() if c not in sides}
+        columns = follow_recipe(file.recipe, names, units, known, fields)
+        bare = {c: x for c, x in columns.items() if file.unit_of(x.label) is None}
+        notes.extend(unknown_periods(bare.values(), known))
+        return columns | with_implied_units(bare, sizes.max().fillna(0), notes), sides
+
+    taken = {key(x) for x in mapped.values()}
+    sides = {
+        c: x for c, x in side_columns(names, body, known).items() if key(names[c]) not in taken
+    }
+    sides |= {
+        c: "season"
+        for c in names
+        if canonical(names[c]) == "season" and body[c].map(holds_factors).any()
+    }
+    rest = {c: x for c, x in names.items() if c not in sides}
+    wordy = [c for c in rest if not body[c].map(holds_amount).any()]
+    columns = choose_columns(rest, units, known, mapped, stated, wordy)
+    found = {x.heading.name for x in columns.values()}
+    sides = {
+        c: x
+        for c, x in sides.items()
+        if x in (*LABELS, "season") or x.removesuffix(OF_UNIT) in found
+    }
+    unused = {c: x or f"column {c}" for c, x in rest.items() if c not in columns}
+    absent = [x for x in known if x not in {*mapped, *(x.heading.field for x in columns.values())}]
+    notes.extend(misspellings([x for x in unused.values() if not heading(x, known)], absent))
+    notes.extend(unknown_periods(columns.values(), known))
+    for column, x in columns.items():
+        if x.heading.name == "y_bar" and not x.heading.own and "y_bar" not in mapped:
+            notes.extend(_check_price_is_paid(x.label, sizes[column], unused, sizes, known))
+    return with_implied_units(columns, sizes.max().fillna(0), notes), sides
+
+
+def _size(cell: str) -> float:
+    """Return a cell's number under either decimal mark, for a rough comparison."""
+    return min(map(abs, meanings(split_amount(cell)[0]).values()), default=float("nan"))
+
+
+def _check_price_is_paid(
+    label: str,
+    prices: pd.Series,
+    unused: Mapping[Hashable, str],
+    sizes: pd.DataFrame,
+    known: Sequence[str],
+) -> list[Doubt]:
+    """Ask about a price that has a lower cost beside it, since it may be the selling price."""
+    found = []
+    for column, other in unused.items():
+        shares = (sizes[column] / prices).dropna()
+        is_lower = len(shares) and shares.between(_LEAST_COST_SHARE, 1, "left").mean() > 0.5
+        if (
+            is_lower
+            and _PAID.search(key(other))
+            and not (_PAID.search(key(label)) or heading(other, known))
+        ):
+            text = (
+                f"Both {label!r} and {other!r} could be y_bar, the price that you pay. Choose with "
+                f'--map "y_bar={other}" or --map "y_bar={label}".'
+            )
+            if _ONLY_PAID.fullmatch(canonical(other)):
+                raise ValueError(text)
+            found.append(Doubt(text))
+    return found

@@ -1,0 +1,76 @@
+"""Columns that are no field, but say something of one: its unit, or the item's own units."""
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+
+import pandas as pd
+
+from sensitivity.files.names import LABELS, canonical, heading
+from sensitivity.files.numbers import clean, is_missing
+from sensitivity.files.selection import key
+from sensitivity.files.units import words
+from sensitivity.files.units.amounts import holds_amount
+from sensitivity.files.units.parsing import Dimension, Unit, money_in, parse_unit, tokens
+
+OF_UNIT = "_unit"
+"""A column that holds the unit of a field has the field's name and this, as in lead_time_unit."""
+
+_LABEL_NAMES = {name: name for name in LABELS}
+_UNIT_NAME = re.compile(r"((base|stock(ing)?|inventory)_)?(unit|uom|u_?m|unit_of_measure(_code)?)")
+_SAYS_UNIT = re.compile(
+    r"(.*?)\W*\b(units?( of measure)?|uom|u/?m|basis|per|period|frequency|currency|measure|"
+    r"qty|quantity|in|type)\W*"
+)
+_COUNT = re.compile(r"\d{1,3}([.,' ]?000)*(\.0+)?")
+
+
+def side_columns(
+    headers: Mapping[Hashable, str], body: pd.DataFrame, known: Collection[str]
+) -> dict[Hashable, str]:
+    """Return the part that each such column plays: one of `LABELS`, or a field's unit."""
+    numeric = [c for c in body if body[c].map(holds_amount).any()]
+    fields = {c: x for c in numeric if (x := heading(headers[c], known))}
+    found: dict[Hashable, str] = {}
+    for place, (column, header) in enumerate(headers.items()):
+        cells = [key(x) for x in body[column].unique() if not is_missing(x)]
+        before = fields.get(list(headers)[place - 1]) if place else None
+        said = _SAYS_UNIT.fullmatch(key(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", header)))
+        in_time = bool(cells) and all(_is_time(x) for x in cells)
+        name = canonical(header)
+        if name in _LABEL_NAMES or _UNIT_NAME.fullmatch(name):
+            if in_time and name != "time_unit" and before and Dimension.of(before.field).rate:
+                found[column] = before.name + OF_UNIT
+            elif name in _LABEL_NAMES or "unit" not in found.values():
+                found[column] = _LABEL_NAMES.get(name, "unit")
+        elif cells and (said or in_time):
+            owner = heading(said[1], known) if said and said[1] else None
+            if not owner and (in_time or not (said and said[1])):
+                owner = before
+            others = [x for c, x in fields.items() if c != column]
+            if owner and any(x.name == owner.name for x in others):
+                counts = Dimension.of(owner.field).quantity < 0 and "per unit" not in key(header)
+                if all(_is_unit(x, counts, said is not None and bool(said[1])) for x in cells):
+                    found[column] = owner.name + OF_UNIT
+    return found
+
+
+def _is_time(cell: str) -> bool:
+    found = [x for x in tokens(cell) if x not in ("per", *words.WORKING, *words.FILLERS)]
+    return len(found) == 1 and (found[0] in words.TIMES or found[0] == "m")
+
+
+def _is_unit(cell: str, may_count: bool, named_as_one: bool) -> bool:
+    """Whether a cell could be a unit. Under a header such as "Price unit", any word is."""
+    if _COUNT.fullmatch(cell):
+        return may_count
+    has_word = any(x.isalpha() or money_in(x) for x in tokens(cell))
+    return has_word and (named_as_one or may_count or _is_time(cell))
+
+
+def unit_beside(cell: str, field: str) -> Unit:
+    """Read such a cell as a unit of `field`. Beside a price, 100 means per 100."""
+    text = clean(cell).removesuffix(".0")
+    found = tokens(text)
+    per = Dimension.of(field).quantity < 0 and "per" not in found
+    is_money = any(len(x) > 1 and money_in(x) for x in found) or any(x in "$€£¥₹" for x in found)
+    return parse_unit(f"per {text}" if per and not is_money and "%" not in text else text, field)
