@@ -21,6 +21,7 @@ _SAYS_UNIT = re.compile(
     r"(.*?)\W*\b(units?( of measure)?|uom|u/?m|basis|per|period|frequency|currency|measure|"
     r"qty|quantity|in|type)\W*"
 )
+_NEED_A_PERIOD = ("demand_rate", "demand_sd", "lead_time", "review_period")
 _COUNT = re.compile(r"\d{1,3}([.,' ]?000)*(\.0+)?")
 
 
@@ -44,7 +45,9 @@ def side_columns(
                 found[column] = _LABEL_NAMES.get(name, "unit")
         elif cells and (said or in_time):
             owner = heading(said[1], known) if said and said[1] else None
-            if not owner and (in_time or not (said and said[1])):
+            # Under any other header, periods count only beside a field that is missing one.
+            lacks_period = before and before.field in _NEED_A_PERIOD and not before.unit
+            if not owner and ((said and not said[1]) or (in_time and lacks_period)):
                 owner = before
             others = [x for c, x in fields.items() if c != column]
             if owner and any(x.name == owner.name for x in others):
