@@ -21,12 +21,15 @@ from sensitivity.files.opening import Opened
 from sensitivity.files.reading import Doubt, distinct_headers
 from sensitivity.files.recipe import UNUSED, missing_column
 from sensitivity.files.selection import key
+from sensitivity.files.units import words
 from sensitivity.files.units.amounts import (
     Amount,
     holds_amount,
     split_amount,
 )
+from sensitivity.files.units.parsing import tokens
 
+_COUNTING = {"unit", "units", "qty", "quantity", "pcs", "pieces", "size", "count", "packs"}
 _PAID = re.compile(r"\b(cost|costs|cogs|paid|buy|buying|purchase)\b")
 _ONLY_PAID = re.compile(
     r"((av(era)?ge?|std|last|landed|net|our|unit|product|item|buy|purchase|paid|cost|cogs|of|goods|"
@@ -88,6 +91,23 @@ def assign_parts(
         if x.heading.name == "y_bar" and not x.heading.own and "y_bar" not in mapped:
             notes.extend(_check_price_is_paid(x.label, sizes[column], unused, sizes, known))
     return with_implied_units(columns, sizes.max().fillna(0), notes), sides
+
+
+def check_price_is_for_one(
+    columns: Mapping[Hashable, Column], names: Mapping[Hashable, str]
+) -> None:
+    """Ask about a price for a pack, if a column counts its units and the demand names none."""
+    units = {x.heading.name: x.unit.quantity for x in columns.values()}
+    if not (pack := units.get("y_bar")) or units.get("demand_rate") or pack not in words.MEASURES:
+        return
+    for column, header in names.items():
+        found = {words.QUANTITIES[x][1] if x in words.QUANTITIES else x for x in tokens(header)}
+        is_field = column in columns and columns[column].heading.name != "pack_size"
+        if pack in found and found & _COUNTING and not is_field:
+            raise ValueError(
+                f"The price is for {pack}, and {header!r} says how many units are in each, so the "
+                f"demand could be in either. Say --unit {pack}, or give the price of one unit."
+            )
 
 
 def _size(cell: str) -> float:

@@ -15,7 +15,7 @@ from sensitivity.files.items.columns import (
     in_own_names,
 )
 from sensitivity.files.items.doubts import by_rows, doubts, is_identifier, repeated_items
-from sensitivity.files.items.parts import assign_parts
+from sensitivity.files.items.parts import assign_parts, check_price_is_for_one
 from sensitivity.files.items.rows import header_scores, overfull_rows, split_rows
 from sensitivity.files.items.seasons import Season, parse_season, season_notes
 from sensitivity.files.items.values import read_amounts
@@ -104,6 +104,8 @@ def read_records(
         units = {c: " ".join(x for x in unit_rows[c] if not is_missing(x)) for c in body}
         columns, sides = assign_parts(file, names, units, body, known, mapped, stated)
 
+        if "unit" not in (*shared, *sides.values()):
+            check_price_is_for_one(columns, names)
         problems = overfull_rows(table, header, body)
         amounts = read_amounts(table, body, columns, sides, file.decimal, problems)
         seasons = _seasons(body[[c for c in sides if sides[c] == "season"]], problems, table.notes)

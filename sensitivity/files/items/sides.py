@@ -10,7 +10,14 @@ from sensitivity.files.numbers import clean, is_missing
 from sensitivity.files.selection import key
 from sensitivity.files.units import words
 from sensitivity.files.units.amounts import holds_amount
-from sensitivity.files.units.parsing import Dimension, Unit, money_in, parse_unit, tokens
+from sensitivity.files.units.parsing import (
+    Dimension,
+    Unit,
+    is_unit_word,
+    money_in,
+    parse_unit,
+    tokens,
+)
 
 OF_UNIT = "_unit"
 """A column that holds the unit of a field has the field's name and this, as in lead_time_unit."""
@@ -18,9 +25,11 @@ OF_UNIT = "_unit"
 _LABEL_NAMES = {name: name for name in LABELS}
 _UNIT_NAME = re.compile(r"((base|stock(ing)?|inventory)_)?(unit|uom|u_?m|unit_of_measure(_code)?)")
 _SAYS_UNIT = re.compile(
-    r"(.*?)\W*\b(units?( of measure)?|uom|u/?m|basis|per|period|frequency|currency|measure|"
-    r"qty|quantity|in|type)\W*"
+    r"(.*?)\W*\b(units?(?: of measure)?|uom|u/?m|per|basis|period|frequency|currency|"
+    r"qty|quantity)\W*"
 )
+# After these, a header may hold other things than units, as "Price basis" holds "FOB".
+_MAY_SAY_UNIT = ("basis", "period", "frequency", "qty", "quantity")
 _NEED_A_PERIOD = ("demand_rate", "demand_sd", "lead_time", "review_period")
 _COUNT = re.compile(r"\d{1,3}([.,' ]?000)*(\.0+)?")
 
@@ -33,7 +42,7 @@ def side_columns(
     fields = {c: x for c in numeric if (x := heading(headers[c], known))}
     found: dict[Hashable, str] = {}
     for place, (column, header) in enumerate(headers.items()):
-        cells = [key(x) for x in body[column].unique() if not is_missing(x)]
+        cells = [key(x) for x in body[column].unique() if says_something(x)]
         before = fields.get(list(headers)[place - 1]) if place else None
         said = _SAYS_UNIT.fullmatch(key(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", header)))
         in_time = bool(cells) and all(_is_time(x) for x in cells)
@@ -45,14 +54,16 @@ def side_columns(
                 found[column] = _LABEL_NAMES.get(name, "unit")
         elif cells and (said or in_time):
             owner = heading(said[1], known) if said and said[1] else None
+            stands_alone = said and not said[1] and said[2] not in ("qty", "quantity")
             # Under any other header, periods count only beside a field that is missing one.
             lacks_period = before and before.field in _NEED_A_PERIOD and not before.unit
-            if not owner and ((said and not said[1]) or (in_time and lacks_period)):
+            if not owner and (stands_alone or (in_time and lacks_period)):
                 owner = before
             others = [x for c, x in fields.items() if c != column]
             if owner and any(x.name == owner.name for x in others):
                 counts = Dimension.of(owner.field).quantity < 0 and "per unit" not in key(header)
-                if all(_is_unit(x, counts, said is not None and bool(said[1])) for x in cells):
+                surely = said is not None and said[2] not in _MAY_SAY_UNIT
+                if all(_is_unit(x, counts, surely) for x in cells):
                     found[column] = owner.name + OF_UNIT
     return found
 
@@ -66,8 +77,16 @@ def _is_unit(cell: str, may_count: bool, named_as_one: bool) -> bool:
     """Whether a cell could be a unit. Under a header such as "Price unit", any word is."""
     if _COUNT.fullmatch(cell):
         return may_count
-    has_word = any(x.isalpha() or money_in(x) for x in tokens(cell))
-    return has_word and (named_as_one or may_count or _is_time(cell))
+    if named_as_one:
+        return any(x.isalpha() or money_in(x) for x in tokens(cell))
+    return any(
+        is_unit_word(x) or x in words.QUANTITIES or x in words.ANY_QUANTITY for x in tokens(cell)
+    ) or _is_time(cell)
+
+
+def says_something(cell: str) -> bool:
+    """Whether a cell of such a column is filled. Here "W" is a week, and no withheld figure."""
+    return not is_missing(cell) or key(cell) == "w"
 
 
 def unit_beside(cell: str, field: str) -> Unit:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sensitivity.files.cells.table import Table, Uncomputed
 from sensitivity.files.items.columns import Column
-from sensitivity.files.items.sides import OF_UNIT, unit_beside
+from sensitivity.files.items.sides import OF_UNIT, says_something, unit_beside
 from sensitivity.files.numbers import decimal_mark, is_missing, parse_number
 from sensitivity.files.reading import Doubt
 from sensitivity.files.units.amounts import Amount, cell_unit, split_amount
@@ -43,7 +43,7 @@ def read_amounts(
             elif not math.isnan(value):
                 try:
                     whole = cell_unit(text, said.field)
-                    for other in (x for x in body.loc[row, beside] if not is_missing(x)):
+                    for other in (x for x in body.loc[row, beside] if says_something(x)):
                         cell = f"{cell} {other}"
                         whole = _together(whole, unit_beside(other, said.field))
                     found[row][said.name] = Amount(value, whole.under(unit))

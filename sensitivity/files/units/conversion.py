@@ -11,9 +11,13 @@ from sensitivity.files.units import words
 from sensitivity.files.units.parsing import Dimension, Unit, UnitError, money_in, tokens
 
 # A word like these may well be a unit: a plural, or a short form. "Ex works" is none.
-_LIKE_A_UNIT = re.compile(r"\w{1,4}|\w+[^s]s")
+_LIKE_A_UNIT = re.compile(r"\w{1,3}|[^aeiou]+|\w+[^s]s")
 # A word like these may well be a period: "wkly", or the "tpd" of tonnes per day.
-_LIKE_A_PERIOD = re.compile(r"\w{1,6}ly|\w{1,4}p[dwmqyah]|[^aeiou]{1,4}[^aeious]")
+_LIKE_A_PERIOD = re.compile(
+    r"[^aeiou]{1,5}ly|(bi|semi)\w+ly|\w{1,4}p[dwmqyah]|[^aeiou]{1,4}[^aeious]"
+)
+# These look like one or the other, but files have always used them for neither.
+_MERE_WORDS = {"sales", "actuals", "fcst"}
 _SINGLE = {"each", "ea", "pc", "pcs", "piece", "pieces"}
 
 
@@ -70,6 +74,7 @@ def _convert(pairs: tuple[tuple[str, Unit], ...], labels: Labels, one_time: bool
 def _without_strange_words(name: str, unit: Unit, labels: Labels) -> Unit:
     """Refuse an unknown word that may be a period, and take one that may be a unit for a unit."""
     dimension, strange = Dimension.of(name), [x for x in unit.others if not _same(x, labels.unit)]
+    strange = [x for x in strange if x not in _MERE_WORDS]
     for word in strange:
         if dimension.rate > 0 and not unit.time and _LIKE_A_PERIOD.fullmatch(word):
             raise UnitError(

@@ -13,7 +13,14 @@ _TOKEN = re.compile(
     r"[^\W\d_]+|[^\s\w]"
 )
 # Markets tell these apart by their case.
-_CASED = {"GBp": "pence", "USd": "usc", "USX": "usc", "ZAc": "zar cents", "Mt": "million t"}
+_CASED = {
+    "GBp": "pence",
+    "USd": "usc",
+    "USX": "usc",
+    "ZAc": "zar cents",
+    "Mtpa": "million t pa",
+    "Mt": "million t",
+}
 _DOLLARS = dict.fromkeys(["c", "ca", "can"], "cad") | dict.fromkeys(["a", "au"], "aud")
 _DOLLARS |= {"nz": "nzd", "hk": "hkd", "s": "sgd", "sg": "sgd", "r": "brl", "mx": "mxn"}
 _PHRASES = (

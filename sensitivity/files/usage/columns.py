@@ -1,7 +1,7 @@
 """Choosing the columns of a record of usage, and doubting the others that split its rows."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import pandas as pd
 
@@ -29,13 +29,12 @@ _A_LEVEL = re.compile(
 )
 _ITEM = "item|sku|part|article|artikel|material|product|commodity|ingredient|component|stock"
 _NAMING = r"code|no|nr|number|#|id|name|description|desc"
-# A column's header is tried against these in turn. In the last, it may be the code of anything.
+_PLAINLY_ITEM = re.compile(rf"(?!stock$)({_ITEM})\W*({_NAMING})?\W*")
+# Failing that, a header is tried against these in turn, though it may be the code of anything.
 _CODES = (
-    re.compile(rf"^(({_ITEM})\W*({_NAMING})?|{_NAMING})\W*$(?<!stock)(?<!no)(?<!no\.)(?<!#)(?<!^id)"
-               rf"|^({_ITEM})\W*({_NAMING})\W*$"),
     re.compile(r"\b(sku|code|part|article|artikel|material)\b"),
     re.compile(r"\b(item|product|commodity|name|description)\b"),
-)  # fmt: skip
+)
 _UNIT = re.compile(r"(\w+ )?(unit|uom|u/?m|unit of measure( code)?|einheit|bun)")
 _PLAINLY_UNIT = re.compile(
     r"((base|stock|stocking|entry|issue|qty|quantity) )?(unit|uom|unit of (measure|entry))"
@@ -60,17 +59,20 @@ def named(layout: TableLayout, wanted: str) -> int:
 def code_column(layout: TableLayout, numeric: Collection[int]) -> int | None:
     """Return the column that tells items apart. In a wide table, "Item 1" heads quantities."""
     names = {c: key(layout.name(c)) for c in layout.body if c != layout.date_column}
-    plain, *others = (
-        found[0] if found and (found[0] not in numeric or len(found) < len(numeric)) else None
-        for pattern in _CODES
-        for found in [[c for c, name in names.items() if pattern.search(name)]]
-    )
-    code = next(filter(None, others), None)
-    if plain and code and plain != code:
+
+    def first(matches: Callable[[str], object]) -> int | None:
+        found = [c for c, name in names.items() if matches(name)]
+        return (
+            found[0] if found and (found[0] not in numeric or len(found) < len(numeric)) else None
+        )
+
+    plain = first(_PLAINLY_ITEM.fullmatch)
+    code = first(_CODES[0].search) or first(_CODES[1].search)
+    if plain and code and not _PLAINLY_ITEM.fullmatch(names[code]):
         # Of two columns that say the same, such as a code and a name, the code is the better.
         pairs = layout.body[[plain, code]].drop_duplicates()
         return code if pairs.nunique().eq(len(pairs)).all() else plain
-    return plain or code
+    return code or plain
 
 
 def quantity_columns(layout: TableLayout, numeric: list[int], code: int | None) -> list[int]:

@@ -13,6 +13,7 @@ from sensitivity.files.numbers import clean, decimal_mark, is_missing, is_number
 from sensitivity.files.opening import Opened
 from sensitivity.files.reading import ColumnReading, Doubt, left_out
 from sensitivity.files.selection import each_distinct, key, labels
+from sensitivity.files.units import words
 from sensitivity.files.units.amounts import cell_unit, holds_amount, split_amount
 from sensitivity.files.units.parsing import Unit, UnitError, is_unit_word, parse_unit, tokens
 from sensitivity.files.usage import columns
@@ -158,6 +159,20 @@ def _codes(file: Opened, cells: pd.Series | None, headings: pd.Series) -> pd.Ser
     return codes
 
 
+def _named_unit(cell: str) -> Unit:
+    """Read a cell of the column of units. A code that is not known, such as ST, is just a name."""
+    return Unit(quantity=cell) if _is_a_code(cell) else cell_unit(cell, "demand_rate")
+
+
+def _is_a_code(cell: str) -> bool:
+    known = is_unit_word(key(cell)) or key(cell) in (
+        *words.QUANTITIES,
+        *words.ANY_QUANTITY,
+        *words.RATES,
+    )
+    return cell.isalpha() and not known and not is_missing(cell)
+
+
 def _quantities(
     file: Opened, layout: TableLayout, rows: pd.DataFrame, chosen: list[int], unit: int | None
 ) -> pd.DataFrame:
@@ -166,8 +181,7 @@ def _quantities(
     values.check_computed(cells)
     split = each_distinct(cells, split_amount)
     digits, texts = (pd.Series([x[i] for x in split], cells.index, object) for i in (0, 1))
-    if unit:
-        texts += " " + np.tile(each_distinct(rows[unit], clean), len(chosen))
+    beside = np.tile(each_distinct(rows[unit], clean), len(chosen)) if unit else [""] * len(cells)
     mark = file.decimal or decimal_mark(digits, (), file.table.delimiter)
     numbers = each_distinct(digits, lambda cell: parse_number(cell, mark)).astype(float)
     for row, cell in cells[numbers.isna()].drop_duplicates().items():
@@ -179,17 +193,19 @@ def _quantities(
         said = f"{' '.join(filter(is_unit_word, loose))} {unit_of(label)}"
         return said if file.unit_of(label) is None else str(file.unit_of(label))
 
-    def read(pair: tuple[str, str]) -> Unit:
+    def read(said: tuple[str, str, str]) -> Unit:
+        of_header, in_cell, in_column = said
         try:
-            header = parse_unit(f"in {pair[0]}", "demand_rate")
-            return cell_unit(pair[1].strip(), "demand_rate").under(header)
+            header = parse_unit(f"in {of_header}", "demand_rate")
+            return cell_unit(in_cell, "demand_rate").under(_named_unit(in_column)).under(header)
         except UnitError as error:
-            raise ValueError(
-                f"The unit {' '.join(pair).strip()!r} cannot be used: {error}."
-            ) from None
+            text = " ".join(" ".join(said).split())
+            raise ValueError(f"The unit {text!r} cannot be used: {error}.") from None
 
     headers = np.repeat([header_unit(layout.name(c)) for c in chosen], len(rows)).tolist()
-    units = each_distinct(pd.Series(list(zip(headers, texts, strict=True)), cells.index), read)
+    units = each_distinct(
+        pd.Series(list(zip(headers, texts, beside, strict=True)), cells.index), read
+    )
     written = ~each_distinct(cells, lambda cell: clean(cell) in _NOTHING).to_numpy(bool)
     quantity = np.where(written, numbers, 0.0) * [x.scale for x in units]
     found = {"cell": cells.to_numpy(), "quantity": quantity, "unit": units.to_numpy()}

@@ -122,6 +122,31 @@ def test_a_unit_that_cannot_be_converted_is_refused(text, unit, saved):
         read_items(saved(text), unit=unit)
 
 
+@pytest.mark.parametrize(
+    ("text", "field", "value"),
+    [
+        ("Price,Qty|45,100", "y_bar", 45),
+        ("Price,Price qty|450,100", "y_bar", 4.5),
+        ("Price,Price basis,Price type|45,FOB,Contract", "y_bar", 45),
+        ("Price,Price UoM|450,kg", "y_bar", 450_000),
+        ("Price,Lead time,LT UoM|4,3,W", "lead_time", 21 * DAY),
+        ("Price,Demand,Per|4,20,month", "demand_rate", 240),
+        ("Price,Demand|4,2 Mtpa", "demand_rate", 2e6),
+        ("Price,Annual demand (plan)|4,20", "demand_rate", 20),
+        ("Price,Demand (fcst)|4,20", "demand_rate", 20),
+    ],
+)  # fmt: skip
+def test_only_a_unit_is_taken_for_one(text, field, value, saved):
+    assert getattr(read_items(saved(text), unit="tonnes")[0], field) == pytest.approx(value)
+
+
+def test_a_price_for_a_case_beside_its_count_of_units_is_asked_about(saved):
+    file = saved("Item,Case price,Units per case,Annual demand|a,54,12,2400")
+    with pytest.raises(ValueError, match="--unit cases"):
+        read_items(file)
+    assert read_items(file, unit="cases")[0].y_bar == 54
+
+
 def test_a_daily_volatility_says_its_count_of_days(saved):
     items = read_items(saved('volatility = "2% daily"', "a.toml"))
     assert "365.25" in " ".join(items.reading.notes)
@@ -196,6 +221,16 @@ def test_codes_with_a_point_still_split_and_a_header_over_several_items_merges_n
     usage = read_usage(saved(",Resins,Resins|Month,A1,B2|2025-01,1,5|2025-02,2,n/a|2025-03,3,7"))
     assert usage.quantities.sum().to_dict() == {"A1": 6, "B2": 12}
     assert usage.reading.left_out == {"with a missing quantity": 1}
+
+
+@pytest.mark.parametrize("other", ["Name", "Description", "Reason code", "Item group"])
+def test_the_items_own_column_tells_them_apart_and_each_has_its_unit(other, saved):
+    rows = [
+        f"2026-03-0{day},x{day % 2},{x}" for day in range(1, 9) for x in ("Wax,5,kg", "Tin,1,ST")
+    ]
+    usage = read_usage(saved("|".join([f"Date,{other},Material,Qty,UoM", *rows])))
+    assert usage.quantities.sum().to_dict() == {"Wax": 40, "Tin": 8}
+    assert (usage["Wax"].unit, usage["Tin"].unit) == ("kg", "ST")
 
 
 def test_names_above_their_rows_are_items_and_page_numbers_are_not(saved):
