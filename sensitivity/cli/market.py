@@ -9,7 +9,7 @@ import numpy as np
 from sensitivity._common.constants import REVERSION
 from sensitivity.cli.console import note, show_reading
 from sensitivity.cli.inputs import Given
-from sensitivity.cli.reading import read
+from sensitivity.cli.reading import asked_day, read
 from sensitivity.estimation.prices import estimate, parse_date
 from sensitivity.files.curves.reading import Curves, ForwardCurve, read_curves
 from sensitivity.files.prices import PriceHistory, read_prices
@@ -91,11 +91,6 @@ def read_quotes(
     show_reading(curves.reading)
     prices = curves.quotes["price"] * _into_item_units(curves.unit, given, path)
     return Curves(curves.quotes.assign(price=prices), reading=curves.reading)
-
-
-def asked_day(args: argparse.Namespace) -> np.datetime64 | None:
-    """Return the day of ``--as-of``, if it is given."""
-    return parse_date("--as-of", args.as_of).astype("datetime64[D]") if args.as_of else None
 
 
 def up_to(history: PriceHistory, day: np.datetime64) -> PriceHistory:

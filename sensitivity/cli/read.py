@@ -5,8 +5,8 @@ from typing import Any
 
 from sensitivity.cli.console import check_destination, ledger, note, print_json, print_sections
 from sensitivity.cli.inputs import flagged, mapping
-from sensitivity.cli.reading import read, recipe_for
-from sensitivity.estimation.prices import parse_date
+from sensitivity.cli.reading import asked_day, read, recipe_for
+from sensitivity.cli.usage import read_usage_file
 from sensitivity.files.curves.reading import read_curves
 from sensitivity.files.items.listing import ItemList
 from sensitivity.files.items.records import read_records
@@ -15,7 +15,6 @@ from sensitivity.files.names import LABELS
 from sensitivity.files.prices import read_prices
 from sensitivity.files.reading import Reading
 from sensitivity.files.recipe import OPTIONS, as_toml
-from sensitivity.files.usage.reading import read_usage
 from sensitivity.files.writing import replacing
 from spotinv_jax.fields import INPUTS
 
@@ -48,23 +47,16 @@ def _items(args: argparse.Namespace) -> tuple[Reading, dict[str, Any]]:
 
 def _series(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """Read a file with dates, and return its reading and its figures."""
-    day = parse_date("--as-of", args.as_of) if args.as_of else None
-    given = args.kind, args.path, args
     if args.kind == "usage":
-        mapped = mapping(args, usage=True)
-        roles: dict[str, Any] = {
-            "item": mapped.get("item"),
-            "date": mapped.get("date"),
-            "as_of": day,
-        }
-        usage = read(
-            read_usage, *given, mapped.get("quantity"), date_order=args.date_order, **roles
-        )
+        usage = read_usage_file(args.path, args)
         return usage.reading, {"period": usage.period, "totals": usage.quantities.sum().to_dict()}
+    given = args.kind, args.path, args
     if args.kind == "prices":
         history = read(read_prices, *given, args.column, date_order=args.date_order)
         return history.reading, {"dates": history.dates.astype(str), "prices": history.prices}
-    curves = read(read_curves, *given, args.column, date_order=args.date_order, as_of=day)
+    curves = read(
+        read_curves, *given, args.column, date_order=args.date_order, as_of=asked_day(args)
+    )
     quotes = curves.quotes.drop(columns="delivery").astype({"date": str})
     return curves.reading, {"quotes": quotes.to_dict("records")}
 

@@ -5,6 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+
+from sensitivity.estimation.prices import parse_date
 from sensitivity.files.cells.reading import NoSuchSheet, every_table, sheet_names
 from sensitivity.files.items.single import is_item_file
 from sensitivity.files.recipe import Recipe, load_recipe
@@ -19,6 +22,11 @@ _FILES = {
     "items": ("file", "files"),
     "usage": ("usage",),
 }
+
+
+def asked_day(args: argparse.Namespace) -> np.datetime64 | None:
+    """Return the day of ``--as-of``, if it is given."""
+    return parse_date("--as-of", args.as_of).astype("datetime64[D]") if args.as_of else None
 
 
 def recipe_for(args: argparse.Namespace, kind: str) -> Recipe | None:

@@ -26,7 +26,8 @@ from sensitivity.cli.inputs import (
     gather_or_example,
     model_options,
 )
-from sensitivity.cli.market import asked_day, check_market_options, fill_market
+from sensitivity.cli.market import check_market_options, fill_market
+from sensitivity.cli.reading import asked_day
 from sensitivity.cli.usage import fill_demand
 from sensitivity.decisions.decision import decide
 from sensitivity.decisions.fixed_policies import compare_rules

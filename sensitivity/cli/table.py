@@ -24,8 +24,8 @@ from sensitivity.cli.inputs import (
     mapping,
     model_options,
 )
-from sensitivity.cli.market import asked_day, fill_market
-from sensitivity.cli.reading import read
+from sensitivity.cli.market import fill_market
+from sensitivity.cli.reading import asked_day, read
 from sensitivity.cli.usage import demands_by_row
 from sensitivity.files.items.doubts import by_rows, doubts
 from sensitivity.files.items.records import Records, read_records

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -10,9 +11,8 @@ from sensitivity._common.figures import Labels
 from sensitivity._common.formatting import examples
 from sensitivity.cli.console import note, show_reading
 from sensitivity.cli.inputs import Given, mapping
-from sensitivity.cli.reading import read, where_for
+from sensitivity.cli.reading import asked_day, read, where_for
 from sensitivity.estimation.demand import DemandEstimate, estimate_demand
-from sensitivity.estimation.prices import parse_date
 from sensitivity.files.items.records import Records
 from sensitivity.files.reading import Doubt
 from sensitivity.files.selection import key
@@ -26,18 +26,26 @@ from spotinv_jax.fields import per_time
 _LISTED_CODES = 50
 
 
-def _read(args: argparse.Namespace, **more: Any) -> Usage:
-    mapped, day = mapping(args, usage=True), args.as_of and parse_date("--as-of", args.as_of)
-    options = {"item": mapped.get("item"), "date": mapped.get("date"), "as_of": day, **more}
-    column = mapped.get("quantity")
+def read_usage_file(path: Path, args: argparse.Namespace, **more: Any) -> Usage:
+    """Read a record of usage under the command's options, and say nothing yet."""
+    mapped = mapping(args, usage=True)
     return read(
-        read_usage, "usage", args.usage, args, column, date_order=args.date_order, **options
+        read_usage,
+        "usage",
+        path,
+        args,
+        mapped.get("quantity"),
+        item=mapped.get("item"),
+        date=mapped.get("date"),
+        date_order=args.date_order,
+        as_of=asked_day(args),
+        **more,
     )
 
 
 def load_usage(args: argparse.Namespace) -> Usage:
     """Read ``--usage``, and say how."""
-    usage = _read(args)
+    usage = read_usage_file(args.usage, args)
     assert usage.reading
     show_reading(usage.reading)
     return usage
@@ -79,11 +87,10 @@ def fill_demand(given: Given, args: argparse.Namespace) -> tuple[DemandEstimate,
 
 
 def _site_column(
-    usage: Usage, texts: pd.DataFrame, codes: pd.Series
+    usage: Usage, texts: pd.DataFrame, repeated: pd.Series
 ) -> tuple[str, pd.Series] | None:
     """Find a column of the usage that tells an item's several rows apart, and each row's value."""
     assert usage.reading
-    repeated = codes.notna() & codes.duplicated(keep=False)
     for header, values in usage.reading.splits.items() if repeated.any() else ():
         for _, cells in texts.items():
             own = cells.map(key)
@@ -94,13 +101,14 @@ def _site_column(
 
 def demands_by_row(args: argparse.Namespace, records: Records) -> dict[int, DemandEstimate]:
     """Match the usage to a table's rows by their codes, and name the codes that match nothing."""
-    usage = _read(args)
+    usage = read_usage_file(args.usage, args)
     assert usage.reading
     matches = [cells.map(usage.find) for _, cells in records.extras.items()]
     codes = max(
         matches, key=lambda x: x.nunique(), default=pd.Series(None, records.numbers.index, object)
     )
-    site = _site_column(usage, records.extras, codes)
+    repeated = codes.notna() & codes.duplicated(keep=False)
+    site = _site_column(usage, records.extras, repeated)
     settled = [x for x in usage.reading.doubts if site and x.startswith(repr(site[0]))]
     doubts = tuple(x for x in usage.reading.doubts if x not in settled)
     show_reading(dataclasses.replace(usage.reading, doubts=doubts))
@@ -115,11 +123,12 @@ def demands_by_row(args: argparse.Namespace, records: Records) -> dict[int, Dema
         (f"Codes in {args.usage.name} that match no item", sorted(set(usage.codes) - set(codes))),
     ):
         note(*[f"{what} ({len(names):,}): {examples(names, _LISTED_CODES)}."] * bool(names))
-    repeated, by_site = codes.notna() & codes.duplicated(keep=False), {}
+    by_site = {}
     if site:
         note(f"An item with several rows gets the usage of each row's {site[0]}.")
+        where = where_for(args.usage, args)
         for value in set(site[1][repeated]) & set(map(key, usage.reading.splits[site[0]])):
-            by_site[value] = _read(args, where=where_for(args.usage, args) | {site[0]: value})
+            by_site[value] = read_usage_file(args.usage, args, where=where | {site[0]: value})
     elif repeated.any():
         listed = examples(codes[repeated].unique().tolist())
         note(Doubt(f"These items have several rows, and each gets all their usage: {listed}."))

@@ -22,6 +22,9 @@ _SYMBOLS = {
     "reorder_point": "s",
     "order_up_to": "S",
 }
+NEED_A_PERIOD = ("demand_rate", "demand_sd", "lead_time", "review_period")
+"""The fields whose header, or a column beside it, is expected to name a period."""
+
 LABELS = ("unit", "currency", "time_unit")
 """The names for an item's units."""
 

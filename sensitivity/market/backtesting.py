@@ -202,10 +202,7 @@ def _timeline(
     days = min((S - s) / params.demand_rate * (YEAR / _DAY) / _STEPS_PER_CYCLE, gap, 1.0)
     step = max(_DAY / _SECOND // math.ceil(1 / days), (last - first) / _SECOND // _MAX_STEPS, 1)
     times = np.arange(first, last + _SECOND, int(step) * _SECOND)
-    price, years = (
-        prices[np.searchsorted(dates, times, "right") - 1],
-        float(int(step) * _SECOND / YEAR),
-    )
+    price, years = replay.known_at(dates, prices, times), float(int(step) * _SECOND / YEAR)
     demand = replay.draw_demand(params, np.full(times.size - 1, years), seed)
     return times[:-1], replay.Timeline(years, price, demand)
 

@@ -63,10 +63,8 @@ def _with_hint(function: Callable[[Any], Array], argument: Any) -> Array:
 @functools.cache
 def hint_works() -> bool:
     """Try the hint on a small loop, and say whether XLA compiles it and gets the right answer."""
-    steps, start = (
-        5,
-        np.arange(4096, dtype=np.float32),
-    )  # too large for XLA to keep it whole unasked
+    steps = 5
+    start = np.arange(4096, dtype=np.float32)  # too large for XLA to keep it whole unasked
 
     def doubling(x: Float[Array, " cell"]) -> Float[Array, " cell"]:
         return lax.fori_loop(0, steps, lambda _, x: jnp.add(x, x), x)

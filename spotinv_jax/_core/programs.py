@@ -38,10 +38,11 @@ def search_rows(
     if mesh is None:
         return search(vectors)
     # Under shard_map each device runs its own Newton loop, for as many steps as it needs.
-    rows_first, rows_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
-    return jax.shard_map(
-        search, mesh=mesh, in_specs=rows_last, out_specs=rows_first, check_vma=False
-    )(vectors)
+    on_first, on_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
+    sharded = jax.shard_map(
+        search, mesh=mesh, in_specs=on_last, out_specs=on_first, check_vma=False
+    )
+    return sharded(vectors)
 
 
 def differentiate_rows(
@@ -60,12 +61,12 @@ def differentiate_rows(
         found = differentiate(vectors, search, directions, engine)
         return jax.tree.map(lambda x: gather(x, axis=x.ndim - 1), found)
 
-    rows_first, rows_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
+    on_first, on_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
     whole = PartitionSpec()
     return jax.shard_map(
         on_device,
         mesh=mesh,
-        in_specs=(rows_last, rows_first, whole),
+        in_specs=(on_last, on_first, whole),
         out_specs=whole,
         check_vma=False,
     )(vectors, search, directions)

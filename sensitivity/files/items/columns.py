@@ -6,7 +6,7 @@ from collections.abc import Collection, Hashable, Mapping
 from typing import NamedTuple
 
 from sensitivity._common.constants import STOCK_PARTS
-from sensitivity.files.names import Heading, canonical, heading, unit_of
+from sensitivity.files.names import NEED_A_PERIOD, Heading, canonical, heading, unit_of
 from sensitivity.files.reading import Doubt
 from sensitivity.files.recipe import UNUSED, Recipe
 from sensitivity.files.selection import key
@@ -141,8 +141,7 @@ def unknown_periods(columns: Collection[Column], known: Collection[str]) -> list
             "give it under [units] in a recipe."
         )
         for x in columns
-        if x.heading.field in ("demand_rate", "demand_sd", "lead_time", "review_period")
-        and not (x.unit.time or heading(x.label, known))
+        if x.heading.field in NEED_A_PERIOD and not (x.unit.time or heading(x.label, known))
     ]
 
 

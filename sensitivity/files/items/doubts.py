@@ -96,7 +96,7 @@ def repeated_items(
     texts: pd.DataFrame, headers: Iterable[str], numbers: pd.DataFrame
 ) -> list[Doubt]:
     """Doubt an item that has several rows, unless its other `texts`, such as a site, part them."""
-    codes = [c for c, x in zip(texts, headers, strict=True) if _IDENTIFIER.search(canonical(x))]
+    codes = [c for c, x in zip(texts, headers, strict=True) if is_identifier(x)]
     if not codes:
         return []
     names = texts[codes].map(key).replace("", None).ffill()
@@ -106,9 +106,10 @@ def repeated_items(
     alike = texts.map(key).duplicated() | (
         names.assign(demand=demands).duplicated() & ~names.assign(price=prices).duplicated()
     )
-    repeated = texts.loc[alike & names.notna().any(axis=1), codes[0]].replace("", None).dropna()
-    if not (alike & names.notna().any(axis=1)).any():
+    named = alike & names.notna().any(axis=1)
+    if not named.any():
         return []
+    repeated = texts.loc[named, codes[0]].replace("", None).dropna()
     listed = examples(repeated.unique().tolist() or names.loc[alike, codes[0]].unique().tolist())
     return [
         Doubt(

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -61,9 +61,6 @@ class ItemList(Displayed, Sequence[Params]):
             raise ValueError(f"{self.reading.file}, row {row.name}: {self.problems[row.name]}")
         given = {name: float(x) for name, x in row.dropna().items() if name in FIELDS}
         return Params(**dict.fromkeys(BASIC_FIELDS, math.nan) | given)
-
-    def __iter__(self) -> Iterator[Params]:
-        return (self[place] for place in range(len(self)))
 
     def _sections(self) -> list[Section]:
         fields = {name: column.to_numpy() for name, column in self.fields.items()}

@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Mapping
 
 import pandas as pd
 
-from sensitivity.files.names import LABELS, canonical, heading
+from sensitivity.files.names import LABELS, NEED_A_PERIOD, canonical, heading
 from sensitivity.files.numbers import clean, is_missing
 from sensitivity.files.selection import key
 from sensitivity.files.units import words
@@ -22,7 +22,6 @@ from sensitivity.files.units.parsing import (
 OF_UNIT = "_unit"
 """A column that holds the unit of a field has the field's name and this, as in lead_time_unit."""
 
-_LABEL_NAMES = {name: name for name in LABELS}
 _UNIT_NAME = re.compile(r"((base|stock(ing)?|inventory)_)?(unit|uom|u_?m|unit_of_measure(_code)?)")
 _SAYS_UNIT = re.compile(
     r"(.*?)\W*\b(units?(?: of measure)?|uom|u/?m|per|basis|period|frequency|currency|"
@@ -30,7 +29,6 @@ _SAYS_UNIT = re.compile(
 )
 # After these, a header may hold other things than units, as "Price basis" holds "FOB".
 _MAY_SAY_UNIT = ("basis", "period", "frequency", "qty", "quantity")
-_NEED_A_PERIOD = ("demand_rate", "demand_sd", "lead_time", "review_period")
 _COUNT = re.compile(r"\d{1,3}([.,' ]?000)*(\.0+)?")
 
 
@@ -47,16 +45,16 @@ def side_columns(
         said = _SAYS_UNIT.fullmatch(key(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", header)))
         in_time = bool(cells) and all(_is_time(x) for x in cells)
         name = canonical(header)
-        if name in _LABEL_NAMES or _UNIT_NAME.fullmatch(name):
+        if name in LABELS or _UNIT_NAME.fullmatch(name):
             if in_time and name != "time_unit" and before and Dimension.of(before.field).rate:
                 found[column] = before.name + OF_UNIT
-            elif name in _LABEL_NAMES or "unit" not in found.values():
-                found[column] = _LABEL_NAMES.get(name, "unit")
+            elif name in LABELS or "unit" not in found.values():
+                found[column] = name if name in LABELS else "unit"
         elif cells and (said or in_time):
             owner = heading(said[1], known) if said and said[1] else None
             stands_alone = said and not said[1] and said[2] not in ("qty", "quantity")
             # Under any other header, periods count only beside a field that is missing one.
-            lacks_period = before and before.field in _NEED_A_PERIOD and not before.unit
+            lacks_period = before and before.field in NEED_A_PERIOD and not before.unit
             if not owner and (stands_alone or (in_time and lacks_period)):
                 owner = before
             others = [x for c, x in fields.items() if c != column]
