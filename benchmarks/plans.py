@@ -4,11 +4,14 @@ Name some of the parts (see the end) to run only those.
 """
 
 import collections
+import textwrap
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from problems import random_dated_items
+import pandas as pd
+from problems import awkward_dated_items, random_dated_items
 from timing import run_parts, show, side_by_side, sized
 
 from sensitivity import gradients
@@ -16,10 +19,17 @@ from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Calendar, Params, Plan, Status
 from spotinv_jax.extend import Engine, compiled, in_float64, pose, solve_vectors
 from spotinv_jax.models.dated.backward_induction import Tolls, induct
-from spotinv_jax.models.dated.search import with_finite_store
+from spotinv_jax.models.dated.grain import Grain
+from spotinv_jax.models.dated.lattice import build, price_nodes
+from spotinv_jax.models.dated.stages import tabulate
+from spotinv_jax.models.dated.store import with_finite_store
+from spotinv_jax.models.dated.today import read_today
 
 ITEMS = sized(500, 1)
 FINE = sized(96, 40)
+# Differences reach this share of a typical change to each side.
+STEP = 0.005
+OUTPUTS = {"s": 0, "S": 1, "cost": 3, "order_now": 4}  # and their places in the results
 METAL = Params(
     mu=0.0, sigma=0.25, y_bar=8000.0, alpha=0.08, demand_rate=1000.0, demand_sd=100.0, stock=60.0,
     holding_cost=200.0, shortage_cost=20_000.0, fixed_cost=500.0, lead_time=0.05, capacity=300.0,
@@ -30,11 +40,12 @@ WEEKLY = Calendar(1 / 52, 52)
 @in_float64
 @compiled(static_argnums=(1,))
 def finely(vector: jax.Array, engine: Engine) -> tuple[jax.Array, ...]:
-    """Return today's levels, J on them, and the best order's J, on a much finer lattice."""
-    theta = engine.prepare(engine.unpack(vector), vector[len(engine.fields) :])
-    _, lattice = engine.search(theta, FINE).roots
-    found = induct(with_finite_store(theta), lattice, Tolls.none(lattice))
-    return lattice.levels[0], found.J, found.order.value, found.cost
+    """Return today's levels, G on them, and V, on a much finer lattice."""
+    theta = with_finite_store(engine.prepare(engine.unpack(vector), vector[len(engine.fields) :]))
+    lattice = jax.tree.map(lambda pair: pair[0], engine.search(theta, FINE).roots)
+    tables = tabulate(theta, lattice)
+    today, _ = induct(theta, tables, Tolls.none(theta, lattice))
+    return lattice.levels[0], today.G.value[0], today.V.value[0], tables.committed
 
 
 def breaks_a_term(p: Params, calendar: Calendar, order: float) -> bool:
@@ -51,16 +62,12 @@ def judge(params: Params, calendar: Calendar) -> tuple[str, bool, float, float, 
     found = Plan.of(params, calendar, solve_vectors(problem.vectors(), problem.engine, 32, False))
     if np.isnan(found.cost):
         return Status(found.status).name, False, np.nan, np.nan, True
-    x, J, ordered, cost = finely(problem.vectors(), problem.engine)
-    here, K, order = np.abs(x - params.stock).argmin(), params.fixed_cost, found.order_now
-    beyond = max(params.stock + order - x[-1], 0) * (J[-1] - J[-2]) / (x[1] - x[0])
-    loss = (
-        np.interp(params.stock + order, x, J)
-        + beyond
-        + K * (order > 0)
-        - min(J[here], K + ordered[here])
-    )
-    error = abs(found.cost - cost)
+    x, G, V, committed = finely(problem.vectors(), problem.engine)
+    best, order = V[np.abs(x - params.stock).argmin()], found.order_now
+    beyond = max(params.stock + order - x[-1], 0) * (G[-1] - G[-2]) / (x[1] - x[0])
+    paid = params.fixed_cost * (order > 0) + params.y_bar * order
+    loss = paid + np.interp(params.stock + order, x, G) + beyond - best
+    error = abs(found.cost - best - committed)
     shares = loss / found.running_cost, error / found.running_cost
     return (
         Status(found.status).name,
@@ -84,6 +91,62 @@ def accuracy() -> None:
         f"  over 0.5% lost: {np.sum(np.array(loss) > 0.005)}; within the estimate: "
         f"{np.mean(covered):.1%}"
     )
+
+
+@in_float64
+@compiled(static_argnums=(1,))
+def today_finely(vector: jax.Array, engine: Engine) -> jax.Array:
+    """Return s, S, the cost and the order, with three times the levels and twice the nodes."""
+    theta = with_finite_store(engine.prepare(engine.unpack(vector), vector[len(engine.fields) :]))
+    usual = jax.tree.map(lambda pair: pair[0], (found := engine.search(theta, 32)).roots)
+    nodes = price_nodes(theta, 2 * usual.nodes.size - 1)
+    span = usual.levels[:, 0].min(), usual.levels[:, -1].max()
+    lattice = build(theta, Grain.of(theta), *span, 3 * usual.levels.shape[1], nodes)
+    tables = tabulate(theta, lattice)
+    today, _ = induct(theta, tables, Tolls.none(theta, lattice))
+    return jnp.where(
+        found.status == Status.OK, jnp.stack(read_today(theta, tables, today)[0]), np.nan
+    )
+
+
+def compare_slopes(kind: str, params: Params, calendar: Calendar) -> list[dict]:
+    """Return a row for each output and field: its gradient, its error, and a central difference."""
+    problem = pose(params, calendar)
+    found = solve_vectors(problem.vectors(), problem.engine, 32, True).with_order()
+    here, sizes, rows = today_finely(problem.vectors(), problem.engine), problem.typical(), []
+    for name, value in params.given().items():
+        length, (column,) = STEP * getattr(sizes, name), problem.columns([name])
+        moved = [problem.replace(**{name: value + k * length}) for k in (1, -1)]
+        if not all(x.allows() for x in moved):  # at the edge there is no central difference
+            continue
+        up, down = (today_finely(x.vectors(), x.engine) for x in moved)
+        # S has jumped if it moves mostly to one side, and by more than a step of the finer lattice.
+        least = np.maximum(found.details.lattice.step / 3, np.abs(up - down) / 2)
+        jumped = (np.abs(up - 2 * here + down) > least)[[1, 3]].any()
+        rows += [
+            {"kind": kind, "field": name, "output": output, "jump": jumped, "difference": change}
+            | {"slope": found.jacobian[i, column], "error": found.jacobian_error[i, column]}
+            for (output, i), change in zip(OUTPUTS.items(), (up - down) / (2 * length), strict=True)
+        ]
+    return rows
+
+
+def slopes() -> None:
+    """Every gradient of random items, against a central difference of finer solves."""
+    items = awkward_dated_items(sized(200, 1))
+    found = in_order(lambda i: compare_slopes(*items[i]), range(len(items)), worker_count())
+    every = pd.DataFrame([row for rows in found for row in rows])
+    exists = every.dropna(subset=["slope", "difference"])
+    print(f"  {len(every)} gradients; {len(every) - len(exists)} have no value, or no difference")
+    kept = exists[~exists["jump"]]
+    table = exists.assign(
+        within=((kept["slope"] - kept["difference"]).abs() <= kept["error"]).astype(float),
+        share=(kept["error"] / kept["slope"].abs())[kept["slope"].abs() > 1e-9 * kept["error"]],
+    )
+    columns = {"count": ("jump", "size"), "jumps": ("jump", "sum")}
+    columns |= {"within": ("within", "mean"), "median estimate": ("share", "median")}
+    for by in ("output", "kind", lambda _: "all"):
+        print(textwrap.indent(table.groupby(by).agg(**columns).round(4).to_string(), "  "))
 
 
 def speed() -> None:
@@ -121,4 +184,4 @@ def stockpyl() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(accuracy, speed, stockpyl)
+    run_parts(accuracy, slopes, speed, stockpyl)

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from spotinv_jax import PAPER_EXAMPLE, Calendar, Params, price_ceiling
-from spotinv_jax.fields import NO_LIMIT
+from spotinv_jax.fields import NO_LIMIT, TERMS
 
 
 def _log_uniform(rng: np.random.Generator, count: int, low: float, high: float) -> np.ndarray:
@@ -92,6 +92,46 @@ def wild_general_items(count: int, seed: int = 0) -> Params:
 def random_dated_items(count: int, seed: int = 0) -> list[tuple[Params, Calendar]]:
     """Draw items on calendars, from slow movers to daily deliveries. Some have each term."""
     return [_dated_item(np.random.default_rng([seed, i])) for i in range(count)]
+
+
+def awkward_dated_items(count: int, seed: int = 0) -> list[tuple[str, Params, Calendar]]:
+    """Draw items on calendars, of which half are of four kinds whose gradients are hard to get."""
+    return [_awkward_item(np.random.default_rng([seed, i, 1]), i % 8) for i in range(count)]
+
+
+def _awkward_item(rng: np.random.Generator, kind: int) -> tuple[str, Params, Calendar]:
+    item, calendar = _dated_item(rng)
+    monthly, no_terms = calendar.replace(period=1 / 12, steps=12), dict.fromkeys(TERMS)
+    if kind == 0:
+        changes = {"shortage_cost": item.y_bar * rng.uniform(100, 500), "demand_sd": 0.0}
+        item = item.replace(**changes, **no_terms, capacity=item.capacity + item.demand_rate / 4)
+        return (
+            "steady, shortage all but forbidden",
+            item,
+            monthly if rng.random() < 0.5 else calendar,
+        )
+    if kind == 1:
+        changes = {"sigma": rng.uniform(0.3, 0.6), "reversion_rate": rng.uniform(1, 4)}
+        return (
+            "no store, reverting",
+            item.replace(**changes, **no_terms, capacity=None),
+            Calendar(1 / 52, 52),
+        )
+    if kind == 2:
+        seasons = np.arange(24) / 12, 1.5 * (rng.random(24) < 2 / 3)
+        return (
+            "months of no demand",
+            item,
+            calendar.replace(period=1 / 52, steps=52, demand=seasons),
+        )
+    if kind == 3:
+        most = item.demand_rate * calendar.period * rng.uniform(0.7, 1.5)
+        changes = no_terms | {
+            "max_order": most,
+            "demand_sd": item.demand_sd if rng.random() < 0.5 else None,
+        }
+        return "max_order binds", item.replace(**changes), calendar
+    return "others", item, calendar
 
 
 def _dated_item(rng: np.random.Generator) -> tuple[Params, Calendar]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from sensitivity.cache import disable_cache, enable_cache
     from sensitivity.calibration.api import calibrate
     from sensitivity.calibration.result import Calibration
+    from sensitivity.checking import check_gradients
     from sensitivity.decisions.decision import Decision, decide
     from sensitivity.decisions.service import with_service_level
     from sensitivity.derivatives import Gradients, gradients, hessian
@@ -49,6 +50,7 @@ __all__ = [
     "backtest",
     "batch",
     "calibrate",
+    "check_gradients",
     "decide",
     "disable_cache",
     "enable_cache",
@@ -71,6 +73,7 @@ _HOMES = {
     "cache": ("disable_cache", "enable_cache"),
     "calibration.api": ("calibrate",),
     "calibration.result": ("Calibration",),
+    "checking": ("check_gradients",),
     "derivatives": ("Gradients", "gradients", "hessian"),
     "estimation.prices": ("Estimate", "estimate"),
     "estimation.demand": ("DemandEstimate", "estimate_demand"),

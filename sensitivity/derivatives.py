@@ -10,10 +10,17 @@ import numpy as np
 from sensitivity._common import formatting
 from sensitivity._common.cautions import cautions
 from sensitivity._common.constants import MARKET_FIELDS
-from sensitivity._common.items import by_name, elasticity, given_names, one_item
+from sensitivity._common.differences import difference, solved_after
+from sensitivity._common.items import (
+    by_name,
+    elasticity,
+    given_names,
+    one_item,
+    refuse_model_as_fields,
+)
 from spotinv_jax import Params, Solution, Status
 from spotinv_jax._core.display import Displayed, Section
-from spotinv_jax.extend import DEFAULT_RESOLUTION, MODELS, Model, Problem, Results, solve_vectors
+from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, Results
 from spotinv_jax.fields import OUTPUTS, check_output
 
 if TYPE_CHECKING:
@@ -130,10 +137,7 @@ def gradients(
     >>> print(f"{g.jacobian['S']['mu']:.2f}")
     -9.57
     """
-    if isinstance(wrt, Model) or (isinstance(wrt, str) and wrt in MODELS):
-        raise ValueError(
-            f"The model comes third, after the fields: write gradients(params, model={wrt!r})."
-        )
+    refuse_model_as_fields(wrt, "gradients")
     params, problem = one_item(params, model, resolution, "gradients")
     return named(params, problem, given_names(wrt, params), _differentiate(problem))
 
@@ -205,22 +209,12 @@ def hessian(
     params, problem = one_item(params, model, resolution, "hessian")
     names, sizes = given_names(wrt, params), problem.typical()
     problem = problem.varying(names)
-    here = _differentiate(problem).jacobian[row, problem.columns(names)]
 
     def change(name: str) -> np.ndarray:
-        length = problem.engine.difference_step * getattr(sizes, name)
+        def gradient_after(by: float) -> np.ndarray:
+            return solved_after(problem, name, by).jacobian[row, problem.columns(names)]
 
-        def gradient_after(steps: int) -> np.ndarray:
-            moved = problem.replace(**{name: getattr(params, name) + steps * length})
-            found = solve_vectors(moved.vectors(), moved.engine, moved.resolution, True)
-            return np.asarray(found.jacobian)[row, problem.columns(names)]
-
-        up, down = gradient_after(1), gradient_after(-1)
-        if np.isnan(up).any() == np.isnan(down).any():
-            return (up - down) / (2 * length)
-        # At the edge of the domain, or of the ceiling, use two steps to one side.
-        sign, near = (-1, down) if np.isnan(up).any() else (1, up)
-        return sign * (4 * near - 3 * here - gradient_after(2 * sign)) / (2 * length)
+        return difference(gradient_after, problem.engine.difference_step * getattr(sizes, name))
 
     matrix = np.reshape([change(name) for name in names], (len(names), len(names)))
     return pd.DataFrame((matrix + matrix.T) / 2, index=names, columns=names)

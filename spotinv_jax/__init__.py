@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from spotinv_jax.fixed_policy import fill_rate, fixed_policy_cost
     from spotinv_jax.models.custom.model import custom_model
     from spotinv_jax.models.dated.calendar import Calendar
+    from spotinv_jax.models.dated.own import custom_plan
     from spotinv_jax.params import PAPER_EXAMPLE, Params
     from spotinv_jax.planning import Plan, plan
     from spotinv_jax.simulation import Simulation, simulate
@@ -34,6 +35,7 @@ __all__ = [
     "Status",
     "cost_curve",
     "custom_model",
+    "custom_plan",
     "field",
     "fill_rate",
     "fixed_policy_cost",
@@ -55,6 +57,7 @@ __getattr__, __dir__ = exports(
         "fields": ("field",),
         "models.custom.model": ("custom_model",),
         "models.dated.calendar": ("Calendar",),
+        "models.dated.own": ("custom_plan",),
         "planning": ("Plan", "plan"),
         "params": ("PAPER_EXAMPLE", "Params"),
         "simulation": ("Simulation", "simulate"),

@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,7 +17,7 @@ from jaxtyping import Float, Int, Scalar
 from spotinv_jax._core import blocks
 from spotinv_jax._core.compiling import Effort
 from spotinv_jax._core.domain import HALF_A_REVERSION, Constraint
-from spotinv_jax.fields import FIELDS, NEUTRAL, TERMS, Field
+from spotinv_jax.fields import FIELDS, NEUTRAL, TERMS, Field, fields_of
 from spotinv_jax.params import Numeric, Params, assemble
 
 
@@ -56,6 +57,8 @@ class Evaluation(NamedTuple):
         Any pytree of further results, in the user's units.
     status
         A verdict that replaces the search's, where that was an answer.
+    order
+        Today's order and its error terms, in the user's units, if it is not just S less the stock.
     """
 
     values: Values
@@ -63,6 +66,7 @@ class Evaluation(NamedTuple):
     residual: Scalar
     details: Any = None
     status: Int[Array, ""] | None = None
+    order: tuple[Scalar, Float[Array, " term"]] | None = None
 
     @classmethod
     def exact(cls, values: Values, residuals: Float[Array, " residual"]) -> "Evaluation":
@@ -98,6 +102,17 @@ def typical_sizes(params: Params) -> Params:
         "reversion_rate": p.reversion_rate + p.alpha,
     } | {name: value + order for name, value in p.given().items() if name in TERMS}
     return params.replace(**{name: sizes[name] for name in params.given() if name in sizes})
+
+
+def typical_with_own_fields(params: Params) -> Params:
+    """Take each field's stated size, else the usual one, else its own value, else 1."""
+    params = jax.tree.map(jnp.asarray, params)  # a field may be 0 where the usual ones divide
+    fields, sizes = fields_of(type(params)), typical_sizes(params).given()
+    for name, value in params.given().items():
+        size = jnp.abs(sizes[name])
+        size = jnp.where((size > 0) & (size < np.inf), size, jnp.where(value == 0, 1.0, abs(value)))
+        sizes[name] = jnp.where(fields[name].typical is None, size, fields[name].typical or 0.0)
+    return params.replace(**sizes)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -258,7 +273,7 @@ def refuse_others(params: Params, taken: Mapping[str, Field], subject: str) -> N
     """Raise `ValueError` if the item has a field besides those `taken`, and say what takes it."""
     if extra := [name for name in params.given() if name not in taken]:
         remedy = "the 'optimal' model" if set(extra) <= NEUTRAL.keys() else "a Calendar"
-        remedy = remedy if set(extra) <= FIELDS.keys() else "a custom_model"
+        remedy = remedy if set(extra) <= FIELDS.keys() else "a custom_model or a custom_plan"
         raise ValueError(
             f"{subject} would ignore {', '.join(extra)}. Use {remedy}, or leave "
             f"{'it' if len(extra) == 1 else 'them'} out."

@@ -19,7 +19,7 @@ class Params:
 
     Any units will do, as long as one unit of time, one of quantity and one of money
     are used throughout. Values are checked when they are used, since what is allowed
-    depends on the model. For a `custom_model`, a subclass may add fields: see `field`.
+    depends on the model. For a model of your own, a subclass may add fields: see `field`.
 
     Attributes
     ----------

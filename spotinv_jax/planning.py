@@ -11,8 +11,9 @@ from jax import Array
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose
 from spotinv_jax._core.rows import Results
-from spotinv_jax.fields import OUTPUTS
+from spotinv_jax.fields import NO_LIMIT, OUTPUTS
 from spotinv_jax.models.dated.calendar import Calendar
+from spotinv_jax.models.dated.following import order_between_levels
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric, Params
@@ -21,6 +22,8 @@ from spotinv_jax.solution import Status, status_names
 
 # A rival is close if it costs less than this share of one period's running cost more.
 _CLOSE = 0.02
+# A store binds if an order fills it with more than this chance.
+_BINDS = 1e-3
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +68,9 @@ class Plan(Displayed):
         What was solved.
     lattice, ends
         The points on which it was solved, and where today's order ends from each level.
+    store, store_filled
+        The capacity, or the one that was assumed if the item has none; and the greatest chance, on
+        any date, that an order fills it.
     """
 
     order_now: Numeric
@@ -89,6 +95,8 @@ class Plan(Displayed):
     calendar: Calendar
     lattice: Lattice
     ends: Numeric
+    store: Numeric = None
+    store_filled: Numeric = None
 
     @property
     def ok(self) -> Numeric:
@@ -100,6 +108,17 @@ class Plan(Displayed):
         """Whether the rival is almost as cheap, so that a small change would make S jump to it."""
         return self.rival_excess < _CLOSE * self.running_cost / self.calendar.steps
 
+    def cautions(self) -> list[str]:
+        """Return a warning if the item has no capacity, and the store that was assumed binds."""
+        unlimited = self.params.capacity is None or self.params.capacity >= NO_LIMIT
+        if not (unlimited and (self.store_filled or 0) > _BINDS):
+            return []
+        return [
+            f"The item has no capacity, so the plan assumed a store of {self.store:,.4g}, which "
+            "holds all the demand to its horizon. That binds: on some date, an order fills it with "
+            f"a chance of {self.store_filled:.1%}. The cost depends on it, so give a capacity."
+        ]
+
     def order_from(self, stock: float) -> float:
         """Return today's order from another `stock`, without solving again.
 
@@ -108,11 +127,12 @@ class Plan(Displayed):
         if not stock <= self.s:
             return 0.0 if np.isfinite(self.cost) else np.nan
         p, levels = pose(self.params, self.calendar).params, np.asarray(self.lattice.levels[0])
-        # Just below s, the nearest level may be one that waits.
-        ends = np.asarray(self.ends)[levels <= max(self.s, levels[0])]
-        end = ends[np.abs(levels[: ends.size] - stock).argmin()]
+        # Just below s, the nearest level may be one that waits, so those above s are left out.
+        count = max(np.sum(levels <= self.s), 2)
+        levels, sizes = levels[:count], np.nan_to_num(self.ends - levels)[:count]
         room = p.capacity + p.demand_rate * self.calendar.elapsed(p.lead_time) - stock
-        return 0.0 if np.isnan(end) else float(Terms.of(p).nearest(end - stock, room))
+        jumps = np.ravel(self.calendar.parts.jumps(p) if self.calendar.parts.jumps else [])
+        return float(order_between_levels(levels, sizes[None], 0, stock, Terms.of(p), room, jumps))
 
     @classmethod
     def of(cls, params: Params, calendar: Calendar, found: Results) -> "Plan":
@@ -123,6 +143,8 @@ class Plan(Displayed):
             "service": details.fill_rate,
             "error": {name: found.value_error[..., i][()] for i, name in enumerate(OUTPUTS)},
             "ends": details.ends,
+            "store": details.store,
+            "store_filled": details.store_filled,
             "rival_level": details.rival.S,
             "rival_excess": details.rival.excess,
         }
@@ -174,7 +196,7 @@ def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLU
     params
         The item, with any of the supplier's terms. Array fields broadcast.
     calendar
-        The order dates, and any forward curve and seasons.
+        The order dates, and any forward curve and seasons; or a `custom_plan`.
     resolution
         The size of the lattice: larger is slower and more accurate.
 
@@ -192,7 +214,8 @@ def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLU
     Warns
     -----
     UserWarning
-        If `max_order` cannot keep up with demand.
+        If `max_order` cannot keep up with demand, or the item has no capacity and the plan would
+        fill the store that it assumes.
 
     Examples
     --------
@@ -207,8 +230,8 @@ def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLU
     if not isinstance(calendar, Calendar):
         raise TypeError(f"Expected a Calendar, but got {calendar!r}. For other models, use solve.")
     problem = pose(params, calendar, resolution)
-    found = problem.solve()
+    found = Plan.of(params, calendar, problem.solve())
     if not problem.shape and not problem.traced:
-        for caution in calendar.cautions(params):
+        for caution in calendar.cautions(params) + found.cautions():
             warnings.warn(caution, stacklevel=4)
-    return Plan.of(params, calendar, found)
+    return found

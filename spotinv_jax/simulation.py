@@ -1,6 +1,6 @@
 """Monte Carlo of the buyer's problem, as a check on the solvers and on any policy.
 
-It shares no numerics with them: see `_simulation`.
+It shares no numerics with them, but for a plan's chain of prices: see `_simulation`.
 """
 
 import dataclasses
@@ -132,10 +132,11 @@ def simulate(
         store, or a path would have more than ten million lumps.
     """
     planned = isinstance(policy, Plan)
-    params = pose(params, policy.calendar if planned else "optimal").params
+    problem = pose(params, policy.calendar if planned else "optimal")
+    params = problem.params
     if is_traced((params, policy)) or any(map(np.ndim, jax.tree.leaves(params))):
         raise ValueError("simulate takes one item and one policy, as concrete numbers.")
-    check(params, COMMON_CONSTRAINTS)
+    check(params, problem.engine.constraints if planned else COMMON_CONSTRAINTS)
     if not isinstance(paths, numbers.Integral) or paths < 4:
         raise ValueError(f"paths is {paths!r}, but must be a whole number, 4 or more.")
     if paths * (policy.calendar.steps if planned else 1) > _MAX_PATH_DATES:

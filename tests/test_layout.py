@@ -13,7 +13,7 @@ import spotinv_jax
 LAYERS = [
     {"_common"},
     {"files"},
-    {"derivatives", "sweeps", "calibration", "studies", "estimation", "cache"},
+    {"derivatives", "checking", "sweeps", "calibration", "studies", "estimation", "cache"},
     {"decisions"},
     {"market"},
     {"plots", "reports"},

@@ -21,11 +21,11 @@ def cautions(
             f"so s and S may be off by {labels.quantity(error, digits=2)} ({share}). Either way "
             "costs about the same. A higher resolution may settle it."
         )
-    if (
-        isinstance(model, Calendar)
-        and (plan := Plan.of(params, model, found)).ok
-        and plan.close_call
-    ):
+    if not isinstance(model, Calendar):
+        return lines
+    plan = Plan.of(params, model, found)
+    lines += plan.cautions()
+    if plan.ok and plan.close_call:
         lines.append(
             f"The choice is close: ordering up to {labels.quantity(plan.rival_level)} costs only "
             f"{labels.money(plan.rival_excess, digits=2)} more, so a small change would make the "

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from spotinv_jax import Params
-from spotinv_jax.extend import Demand, Model, Numeric, Problem, float64_params, pose
+from spotinv_jax.extend import MODELS, Demand, Model, Numeric, Problem, float64_params, pose
 from spotinv_jax.fields import OUTPUTS, field_names, fields_of
 
 
@@ -23,6 +23,14 @@ def one_item(
     if arrays := [name for name, value in params.given().items() if value.ndim]:
         raise ValueError(f"{caller} takes one item, but {arrays[0]} is an array. Use batch.")
     return jax.tree.map(float, params), problem.checked()
+
+
+def refuse_model_as_fields(wrt: object, caller: str) -> None:
+    """Raise `ValueError` if a model was passed where the fields belong."""
+    if isinstance(wrt, Model) or (isinstance(wrt, str) and wrt in MODELS):
+        raise ValueError(
+            f"The model comes third, after the fields: write {caller}(params, model={wrt!r})."
+        )
 
 
 def own_names(names: str | Iterable[str], params: Params) -> tuple[str, ...]:
@@ -55,6 +63,7 @@ def elasticity(gradient: Numeric, field: Numeric, value: Numeric) -> Numeric:
     return gradient * field / np.where(value == 0, np.nan, value) + 0.0  # the sum turns -0 into 0
 
 
+@np.errstate(divide="ignore")  # a custom plan need not discount
 def time_between_orders(params: Params, order_quantity: Numeric) -> Numeric:
     """Return how long an order lasts on average, if the price stays. A lump overshoots s."""
     return (order_quantity + Demand.of(params).lump) / params.demand_rate

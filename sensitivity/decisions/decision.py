@@ -114,15 +114,18 @@ def price_spread(params: Params, time: float) -> float:
     return float(np.clip(np.sqrt(variance), _LEAST_SPREAD, 1.0))
 
 
-def _ladder(params: Params, trigger: float, solver: RowSolver) -> pd.DataFrame:
-    spread = price_spread(params, ABOUT_A_YEAR / params.alpha)
+def _rungs(params: Params, trigger: float) -> np.ndarray:
+    spread = price_spread(params, ABOUT_A_YEAR / params.alpha if params.alpha else 1.0)
     prices = params.y_bar * np.exp(_RUNGS * spread)
     if prices[0] * np.exp(-spread) < trigger < prices[0]:  # reach the first price worth buying at
         prices[0] = trigger * np.exp(-spread / 4)
     steps = 10 ** np.floor(np.log10(prices * spread / 3))
-    prices = np.unique(
+    return np.unique(
         [params.y_bar, *(float(f"{x:.12g}") for x in np.round(prices / steps) * steps)]
     )
+
+
+def _ladder(params: Params, prices: np.ndarray, solver: RowSolver) -> pd.DataFrame:
     found = solver(params.replace(y_bar=prices))
     return pd.DataFrame({"price": prices, "s": found.s, "S": found.S, "order": found.order_now})
 
@@ -137,7 +140,7 @@ def decide(
     params
         One item, in concrete numbers.
     model
-        A model's name, or a `Calendar`.
+        A model's name, a `Calendar` or a `custom_plan`.
     resolution
         The size of the grids: larger is slower and more accurate.
 
@@ -160,17 +163,23 @@ def decide(
     params, problem = one_item(params, model, resolution, "decide")
     ceiling = np.atleast_1d(ceiling_of(problem, "decide"))
     rows, solver = problem.flat().params, one_by_one(model, problem.resolution)
-    found = decide_rows(rows, solver(rows), ceiling, solver)
-    figures = {name: float(column[0]) for name, column in found.items()}
     results = solved_or_refused(problem)
+    notes = cautions(params, problem.model, results)
+    # A user's own prices need not depend on y_bar, and there is then no other price to try.
+    by_price = results.jacobian[-1, problem.columns(["y_bar"])]
+    if unpriced := problem.engine.key is None and not by_price.any():
+        notes.append("Nothing here depends on y_bar, so there is no trigger price and no ladder.")
+    found = decide_rows(rows, solver(rows), ceiling * (np.nan if unpriced else 1), solver)
+    figures = {name: float(column[0]) for name, column in found.items()}
+    prices = [params.y_bar] if unpriced else _rungs(params, figures["trigger_price"])
     solution = dataclasses.replace(
         results.solution, status=Status(results.status), steps=int(results.steps)
     )
     return Decision(
         params,
         solution,
-        ladder=_ladder(params, figures["trigger_price"], solver),
-        notes=tuple(cautions(params, problem.model, results)),
+        ladder=_ladder(params, np.asarray(prices), solver),
+        notes=tuple(notes),
         plan=Plan.of(params, model, results) if isinstance(model, Calendar) else None,
         **figures,
     )

@@ -46,14 +46,9 @@ def _plan(params: Params, calendar: Calendar, resolution: int) -> Plan:
 def futures_gains(plan: Plan, paths: PlanPaths, held: Numeric, date: int) -> np.ndarray:
     """Return each path's gain on futures `held` until they expire, or until `date` if sooner."""
     assert plan.calendar.forward
-    (maturities, prices), p = plan.calendar.forward, plan.params.filled()
-    last = np.minimum(np.round(maturities / plan.calendar.period), date).astype(int)
-    # The part of a shock that is expected to last until delivery.
-    lasting = np.exp(-p.reversion_rate * np.maximum(maturities - last * plan.calendar.period, 0))[
-        :, None
-    ]
-    moves = np.expm1(lasting * paths.shock[last] - lasting**2 * paths.variance[last, None] / 2)
-    return (held * prices) @ moves
+    maturities, prices = plan.calendar.forward
+    deliveries = np.round(maturities / plan.calendar.period).astype(int)
+    return (held * prices) @ [paths.revision(min(due, date), due) - 1 for due in deliveries]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,7 +99,7 @@ def outlook(plan: Plan, deltas: Numeric, year: float, resolution: int) -> Outloo
         return {name: np.percentile(total, _RANGE).tolist() for name, total in totals.items()}
 
     paths = follow(plan)
-    spend = np.sum((paths.price * paths.order)[:dates], axis=0)
+    spend = np.sum(paths.spend[:dates], axis=0)
     use = spend + paths.price[0] * paths.stock[0] - paths.price[dates] * paths.stock[dates]
     terms = {name: term(name) for name in TERMS if getattr(params, name)}
     found = Outlook(dates, ranges(spend=spend, use=use), terms)

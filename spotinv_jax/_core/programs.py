@@ -74,7 +74,7 @@ def differentiate_rows(
 
 @functools.cache
 def _search_program(effort: Effort) -> Program[Search]:
-    return compiled(static_argnums=(1, 2, 3), effort=effort)(search_rows)
+    return compiled(static_argnums=(1, 2, 3), effort=effort, barriers=True)(search_rows)
 
 
 @functools.cache
@@ -178,7 +178,11 @@ def _joined(passes: list[Results], count: int) -> Results:
 
     slopes = ((found.jacobian, found.jacobian_error) for found in passes)
     jacobian, error = jax.tree.map(columns, *slopes)
-    return jax.tree.map(np.asarray, passes[0])._replace(jacobian=jacobian, jacobian_error=error)
+    whole = jax.tree.map(np.asarray, passes[0])._replace(jacobian=jacobian, jacobian_error=error)
+    if whole.order is None:
+        return whole
+    of_order = jax.tree.map(columns, *(found.order[2:] for found in passes if found.order))
+    return whole._replace(order=(*whole.order[:2], *of_order))
 
 
 def _combined(combine: Callable[[tuple], np.ndarray], parts: list[Results]) -> Results:

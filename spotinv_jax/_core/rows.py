@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import ArrayLike, Float, Int, Scalar
 
@@ -21,7 +22,8 @@ class Results(NamedTuple):
     """The results of a solve, in the order of `OUTPUTS`, and their derivatives.
 
     Whatever does not exist, such as s above the ceiling, is NaN in every array. `details` and
-    `trigger` are those of `Evaluation` and `Search`.
+    `trigger` are those of `Evaluation` and `Search`. `order` has the first four arrays again, with
+    `Evaluation.order` as their one output.
     """
 
     value: Float[Numeric, "*row output"]
@@ -33,6 +35,14 @@ class Results(NamedTuple):
     steps: Int[Numeric, "*row"]
     details: Any = None
     trigger: Float[Numeric, "*row"] | None = None
+    order: tuple[Numeric, ...] | None = None
+
+    def with_order(self) -> "Results":
+        """Return one item's results in NumPy, with any `order` as a fifth output."""
+        parts = zip(self[:4], *[self.order] if self.order else [], strict=True)
+        return self._replace(
+            order=None, **dict(zip(self._fields, map(np.concatenate, parts), strict=False))
+        )
 
     @property
     def solution(self) -> Solution:
@@ -54,8 +64,8 @@ def search_row(vector: Float[Array, " entry"], engine: Engine, resolution: int) 
 
 def finish_row(
     vector: Float[Array, " entry"], search: Search, engine: Engine, stock: Scalar | None = None
-) -> tuple[Solution, Values, Any]:
-    """Return one item's solution, and its `Evaluation.error_terms` and `Evaluation.details`.
+) -> tuple[Solution, Values, Any, Any]:
+    """Return one item's solution, and the `error_terms`, `details` and `order` of its `Evaluation`.
 
     The cost is valued at `stock`, or at the item's own stock if that is None.
     """
@@ -90,8 +100,10 @@ def finish_row(
         residual=jnp.where(valid, lax.stop_gradient(found.residual), jnp.nan),
         steps=jnp.where(valid, search.steps, 0),
     )
-    details = jax.tree.map(lambda x: jnp.where(answered & finite, x, jnp.nan), found.details)
-    return solution, in_user_units(found.error_terms), details
+    details, order = jax.tree.map(
+        lambda x: jnp.where(answered & finite, x, jnp.nan), (found.details, found.order)
+    )
+    return solution, in_user_units(found.error_terms), details, order
 
 
 def differentiate(
@@ -109,9 +121,12 @@ def differentiate(
     """
 
     def of_row(vector: Float[Array, " entry"], search: Search) -> tuple[tuple, tuple]:
-        solution, terms, details = finish_row(vector, search, engine)
-        value = jnp.stack([getattr(solution, name) for name in OUTPUTS])
-        return (value, [terms.s, terms.S, terms.S - terms.s, terms.cost]), (solution, details)
+        solution, terms, details, order = finish_row(vector, search, engine)
+        values = [getattr(solution, name) for name in OUTPUTS]
+        errors = [terms.s, terms.S, terms.S - terms.s, terms.cost]
+        if order:
+            values, errors = [*values, order[0]], [*errors, order[1]]
+        return (jnp.stack(values), errors), (solution, details)
 
     directions = jnp.asarray(directions)
     if vectors.ndim > 1:
@@ -129,24 +144,28 @@ def differentiate(
         jacobian, d_terms = jax.tree.map(lambda x: x[:, None][:, :0], (value, terms))
 
     # The error of each level is judged against the order quantity, since a level may be zero.
-    _, _, order, cost = value
-    scale = jnp.abs(jnp.stack([order, order, order, cost]))
+    scale = jnp.abs(jnp.stack([value[2], value[2], value[2], *value[3:]]))
     error = _total_size(terms) + engine.precision * scale
     jacobian_error: Any = _total_size(d_terms)
     if vectors.ndim == 1:
         jacobian_error += spread_error(error, vectors, directions, engine)
     elif not terms[0].size:  # to write out so many zeros would slow a closed form by a tenth
         jacobian_error = None
+    arrays = value, error, jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian), jacobian_error
+    (value, error, jacobian, jacobian_error), order = (
+        jax.tree.map(lambda x, rows=rows: x[rows], arrays) for rows in np.s_[:4, 4:]
+    )
     return Results(
         value=value,
         value_error=error,
-        jacobian=jnp.where(jnp.isnan(value)[:, None], jnp.nan, jacobian),
+        jacobian=jacobian,
         jacobian_error=jacobian_error,
         status=solution.status,
         residual=solution.residual,
         steps=solution.steps,
         details=details,
         trigger=search.trigger,
+        order=order if len(order[0]) else None,
     )
 
 

@@ -1,6 +1,6 @@
 """Trying a user's function before it is compiled, so that a fault is told in the user's terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,16 +13,18 @@ from spotinv_jax.precision import is_traced
 _NEEDS_A_VALUE = jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError
 
 
-def check_function(
-    role: str, function: Callable[..., Any], params: Params, results: int, takes_policy: bool = True
-) -> None:
-    """Raise `ValueError` unless `function` maps one such item to that many real numbers."""
-    call = f"{role}(s, S, params)" if takes_policy else f"{role}(params)"
+def shapes_from(
+    role: str, function: Callable[..., Any], arguments: Sequence[str], params: Params
+) -> tuple[str, Any]:
+    """Trace `function` on some numbers and an item, and raise `ValueError` if that fails.
+
+    Return the call as the user would write it, and the shapes of its results.
+    """
+    call = f"{role}({', '.join([*arguments, 'params'])})"
 
     def trace(params: Params) -> Any:
-        given = (0, 0, params) if takes_policy else (params,)
-        arguments = jax.tree.map(lambda _: jnp.ones(()), given)
-        return jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+        given = jax.tree.map(lambda _: jnp.ones(()), (*arguments, params))
+        return jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*given)
 
     try:
         program, found = trace(params)
@@ -48,6 +50,14 @@ def check_function(
             f"{call} uses a value that JAX is tracing, from outside the item. Make that value a "
             "field, in a subclass of Params."
         )
+    return call, found
+
+
+def check_numbers(
+    role: str, function: Callable[..., Any], arguments: Sequence[str], params: Params, results: int
+) -> None:
+    """Raise `ValueError` unless `function` returns so many real numbers."""
+    call, found = shapes_from(role, function, arguments, params)
     parts = found if isinstance(found, tuple | list) else [found]
     shapes = [getattr(part, "shape", None) for part in parts]
     allowed = [[()]] if results == 1 else [[()] * results, [(results,)]]

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
@@ -80,10 +81,13 @@ def _blended(levels: Array, means: Array, lump: Numeric, count: int) -> list[Arr
 
 
 @jax.custom_jvp
-def losses(levels: Array, means: Array, lump: Numeric) -> tuple[Array, Array]:
-    """Return both losses by [..., mean, level], for `levels` and `means` on their last axes."""
-    first, second = _blended(levels, means, lump, 2)
-    return first, second
+def losses(levels: Array, means: Array, lump: Numeric) -> tuple[Array, Array, Array]:
+    """Return both losses by [..., mean, level], for `levels` and `means` on their last axes.
+
+    The third result is the second loss's slope in the level. It has no derivatives of its own.
+    """
+    first, second, tail = _blended(levels, means, lump, 3)
+    return first, second, lump * tail - first
 
 
 @losses.defjvp
@@ -95,5 +99,6 @@ def _losses_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     scaling = d_lump / lump
     dx, d_mean = (d_levels - scaling * levels)[..., None, :], (d_means - scaling * means)[..., None]
     d_first = scaling * first - tail * dx + growth * d_mean
-    d_second = 2 * scaling * second + (lump * tail - first) * dx + first * d_mean
-    return (first, second), (d_first, d_second)
+    slope = lump * tail - first
+    d_second = 2 * scaling * second + slope * dx + first * d_mean
+    return (first, second, slope), (d_first, d_second, zero_from_primal(slope))

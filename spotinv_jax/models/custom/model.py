@@ -14,11 +14,11 @@ from jaxtyping import Float, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._core.domain import own_constraints
-from spotinv_jax._core.user_functions import check_function
+from spotinv_jax._core.user_functions import check_numbers
 from spotinv_jax._numerics.linalg import times
 from spotinv_jax._numerics.slopes import by_partial_derivatives
 from spotinv_jax.fields import fields_of
-from spotinv_jax.model import Engine, Evaluation, Model, Search, Values, typical_sizes
+from spotinv_jax.model import Engine, Evaluation, Model, Search, Values, typical_with_own_fields
 from spotinv_jax.models.custom.box import (
     LEVELS,
     MOST_STARTS,
@@ -133,7 +133,7 @@ class CustomModel(Model):
                 fields=fields,
                 kind=type(params),
                 constraints=own_constraints(fields),
-                typical=_typical,
+                typical=typical_with_own_fields,
                 prepare=lambda params, _: params,
                 search=self._search,
                 evaluate=self._evaluate,
@@ -146,10 +146,10 @@ class CustomModel(Model):
         return self._engines[structure]
 
     def _check(self, params: Params) -> None:
-        check_function("guess", self.guess, params, results=2, takes_policy=False)
-        check_function("cost", self.cost, params, results=1)
+        check_numbers("guess", self.guess, (), params, results=2)
+        check_numbers("cost", self.cost, LEVELS, params, results=1)
         if self.equations:
-            check_function("equations", self.equations, params, results=2)
+            check_numbers("equations", self.equations, LEVELS, params, results=2)
 
         def lower_bounds(params: Params) -> Policy:
             return Box.of(self.bounds, params).low
@@ -157,8 +157,8 @@ class CustomModel(Model):
         def last_start(params: Params) -> Policy:
             return self._starting_points(params)[-1]
 
-        check_function("bounds", lower_bounds, params, results=2, takes_policy=False)
-        check_function("starts", last_start, params, results=2, takes_policy=False)
+        check_numbers("bounds", lower_bounds, (), params, results=2)
+        check_numbers("starts", last_start, (), params, results=2)
 
     @functools.cached_property
     def _residuals(self) -> Callable[[Scalar, Scalar, Params], tuple[Residuals, Scalar]]:
@@ -251,14 +251,3 @@ class CustomModel(Model):
 
     def __repr__(self) -> str:
         return f"custom_model({self.name!r})"
-
-
-def _typical(params: Params) -> Params:
-    """Take each field's stated size, else the usual one, else its own value, else 1."""
-    params = jax.tree.map(jnp.asarray, params)  # a field may be 0 where the usual ones divide
-    fields, sizes = fields_of(type(params)), typical_sizes(params).given()
-    for name, value in params.given().items():
-        size = jnp.abs(sizes[name])
-        size = jnp.where((size > 0) & (size < np.inf), size, jnp.where(value == 0, 1.0, abs(value)))
-        sizes[name] = jnp.where(fields[name].typical is None, size, fields[name].typical or 0.0)
-    return params.replace(**sizes)

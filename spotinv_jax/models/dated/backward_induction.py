@@ -1,12 +1,12 @@
-"""Backward induction on Scarf's (1960) problem, in the form of Veinott (1966).
+"""Backward induction on Scarf's (1960) problem, with a price that is a Markov chain.
 
-Write W = V + yx, so that stock is valued at the price of the day. With β = exp(-αΔ),
+With β = exp(-αΔ), the demand D of one period, and Y' the price on the next date,
 
-    J_t(x, y) = φ_t(x) + (y - β E Y(t + Δ)) x + β E W_{t+Δ}(x - D, Y(t + Δ))
-    W_t(x, y) = min( J_t(x, y),  K + min over allowed Q of J_t(x + Q, y) ),      W_H = 0.
+    G_t(x, y) = φ_t(x) + E[ stock_cost(x - D, y) + β V_{t+Δ}(carry_over(x - D), Y') ]
+    V_t(x, y) = min( G_t(x, y),  min over allowed Q of [ order_cost(Q, y) + G_t(x + Q, y) ] )
+    V_H(x, y) = -salvage(x, y)
 
-That leaves out the price of the demand itself, which no order changes. It is most of the cost,
-and is added exactly, so the lattice's error is a share of the running cost alone.
+A problem has either the built-in φ or a `stock_cost`.
 """
 
 from typing import NamedTuple
@@ -15,170 +15,114 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Scalar
+from jaxtyping import Float
 
-from spotinv_jax.models.dated.lattice import Lattice, after_demand, falls, price_chain
-from spotinv_jax.models.dated.orders import (
-    Limits,
-    Order,
-    best_order,
-    between,
-    movable,
-    nearly_fitting,
-)
-from spotinv_jax.models.dated.theta import DatedTheta, Terms
-from spotinv_jax.processes.demand import Demand
-from spotinv_jax.processes.losses import losses
-
-# The code divides by the demand in a piece of a period, so that counts as at least this share of a
-# usual period's.
-_LEAST_DEMAND = 1e-5
-
-
-class Shelf(NamedTuple):
-    """What a stock position leads to in the period that begins when its order arrives.
-
-    That is the expected holding and shortage cost φ, the mean stock on the shelf, and the demand
-    that must wait.
-    """
-
-    cost: Float[Array, "date level"]
-    stock: Float[Array, "date level"]
-    unmet: Float[Array, "date level"]
-
-
-def _pieces(
-    theta: DatedTheta,
-    dates: Float[Array, " date+1"],
-    start: Float[Array, " date+1"],
-    length: Float[Array, " date+1"],
-) -> Float[Array, "date+1 4"]:
-    """Cut the span from `start` after each date into three, where seasons change or else evenly.
-
-    Within a piece, demand is taken to run evenly.
-    """
-    changes = (theta.seasons.starts - (dates + start)[:, None]) / length[:, None]
-    inside = (changes > 0) & (changes < 1) & (jnp.diff(theta.seasons.factors, prepend=1.0) != 0)
-    first, last = (
-        jnp.where(inside, changes, 1.0).min(axis=1),
-        jnp.where(inside, changes, 0.0).max(axis=1),
-    )
-    cuts = jnp.where(first <= last, jnp.stack([first, last]), np.array([[1 / 3], [2 / 3]]))
-    return (start + length * lax.stop_gradient(jnp.vstack([0 * first, cuts, 0 * first + 1]))).T
-
-
-def shelf(theta: DatedTheta, levels: Float[Array, "date+1 level"]) -> tuple[Shelf, Scalar]:
-    """Return the `Shelf` of each date and level, and the cost of the first lead time."""
-    # The first lead time is one more row: it starts today, from today's stock.
-    p, extra = theta.params, np.arange(len(levels)) == len(levels) - 1
-    dates, start = jnp.where(extra, 0.0, theta.times), jnp.where(extra, 0.0, p.lead_time)
-    spans = _pieces(theta, dates, start, jnp.where(extra, p.lead_time, theta.period))
-    levels = jnp.where(extra[:, None], p.stock, levels)
-    means = theta.demand(dates[:, None], spans)
-    too_little = jnp.maximum(_LEAST_DEMAND * p.demand_rate * theta.period - jnp.diff(means), 0)
-    means = means.at[:, 1:].add(lax.stop_gradient(jnp.cumsum(too_little, axis=1)))
-
-    short, summed = losses(levels, means, Demand.of(p).lump)
-    owed = jnp.diff(summed, axis=1) / jnp.diff(means)[..., None]
-    held = owed + levels[:, None] - (means[:, 1:, None] + means[:, :-1, None]) / 2
-    weights = jnp.exp(-p.alpha * (spans[:, 1:] + spans[:, :-1]) / 2) * jnp.diff(spans)
-    cost = jnp.sum(weights[..., None] * (p.holding_cost * held + p.shortage_cost * owed), axis=1)
-    return Shelf(
-        cost[:-1],
-        jnp.sum(held * jnp.diff(spans)[..., None], axis=1)[:-1] / theta.period,
-        (short[:, -1] - short[:, 0])[:-1],
-    ), cost[-1, 0]
+from spotinv_jax.models.dated.hermite import Sloped, frozen
+from spotinv_jax.models.dated.lattice import Lattice, extended, left_levels, mean_over_demand
+from spotinv_jax.models.dated.orders import Choice, OrderCost, best_order, total_of
+from spotinv_jax.models.dated.parts import BUILT_IN, over_arrays
+from spotinv_jax.models.dated.prices import price_chain
+from spotinv_jax.models.dated.stages import Stage, Tables
+from spotinv_jax.models.dated.switching import Outcome, lesser, with_near_misses
+from spotinv_jax.models.dated.theta import DatedTheta
 
 
 class Tolls(NamedTuple):
     """Dummy costs, fixed at zero, which turn the adjoint of the induction into a forward pass.
 
     The cost's gradient in each is the expected discounted value of the quantity that it multiplies.
-    They multiply the units `bought` at each price node, the count of `orders`, and the indicator of
-    being at each level `before` and `after` the order.
+    They multiply the indicators of each state `before` the order and of each level `after` it, and
+    a user's `stock_cost`.
     """
 
-    bought: Float[Array, "date node"]
-    orders: Float[Array, " date"]
-    before: Float[Array, "date level"]
-    after: Float[Array, "date level"]
+    before: Float[Array, "*date node level"]
+    after: Float[Array, "*date level"]
+    stock_cost: Float[Array, "*date"]
 
     @classmethod
-    def none(cls, lattice: Lattice) -> "Tolls":
+    def none(cls, theta: DatedTheta, lattice: Lattice) -> "Tolls":
         """Return zeros of the right shapes."""
-        levels = jnp.zeros_like(lattice.levels[1:])
-        return cls(jnp.zeros((len(levels), lattice.nodes.size)), levels[:, 0], levels, levels)
+        dates, levels = lattice.levels[1:].shape
+        nodes = jax.eval_shape(price_chain, theta, lattice.nodes).prices.shape[1]
+        return cls(jnp.zeros((dates, nodes, levels)), jnp.zeros((dates, levels)), jnp.zeros(dates))
 
 
-class Induction(NamedTuple):
-    """The cost, today's J and limits, and what was found on the way.
+class Decided(NamedTuple):
+    """One date's solution: the cost V, its two branches G and `ordering`, and the best order."""
 
-    `policy` is the position after any order, in steps of the lattice.
+    V: Sloped
+    G: Sloped
+    ordering: Sloped
+    choice: Choice
+
+
+class Policy(NamedTuple):
+    """What is ordered from each state.
+
+    `size` is the order that the level's stocks place if it fits, in steps. The `outcomes` are what
+    the forward pass takes them to order.
     """
 
-    cost: Scalar
-    J: Float[Array, " level"]
-    order: Order
-    limits: Limits
-    policy: Float[Array, "date node level"]
-    prices: Float[Array, "date node"]
-    shelf: Shelf
-    committed: Scalar
+    size: Float[Array, "*date node level"]
+    outcomes: tuple[Outcome, ...]
 
 
-def _limits(theta: DatedTheta, lattice: Lattice) -> tuple[Limits, Float[Array, " date"]]:
-    """Return each date's limits, and the spread of the demand so far, in steps and at most 1."""
-    x, dates = lattice.levels[:-1], theta.times[:-1]
-    spread = jnp.sqrt(2 * Demand.of(theta.params).lump * theta.demand(0 * dates, dates))
-    blur = lax.stop_gradient(jnp.minimum(spread / lattice.step, 1) * (lattice.lot > 0))
-    full = jnp.minimum((theta.full() - x[:, 0]) / lattice.step - blur / 2, x.shape[1] - 1)
-    terms = (size / lattice.step for size in Terms.of(theta.params))
-    return Limits(*jnp.broadcast_arrays(*terms, full, lattice.lot)), blur
+def order_cost(theta: DatedTheta, lattice: Lattice, prices: Float[Array, "*node"]) -> OrderCost:
+    """Return the cost of an order of so many steps, at each of the `prices`."""
+    return lambda size: theta.order_cost(lattice.step * size, prices[..., None])
 
 
-def induct(theta: DatedTheta, lattice: Lattice, tolls: Tolls) -> Induction:
-    """Work back from the horizon to today."""
-    p, step, x = theta.params, lattice.step, lattice.levels[:-1]
-    beta, level, today = (
-        jnp.exp(-p.alpha * theta.period),
-        np.arange(x.shape[1]),
-        lattice.nodes.size // 2,
-    )
-    prices, (phi, committed) = price_chain(theta, lattice), shelf(theta, lattice.levels)
-    (limits, blur), discounted_moves = _limits(theta, lattice), beta * prices.moves
+def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, Policy]:
+    """Work back from the horizon. Return today's solution at today's price, and the policy."""
+    p, parts, lattice, chain = theta.params, theta.parts, tables.lattice, tables.chain
+    step, level = lattice.step, np.arange(lattice.levels.shape[1])
+    discounted_moves = jnp.exp(-p.alpha * theta.period) * chain.moves
 
-    @jax.checkpoint  # working these out again is quicker than storing them
-    def value(
-        J: Float[Array, "node level"],
-        end: Float[Array, "node level"],
-        limits: Limits,
-        blur: Scalar,
-        toll: Tolls,
-    ) -> Float[Array, "node level"]:
-        paid = p.fixed_cost + toll.orders + toll.bought[:, None] * step * (end - level)
-        W = between(J, movable(end, limits)) + jnp.where(end > level, paid, 0.0)
-        return W + nearly_fitting(p.fixed_cost + J, W, limits, blur) + toll.before
+    def after_order(V: Sloped, stage: Stage, toll: Tolls) -> Sloped:
+        """Return G, given V on the next date."""
+        left = stage.next_lowest + step * left_levels(level.size)
+        ahead = extended(V.mapped(lambda table: discounted_moves @ table), lattice.lot)
+        if parts.carry_over is not BUILT_IN.carry_over:
+            kept = Sloped.of(over_arrays(parts.carry_over, p), left, step)
+            ahead = ahead.between(
+                jnp.broadcast_to((kept.value - left[0]) / step, ahead.value.shape)
+            )
+            ahead = Sloped(ahead.value, ahead.slope * kept.slope / frozen(step))
+        if parts.stock_cost:
+            stock_cost = over_arrays(parts.stock_cost, p)
+            paid = Sloped.of(lambda x: stock_cost(x, stage.prices[:, None]), left, step)
+            ahead = ahead.plus(Sloped(paid.value * (1 + toll.stock_cost), paid.slope))
+        G = ahead.mapped(lambda table: mean_over_demand(table, stage.demand)).plus(stage.phi)
+        return Sloped(G.value + toll.after, G.slope).limited()
 
-    def one_date(
-        later: tuple[Float[Array, "node level"], Float[Array, " level"], Order], date: tuple
-    ) -> tuple[tuple, Float[Array, "node level"]]:
-        x, phi, carrying, fall, limits, blur, toll = date
-        expected = after_demand(discounted_moves @ later[0], fall, lattice)
-        J = phi + toll.after + carrying[:, None] * x + expected
-        order = best_order(*lax.stop_gradient((J, limits)))
-        end = jnp.where(p.fixed_cost + order.value < J, order.end, level)
-        at_forward_price = jax.tree.map(lambda by_node: by_node[today], (J, order))
-        return (value(J, end, limits, blur, toll), *at_forward_price), end
+    def choose(theta: DatedTheta, lattice: Lattice, G: Sloped, stage: Stage) -> Choice:
+        linear = parts.order_cost is BUILT_IN.order_cost
+        return best_order(G, order_cost(theta, lattice, stage.prices), stage.limits, linear)
 
-    carrying = prices.now - beta * prices.later
-    dates = x, phi.cost, carrying, falls(theta, lattice), limits, blur, tolls
-    zero = jnp.zeros((lattice.nodes.size, level.size))
-    (W, J, order), policy = lax.scan(
-        one_date, (zero, zero[0], Order(zero[0], zero[0])), dates, reverse=True
-    )
+    def before_order(G: Sloped, stage: Stage, toll: Tolls) -> tuple[Decided, Policy]:
+        """Return V, given G."""
+        cost, limits = order_cost(theta, lattice, stage.prices), stage.limits
+        choice = jax.jit(choose)(*frozen((theta, lattice, G, stage)))
+        ordering = total_of(choice, G, cost, limits)
+        V, share = lesser(G, ordering, limits.blur)
+        V, near_miss = with_near_misses(V, G, cost, limits)
+        usual = Outcome(share * (1 - near_miss.chance), choice.mixed - level)
+        size = jnp.where(choice.total < G.value, choice.end - level, 0.0)
+        size = jnp.where(near_miss.chance > 0, near_miss.size, size)
+        V = Sloped(V.value + toll.before, V.slope)
+        return Decided(V, G, ordering, choice), Policy(size, (usual, near_miss))
 
-    here = jnp.full_like(J, (p.stock - x[0, 0]) / step)
-    demand = jnp.exp(-p.alpha * theta.times[1:]) * theta.forward()[1:] @ theta.used()
-    cost = between(W[today], here)[:2].mean() - p.y_bar * p.stock + demand + committed
-    first = Limits(*(by_date[0] for by_date in limits))
-    return Induction(cost, J, order, first, policy, prices.now, phi, committed)
+    def at_todays_price(table: Float[Array, "node level"]) -> Float[Array, "1 level"]:
+        return lax.dynamic_slice_in_dim(table, chain.today, 1, allow_negative_indices=False)
+
+    def one_date(later: tuple[Sloped, Decided], date: tuple[Stage, Tolls]) -> tuple[tuple, Policy]:
+        found, policy = before_order(after_order(later[0], *date), *date)
+        return (found.V, jax.tree.map(at_todays_price, found)), policy
+
+    salvage = over_arrays(parts.salvage, p)
+    V = Sloped.of(lambda x: -salvage(x, chain.prices[-1, :, None]), lattice.levels[-1], step)
+    row = jnp.zeros((1, level.size))
+    blank = Sloped(row, row)
+    unsolved = Decided(blank, blank, blank, Choice(row, row, row.astype(jnp.int32), row))
+    (_, today), policy = lax.scan(one_date, (V, unsolved), (tables.stages, tolls), reverse=True)
+    return today, policy

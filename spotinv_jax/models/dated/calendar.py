@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from spotinv_jax._core.domain import HALF_A_REVERSION
 from spotinv_jax.fields import FIELDS, TERMS
 from spotinv_jax.model import Engine, Model, refuse_others
 from spotinv_jax.models.dated.engine import dated_engine
+from spotinv_jax.models.dated.parts import BUILT_IN, Parts
 from spotinv_jax.models.dated.theta import ROUNDING, Terms
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, float64_params, is_traced
@@ -65,6 +66,7 @@ class Calendar(Model):
     name = "dated"
     summary = "the best orders on set dates, within the supplier's terms. Its cost is to a horizon."
     exact = True
+    parts: ClassVar[Parts] = BUILT_IN
 
     def __post_init__(self) -> None:
         if (
@@ -106,11 +108,16 @@ class Calendar(Model):
     def engine_for(self, params: Params) -> Engine:
         """Return the engine for a calendar of this size, and refuse a field that it lacks."""
         refuse_others(params, FIELDS, "A Calendar")
+        return dated_engine(*self._sizes(params))
+
+    def _sizes(self, params: Params) -> tuple[int, int, int, bool]:
+        """Return the counts of dates, quotes and seasons, and whether the price is known."""
         pulled, aimed = params.reversion_rate is not None, params.long_run_price is not None
-        if pulled != aimed and self.forward is None:
+        if pulled != aimed and self.forward is None and not self.parts.prices:
             raise ValueError(HALF_A_REVERSION)
         known_price = not is_traced(params.sigma) and not np.any(params.sigma)
-        return dated_engine(self.steps, _length(self.forward), _length(self.demand), known_price)
+        known_price = known_price and not self.parts.prices
+        return self.steps, _length(self.forward), _length(self.demand), known_price
 
     def constants(self) -> Numeric:
         """Return the period, whether there is a curve, and both profiles, padded."""
@@ -147,17 +154,16 @@ class Calendar(Model):
             f"uses {used:,.4g} on average. Once the stock is gone, the backlog grows."
         ]
 
-    def tree_flatten_with_keys(self) -> tuple[list, int]:
-        """Return the leaves, for JAX. The count of steps decides the program."""
-        return [
-            (jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES
-        ], self.steps
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        """Return the leaves, for JAX. The count of steps, and any parts, decide the program."""
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
+        return leaves, tuple(sorted((k, x) for k, x in vars(self).items() if k not in _LEAVES))
 
     @classmethod
-    def tree_unflatten(cls, steps: int, leaves: tuple) -> "Calendar":
+    def tree_unflatten(cls, static: tuple, leaves: tuple) -> Self:
         """Return a calendar without checking it, since the leaves may be gradients."""
         calendar = object.__new__(cls)
-        vars(calendar).update(zip(_LEAVES, leaves, strict=True), steps=steps)
+        vars(calendar).update(zip(_LEAVES, leaves, strict=True), **dict(static))
         return calendar
 
     def __repr__(self) -> str:

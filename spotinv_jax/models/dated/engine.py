@@ -3,23 +3,32 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Scalar
 
-from spotinv_jax._core.domain import COMMON_CONSTRAINTS, Constraint
-from spotinv_jax.fields import FIELDS, NO_LIMIT
-from spotinv_jax.model import Engine, Evaluation, Search, Values
-from spotinv_jax.models.dated.forward_pass import Schedule, solve_on
-from spotinv_jax.models.dated.lattice import Lattice, build, sizes
-from spotinv_jax.models.dated.search import (
-    Found,
-    gain_from_hoarding,
-    narrow,
-    with_finite_store,
+from spotinv_jax._core.domain import Constraint, own_constraints
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION
+from spotinv_jax.fields import FIELDS, NO_LIMIT, fields_of
+from spotinv_jax.model import (
+    Engine,
+    Evaluation,
+    Search,
+    Values,
+    typical_sizes,
+    typical_with_own_fields,
 )
+from spotinv_jax.models.dated import faults
+from spotinv_jax.models.dated.forward_pass import Schedule, solve_on_each
+from spotinv_jax.models.dated.grain import Grain
+from spotinv_jax.models.dated.hermite import motion
+from spotinv_jax.models.dated.lattice import Lattice, build, price_nodes, sizes
+from spotinv_jax.models.dated.parts import BUILT_IN, Parts
+from spotinv_jax.models.dated.search import find_span
+from spotinv_jax.models.dated.store import gain_from_hoarding, with_finite_store
 from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta, Terms
 from spotinv_jax.models.dated.today import Rival
 from spotinv_jax.params import Params
@@ -28,8 +37,15 @@ from spotinv_jax.solution import Status
 
 # If the stock spends this share of the dates at the lattice's ends, the lattice has failed.
 _MOST_BEYOND = 0.01
-# Two lattices may agree by chance, so an error is at least this share of the running cost.
-_LEAST_ERROR = 5e-4
+# A second lattice measures the errors. Its step and its nodes are so many times as far apart.
+_WIDER_STEP, _WIDER_NODES = 1.5, 1.15
+# The gap between the two lattices counts this many times.
+_SAFETY = 2.0
+# They may agree by chance, so each error also has a share of something: the cost's of the running
+# cost, a level's of a step, and a gradient's of itself.
+_OF_RUNNING_COST = 5e-4
+_OF_A_STEP = 1 / 32
+_OF_A_GRADIENT = 0.01
 # The adjoint keeps this many bytes for each date, price node and level.
 _BYTES_PER_STATE = 100
 # It keeps this many more for each date and level.
@@ -60,6 +76,8 @@ class Details(NamedTuple):
     order_now: Scalar
     fill_rate: Scalar
     running_cost: Scalar
+    store: Scalar
+    store_filled: Scalar
     rival: Rival
     schedule: Schedule
     lattice: Lattice
@@ -74,22 +92,42 @@ def _calendar_is_valid(theta: DatedTheta) -> Bool[Array, ""]:
         curve.prices,
         jnp.diff(seasons.starts),
     )
-    finite = jnp.isfinite(ravel_pytree(theta[1:])[0]).all()
+    finite = jnp.isfinite(ravel_pytree((theta.times, curve, seasons))[0]).all()
     return finite & (ravel_pytree(positive)[0] > 0).all() & (seasons.factors >= 0).all()
 
 
-def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
+def _hoards_without_end(theta: DatedTheta) -> Bool[Array, ""]:
+    """Say whether buying ahead has no end. That can be told only of the built-in costs."""
+    if set(theta.parts.own) - {"prices", "demand"}:
+        return jnp.array(False)
     unlimited = jnp.minimum(theta.params.capacity, theta.params.max_order) >= NO_LIMIT
-    endless = unlimited & (gain_from_hoarding(theta).max() > ROUNDING * theta.params.y_bar)
-    status = jnp.where(_calendar_is_valid(theta) & ~endless, Status.OK, Status.INVALID)
-    theta = with_finite_store(theta)
-    coarse, passes = narrow(theta, levels // 2, nodes)
-    return Search((coarse, build(theta, coarse.low, coarse.high, levels, nodes)), status, passes)
+    return unlimited & (gain_from_hoarding(theta).max() > ROUNDING * theta.params.y_bar)
 
 
-def _diagnose(theta: DatedTheta) -> str:
+def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
+    theta, grain, prices = with_finite_store(theta), Grain.of(theta), price_nodes(theta, nodes)
+    valid = _calendar_is_valid(theta) & ~_hoards_without_end(theta)
+    for fault in faults.in_numbers(theta, prices):
+        valid &= ~fault.wrong.any()
+    status = jnp.where(valid, Status.OK, Status.INVALID)
+    (low, high, _), passes = find_span(theta, grain, levels // 2, prices)
+
+    def widened(by: Scalar, prices: Float[Array, " node"]) -> Lattice:
+        more = (by - 1) * (high - low) / 2
+        return build(theta, grain, low - more, high + more, levels, prices)
+
+    both = jax.vmap(widened)(
+        jnp.array([1, _WIDER_STEP]), jnp.stack([prices, _WIDER_NODES * prices])
+    )
+    return Search(both, status, passes)
+
+
+def _diagnose(theta: DatedTheta, nodes: int) -> str:
     if not _calendar_is_valid(theta):
         return "The calendar's numbers are out of range. Build it with Calendar(...) to see which."
+    for fault in faults.in_numbers(theta, price_nodes(theta, nodes)):
+        if fault.wrong.any():
+            return fault.told()
     gains = np.asarray(gain_from_hoarding(theta))
     return (
         f"The price is expected to rise by more than it costs to carry stock: a unit bought at "
@@ -98,53 +136,88 @@ def _diagnose(theta: DatedTheta) -> str:
     )
 
 
-def _evaluate(theta: DatedTheta, roots: tuple[Found, Lattice], stock: Scalar) -> Evaluation:
-    coarse, lattice = roots
-    fine = solve_on(with_finite_store(theta), lattice)
-    *values, order_now = fine.today
-    # The error falls at least as fast as the step does.
-    share = lattice.step / jnp.maximum(coarse.step - lattice.step, lattice.step)
-    changes = (share * (x - y) for x, y in zip(values, coarse.today, strict=False))
-    floors = lattice.step / 4, -lattice.step / 4, _LEAST_ERROR * fine.running_cost
-    terms = lax.stop_gradient(Values(*map(jnp.array, zip(changes, floors, strict=True))))
+def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation:
+    both = solve_on_each(theta, lattices)
+    fine, lattice = jax.tree.map(lambda pair: pair[0], (both, lattices))
+    of_level, of_cost = _OF_A_STEP * lattice.step, _OF_RUNNING_COST * fine.running_cost
+    floors = lax.stop_gradient(jnp.stack([of_level, -of_level, of_cost, of_level]))
+    changes = _SAFETY * jnp.diff(jnp.stack(both.today), axis=1)
+    *terms, of_order = jnp.column_stack(
+        [changes, floors, _OF_A_GRADIENT * motion(jnp.stack(fine.today))]
+    )
 
-    beyond = fine.visits[0] + fine.visits[-1]
+    beyond = jnp.abs(fine.after[0]) + fine.after[-1]
     status = jnp.where(fine.pays, Status.OK, Status.NO_ORDER)
     status = jnp.where(beyond < _MOST_BEYOND, status, Status.NOT_CONVERGED)
+    *values, order_now = fine.today
     details = Details(
-        order_now, fine.fill_rate, fine.running_cost, fine.rival, fine.schedule, lattice, fine.ends
+        order_now,
+        fine.fill_rate,
+        fine.running_cost,
+        fine.store,
+        fine.filled,
+        fine.rival,
+        fine.schedule,
+        lattice,
+        fine.ends,
     )
-    return Evaluation(Values(*values), terms, beyond, details, status)
+    return Evaluation(
+        Values(*values), Values(*terms), beyond, details, status, (order_now, of_order)
+    )
 
 
 @functools.cache
-def dated_engine(steps: int, quotes: int, seasons: int, known_price: bool) -> Engine:
+def dated_engine(
+    steps: int,
+    quotes: int,
+    seasons: int,
+    known_price: bool,
+    parts: Parts = BUILT_IN,
+    kind: type[Params] = Params,
+    own_fields: tuple[str, ...] = (),
+) -> Engine:
     """Return the engine for so many dates, prices on the curve, and factors of demand.
 
-    A price that is known needs one price node, and is solved several times as fast.
+    A price that is known needs one price node, and is solved several times as fast. A user's
+    `parts` may take an item of their own `kind`, with fields of their own.
     """
+    built_in = parts is BUILT_IN
+    fields = {name: x for name, x in fields_of(kind).items() if name in (*FIELDS, *own_fields)}
+    if not built_in and fields["alpha"] == FIELDS["alpha"]:  # textbooks often do not discount
+        fields["alpha"] = fields["alpha"]._replace(sign="not negative", why="")
 
     def prepare(params: Params, constants: Float[Array, " constant"]) -> DatedTheta:
         period, quoted, *rest = jnp.split(constants, np.cumsum([1, 1, quotes, quotes, seasons]))
-        times = period * np.arange(steps + 1)
-        return DatedTheta(params, times, quoted[0], Curve(*rest[:2]), Seasons(*rest[2:]))
+        times, profiles = period * np.arange(steps + 1), (Curve(*rest[:2]), Seasons(*rest[2:]))
+        return DatedTheta(params, times, quoted[0], *profiles, params.capacity, parts)
+
+    def counts(resolution: int) -> tuple[int, int]:
+        return sizes(steps, resolution, known_price, parts)
 
     def memory(resolution: int, derivatives: int) -> float:
-        levels, nodes = sizes(steps, resolution, known_price)
+        levels, nodes = counts(resolution)
         return steps * levels * (nodes * _BYTES_PER_STATE + _BYTES_PER_LEVEL)
 
-    constraints = *COMMON_CONSTRAINTS, *_TERMS_AGREE
+    def diagnose(params: Params, constants: Float[Array, " constant"]) -> str:
+        theta = prepare(jax.tree.map(jnp.asarray, params), constants)
+        return _diagnose(theta, counts(DEFAULT_RESOLUTION)[1])
+
+    constraints = *own_constraints(fields), *_TERMS_AGREE, *faults.constraints(parts)
+    own = () if built_in else (parts, kind, own_fields)
     return Engine(
-        key=f"dated {steps} {quotes} {seasons} {known_price}",
-        fields=FIELDS,
+        key=f"dated {steps} {quotes} {seasons} {known_price}" if built_in else None,
+        fields=fields,
+        kind=kind,
         constraints=(*constraints, _KNOWN_PRICE) if known_price else constraints,
+        typical=typical_sizes if built_in else typical_with_own_fields,
         prepare=prepare,
-        search=lambda theta, resolution: _search(theta, *sizes(steps, resolution, known_price)),
+        search=lambda theta, resolution: _search(theta, *counts(resolution)),
         evaluate=_evaluate,
         any_stock=False,
         ceiling=lambda theta: np.inf,
-        diagnose=lambda params, constants: _diagnose(prepare(params, constants)),
-        wider={"sigma": dated_engine(steps, quotes, seasons, False)} if known_price else {},
+        diagnose=diagnose,
+        wider={"sigma": dated_engine(steps, quotes, seasons, False, *own)} if known_price else {},
+        minimises_cost=built_in,
         precision=1e-12,
         tolerance=3e-3,
         block=1,

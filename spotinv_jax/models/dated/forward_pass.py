@@ -5,22 +5,26 @@ of the induction, so JAX's reverse mode writes it. See Giles and Glasserman, "Sm
 (2006), for derivatives of an expected value found this way.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Scalar
 
-from spotinv_jax.models.dated.backward_induction import Induction, Tolls, induct
+from spotinv_jax.models.dated.backward_induction import Policy, Tolls, induct
 from spotinv_jax.models.dated.lattice import Lattice
+from spotinv_jax.models.dated.parts import for_the_goods
+from spotinv_jax.models.dated.stages import Tables, tabulate
+from spotinv_jax.models.dated.store import with_finite_store
 from spotinv_jax.models.dated.theta import DatedTheta
 from spotinv_jax.models.dated.today import Rival, Today, read_today
 from spotinv_jax.precision import with_own_settings
 
-# An expected purchase below this share of a step is the rounding error of the Fourier transforms.
+# A chance below this is the rounding error of the Fourier transforms.
 _NOISE = 1e-9
 
 
@@ -39,8 +43,9 @@ class Schedule(NamedTuple):
 class Pass(NamedTuple):
     """The results on one lattice. Only `today` has derivatives.
 
-    By level, `ends` is where today's order ends, or NaN, and `visits` the share of dates spent
-    there.
+    By level, `ends` is where today's order ends, or NaN, and `before` and `after` are the share of
+    dates that the stock spends there, around the order. `filled` is the greatest chance, on any
+    date, that an order fills the `store`.
     """
 
     today: Today
@@ -49,7 +54,10 @@ class Pass(NamedTuple):
     schedule: Schedule
     fill_rate: Scalar
     running_cost: Scalar
-    visits: Float[Array, " level"]
+    before: Float[Array, " level"]
+    after: Float[Array, " level"]
+    store: Scalar
+    filled: Scalar
 
     @property
     def pays(self) -> Bool[Array, ""]:
@@ -57,63 +65,117 @@ class Pass(NamedTuple):
         return ~jnp.isnan(self.ends).all()
 
 
-def _summarise(theta: DatedTheta, lattice: Lattice, found: Induction, discounted: Tolls) -> Pass:
-    """Return the results, given the cost's gradient in the tolls."""
-    p, used, discount = theta.params, theta.used(), jnp.exp(-theta.params.alpha * theta.times[:-1])
-    means = jax.tree.map(lambda by_date: (by_date.T / discount).T, discounted)
-    today, ends, rival = read_today(theta, lattice, found)
+class _Solved(NamedTuple):
+    today: Today
+    ends: Float[Array, " level"]
+    rival: Rival
+    tables: Tables
+    policy: Policy
+    store: Scalar
 
-    bought = jnp.where(means.bought > _NOISE * lattice.step, means.bought, 0.0)
-    bought = bought.at[0].set(today.order_now * (lattice.nodes == 0))
-    purchases, spend = bought.sum(axis=1), jnp.sum(bought * found.prices, axis=1)
-    orders = jnp.where(purchases > 0, jnp.clip(means.orders, 0, 1), 0.0)
-    stock = p.stock + jnp.cumsum(purchases - used) - (purchases - used)
-    phi, shelf_stock, unmet = (jnp.sum(means.after * by_level, axis=1) for by_level in found.shelf)
-    asked = theta.demand(theta.times[:-1] + p.lead_time, theta.period)
+
+def _solve(theta: DatedTheta, lattice: Lattice, tolls: Tolls) -> _Solved:
+    theta = with_finite_store(theta)
+    tables = tabulate(theta, lattice)
+    today, policy = induct(theta, tables, tolls)
+    return _Solved(*read_today(theta, tables, today), tables, policy, theta.store)
+
+
+def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Solved, discounted: Tolls) -> Pass:
+    """Return the results, given the cost's gradient in the tolls."""
+    (today, ends, rival, tables, policy, store), p = solved, theta.params
+    x, used, discount = (
+        lattice.levels[:-1],
+        tables.demand.mean,
+        jnp.exp(-p.alpha * theta.times[:-1]),
+    )
+    before, after = (
+        discounted.before / discount[:, None, None],
+        discounted.after / discount[:, None],
+    )
+    cost, prices = theta.order_cost, tables.stages.prices[..., None]
+
+    def mean(of_order: Callable[[Array], Array]) -> Float[Array, " date"]:
+        by_state = sum(
+            jnp.where(chance > 0, chance * of_order(lattice.step * size), 0.0)
+            for chance, size in policy.outcomes
+        )
+        return jnp.einsum("tnx,tnx->t", before, by_state)
+
+    orders, purchases = mean(jnp.ones_like), mean(lambda quantity: quantity)
+    spend = mean(lambda quantity: for_the_goods(cost, quantity, prices))
+    ordering = mean(lambda quantity: cost(quantity, prices)) - spend
+    ordered = orders > _NOISE
+    purchases, spend, orders = (
+        jnp.where(ordered, each, 0.0) for each in (purchases, spend, orders)
+    )
+    # Today's order is known to within a step, so the mean path goes on from just where it ends.
+    refined = today.order_now - purchases[0]
+    before = before.sum(axis=1)
+    stock = (jnp.sum(before * x, axis=1) + refined).at[0].set(p.stock)
+    spend = spend.at[0].multiply(today.order_now / jnp.where(ordered[0], purchases[0], 1.0))
+    purchases = purchases.at[0].set(today.order_now)
+
+    by_level = tables.stages.phi.value, tables.shelf.stock, tables.shelf.unmet
+    phi, shelf_stock, unmet = (jnp.sum(after * each, axis=1) for each in by_level)
+    asked = (
+        used if theta.parts.demand else theta.demand(theta.times[:-1] + p.lead_time, theta.period)
+    )
     served = jnp.where(asked > 0, jnp.clip(1 - unmet / asked, 0, 1), 1.0)
+    at_top = x > tables.full[:, None] - lattice.step * jnp.maximum(lattice.lot, 1)
+    schedule = purchases, spend, orders.clip(0, 1), stock, shelf_stock.clip(0), used, served
     return Pass(
         today,
         ends,
         rival,
-        Schedule(purchases, spend, orders, stock, jnp.maximum(shelf_stock, 0), used, served),
+        Schedule(*schedule),
         fill_rate=jnp.where(asked.sum() > 0, served @ asked / asked.sum(), 1.0),
-        running_cost=discount @ (phi + p.fixed_cost * orders) + found.committed,
-        visits=jnp.mean(jnp.abs(means.before) + jnp.abs(means.after), axis=0),
+        running_cost=discount @ (phi + ordering) + discounted.stock_cost.sum() + tables.committed,
+        before=before.mean(axis=0),
+        after=after.mean(axis=0),
+        store=store,
+        filled=jnp.sum(after * at_top, axis=1).max(),
     )
 
 
-@jax.custom_jvp
-@jax.jit  # so that it is traced once
 def solve_on(theta: DatedTheta, lattice: Lattice) -> Pass:
     """Solve on one lattice."""
 
-    def cost(tolls: Tolls) -> tuple[Scalar, Induction]:
-        found = induct(theta, lattice, tolls)
-        return found.cost, found
+    def cost(tolls: Tolls) -> tuple[Scalar, _Solved]:
+        solved = _solve(theta, lattice, tolls)
+        return solved.today.cost, solved
 
-    discounted, found = jax.grad(cost, has_aux=True)(Tolls.none(lattice))
-    return _summarise(theta, lattice, found, discounted)
+    discounted, solved = jax.grad(cost, has_aux=True)(Tolls.none(theta, lattice))
+    return _summarise(theta, lattice, solved, discounted)
 
 
-@solve_on.defjvp
+@jax.custom_jvp
+def solve_on_each(theta: DatedTheta, lattices: Lattice) -> Pass:
+    """Solve on a stack of lattices in turn, so that they share their compiled code."""
+    return lax.map(lambda lattice: solve_on(theta, lattice), lattices)
+
+
+@solve_on_each.defjvp
 @with_own_settings
 def _by_adjoint(primals: tuple, tangents: tuple) -> tuple[Pass, Pass]:
     """The same forward pass carries all of `Today`, and gives its gradients in every number."""
-    (theta, lattice), change = primals, ravel_pytree(tangents[0])[0]
+    (theta, lattices), change = primals, ravel_pytree(tangents[0])[0]
     numbers, unflatten = ravel_pytree(theta)
+    numbers = _first_order_only(numbers)
 
-    def results(
-        numbers: Float[Array, " number"], tolls: Tolls
-    ) -> tuple[Float[Array, "4"], Induction]:
-        found = induct(unflatten(numbers), lattice, tolls)
-        return jnp.stack(read_today(unflatten(numbers), lattice, found)[0]), found
+    def with_jacobian(lattice: Lattice) -> tuple[Pass, Float[Array, "4 number"]]:
+        def results(numbers: Float[Array, " number"], tolls: Tolls) -> tuple[Array, _Solved]:
+            solved = _solve(unflatten(numbers), lattice, tolls)
+            return jnp.stack(solved.today), solved
 
-    adjoint = jax.jacrev(results, argnums=(0, 1), has_aux=True)
-    (jacobian, by_tolls), found = adjoint(_first_order_only(numbers), Tolls.none(lattice))
-    solved = _summarise(theta, lattice, found, Tolls(*(Today(*x).cost for x in by_tolls)))
-    return solved, jax.tree.map(zero_from_primal, solved)._replace(
-        today=Today(*(jacobian @ change))
-    )
+        adjoint = jax.jacrev(results, argnums=(0, 1), has_aux=True)
+        (jacobian, by_tolls), found = adjoint(numbers, Tolls.none(theta, lattice))
+        of_cost = Tolls(*(Today(*x).cost for x in by_tolls))
+        return _summarise(unflatten(numbers), lattice, found, of_cost), jacobian
+
+    solved, jacobians = lax.map(with_jacobian, lattices)
+    changes = Today(*jnp.unstack(jacobians @ change, axis=1))
+    return solved, jax.tree.map(zero_from_primal, solved)._replace(today=changes)
 
 
 @jax.custom_jvp

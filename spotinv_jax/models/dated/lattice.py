@@ -1,4 +1,4 @@
-"""The lattice of stock levels by prices, and how price and demand move the state on it."""
+"""The lattice of stock levels by prices, and how demand moves the stock on it."""
 
 import math
 from typing import NamedTuple
@@ -9,11 +9,16 @@ from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int, Scalar
 
 from spotinv_jax._numerics.special import exprel
+from spotinv_jax.models.dated.demand import Listed, Lumps, period_demand
+from spotinv_jax.models.dated.grain import Grain
+from spotinv_jax.models.dated.hermite import Sloped, differentiated_as, frozen, motion
+from spotinv_jax.models.dated.parts import Parts
 from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta
-from spotinv_jax.processes.demand import Demand
-from spotinv_jax.processes.losses import losses
+from spotinv_jax.params import Numeric
 
-_LEVELS_PER_RESOLUTION = 6
+_LEVELS_PER_RESOLUTION = 4
+# A user's demand gets this many times as many, so that each whole unit can have a level.
+_MORE_FOR_OWN_DEMAND = 3
 # There are this many price nodes on each side of the forward price, for each root of the count of
 # dates. At the widest spacing they reach 2.9 standard deviations at the horizon.
 _NODES_PER_ROOT_DATE = 2.2
@@ -27,12 +32,10 @@ _WIDEST_SPACING = 1.3
 _REACH = 4.5
 # The levels of two dates are offset, so a small demand may lead up to this many levels higher.
 _RISE = 2
-# A common divisor of all periods' demands is sought among these equal parts of the largest.
-_PARTS = np.arange(1.0, 101.0)
 
 
 class Lattice(NamedTuple):
-    """Where the value is worked out. It stays in place when anything is differentiated.
+    """Where the value is worked out.
 
     Attributes
     ----------
@@ -41,130 +44,133 @@ class Lattice(NamedTuple):
     lot
         The steps in one lot. It is 0 if there are no lots, or they are finer than a step.
     nodes
-        The log price's distance from its mean, in one period's standard deviations.
+        The built-in log prices, in one period's standard deviations.
+    straight
+        Whether every cost is linear between levels, so that the lattice is exact.
     """
 
     levels: Float[Array, "date+1 level"]
     step: Scalar
     lot: Int[Array, ""]
     nodes: Float[Array, " node"]
+    straight: Bool[Numeric, ""] = False
 
 
-def sizes(steps: int, resolution: int, known_price: bool) -> tuple[int, int]:
-    """Return the counts of levels and of price nodes."""
-    side = max(_NODES_PER_ROOT_DATE * math.sqrt(steps), _FEWEST_NODES) * max(
-        resolution / _AT_RESOLUTION, 1
-    )
-    return _LEVELS_PER_RESOLUTION * resolution, 1 if known_price else 2 * math.ceil(side) + 1
+def sizes(steps: int, resolution: int, known_price: bool, parts: Parts) -> tuple[int, int]:
+    """Return the counts of levels and of the built-in price's nodes."""
+    levels = _LEVELS_PER_RESOLUTION * resolution * (_MORE_FOR_OWN_DEMAND if parts.demand else 1)
+    side = max(_NODES_PER_ROOT_DATE * math.sqrt(steps), _FEWEST_NODES)
+    side *= max(resolution / _AT_RESOLUTION, 1)
+    return levels, 1 if known_price or parts.prices else 2 * math.ceil(side) + 1
 
 
-def _follows_demand(theta: DatedTheta) -> Bool[Array, " date"]:
+def price_nodes(theta: DatedTheta, count: int) -> Float[Array, " node"]:
+    """Return evenly spaced nodes that span the built-in price's range to the horizon."""
+    steps, decay = theta.times.size - 1, -2 * theta.params.reversion_rate * theta.period
+    spread = jnp.sqrt(steps * exprel(steps * decay) / exprel(decay))
+    spacing = jnp.minimum(_WIDEST_SPACING, _REACH * spread / max(count // 2, 1))
+    return spacing * (np.arange(count) - count // 2)
+
+
+def _follows(demand: Lumps | Listed, straight: Bool[Array, ""]) -> Bool[Array, " date"]:
     """Say on which dates the levels fall with the mean demand, so that it blurs nothing.
 
-    They stay put where lumps are so rare that no demand at all is the likeliest outcome.
+    They stay put on an exact lattice, and where no demand at all is the likeliest outcome.
     """
-    return theta.used() > Demand.of(theta.params).lump
+    return (demand.variance < 2 * demand.mean**2) & ~straight
 
 
-def _common_divisor(theta: DatedTheta) -> Scalar:
-    """Return what the step should divide: the lot, or else every period's steady demand, or 0."""
-    used = theta.used()
-    parts = used.max() / _PARTS
-    counts = used / parts[:, None]
-    divides = (jnp.abs(counts - jnp.round(counts)) < ROUNDING).all(axis=1)
-    common = jnp.where(divides & (theta.params.demand_sd == 0), parts, 0.0).max()
-    return jnp.where(theta.params.pack_size > 0, theta.params.pack_size, common)
+def _fallen(demand: Lumps | Listed, straight: Bool[Array, ""]) -> Float[Array, "date+1 1"]:
+    """Return how far the levels have fallen by each date."""
+    return jnp.cumsum(jnp.append(0.0, jnp.where(_follows(demand, straight), demand.mean, 0.0)))[
+        :, None
+    ]
 
 
-def build(theta: DatedTheta, low: Scalar, high: Scalar, count: int, nodes: int) -> Lattice:
-    """Return `count` levels from `low` to `high`, with today's stock among them, by `nodes`."""
-    p, steps = theta.params, theta.times.size - 1
-    finest, divisor = (high - low) / (count - 2), _common_divisor(theta)
-    parts = jnp.floor(divisor / finest)
-    step = jnp.where(parts > 0, divisor / jnp.maximum(parts, 1), finest)
-    fallen = jnp.cumsum(jnp.append(0.0, jnp.where(_follows_demand(theta), theta.used(), 0.0)))
-    index = np.arange(count) - jnp.ceil((p.stock - fallen - low) / step)[:, None]
-
-    decay = -2 * p.reversion_rate * theta.period
-    spread = jnp.sqrt(steps * exprel(steps * decay) / exprel(decay))
-    spacing = jnp.minimum(_WIDEST_SPACING, _REACH * spread / max(nodes // 2, 1))
-    return Lattice(
-        levels=(p.stock - fallen)[:, None] + step * index,
-        step=step,
-        lot=jnp.where(p.pack_size > 0, jnp.minimum(parts, count - 1), 0).astype(int),
-        nodes=spacing * (np.arange(nodes) - nodes // 2),
-    )
+def build(
+    theta: DatedTheta,
+    grain: Grain,
+    low: Scalar,
+    high: Scalar,
+    count: int,
+    nodes: Float[Array, " node"],
+) -> Lattice:
+    """Return `count` levels that reach from `low` to at least `high`."""
+    step, straight = grain.step((high - low) / (count - 2))
+    anchors = theta.params.stock - _fallen(period_demand(theta), straight)
+    lot = theta.params.pack_size / step
+    whole_lot = jnp.where(jnp.abs(lot - jnp.round(lot)) < ROUNDING, jnp.round(lot), 0)
+    spare = jnp.floor((count - 2 - (high - low) / step) / 2)
+    levels = anchors + step * (np.arange(count) - jnp.ceil((anchors - low) / step) - spare)
+    return Lattice(levels, step, jnp.minimum(whole_lot, count - 1).astype(int), nodes, straight)
 
 
-class PriceChain(NamedTuple):
-    """The price, its expected value a date later, and the chance of each move between nodes."""
+def moving(theta: DatedTheta, demand: Lumps | Listed, lattice: Lattice) -> Lattice:
+    """Return the lattice unchanged, but with derivatives that make it follow the demand.
 
-    now: Float[Array, "date node"]
-    later: Float[Array, "date node"]
-    moves: Float[Array, "node node"]
-
-
-def price_chain(theta: DatedTheta, lattice: Lattice) -> PriceChain:
-    """Return the price's chain, scaled so that on each date its mean is the forward price.
-
-    The chances are normal weights, as in Tauchen and Hussey (1991). Scaling each date to fit the
-    curve is the forward induction of Hull and White (1994). Without it, the deltas are biased.
+    Where demand is steady, the best order ends on a corner: just enough to last until some later
+    delivery. A level keeps the length of time that it covers, so the corners stay where they are
+    among the levels, even those that are too sharp for the slopes to show. Demand that spreads
+    the stock over a step or more rounds the corners off, and then the lattice stays put.
     """
-    p, nodes, forward = theta.params, lattice.nodes, theta.forward()
-    decay = -p.reversion_rate * theta.period
-    moves = jnp.exp(-((nodes - jnp.exp(decay) * nodes[:, None]) ** 2) / 2)
-    moves /= moves.sum(axis=1, keepdims=True)
-    _, chances = lax.scan(lambda x, _: (x @ moves, x), 1.0 * (nodes == 0), length=forward.size - 1)
-
-    def with_mean(
-        mean: Float[Array, " date"], logarithm: Float[Array, " node"]
-    ) -> Float[Array, "date node"]:
-        return jnp.outer(mean / (chances @ jnp.exp(logarithm)), jnp.exp(logarithm))
-
-    X = nodes * p.sigma * jnp.sqrt(theta.period * exprel(2 * decay))
-    return PriceChain(with_mean(forward[:-1], X), with_mean(forward[1:], jnp.exp(decay) * X), moves)
+    p, spread = theta.params, jnp.sqrt(frozen(demand.variance.mean())) / lattice.step
+    moves = jnp.where(lattice.straight, 0.0, jnp.clip(2 - 2 * spread, 0, 1))
+    origin = theta.demand(theta.times[0], p.lead_time) - _fallen(demand, lattice.straight)
+    stretch = moves * motion(p.demand_rate) / frozen(p.demand_rate)
+    levels = lattice.levels + moves * motion(origin) + stretch * (lattice.levels - frozen(origin))
+    return lattice._replace(levels=levels, step=lattice.step * (1 + stretch))
 
 
-class Fall(NamedTuple):
-    """The distribution of how many levels one period's demand lowers the stock.
+def demand_spectra(demand: Lumps | Listed, lattice: Lattice) -> Complex[Array, "date frequency"]:
+    """Return the Fourier transform of the chances of falling by each number of levels.
 
-    `spectrum` is the Fourier transform of its chances, so that a mean over demand is a product.
-    """
-
-    spectrum: Complex[Array, "*date frequency"]
-    mean: Float[Array, "*date"]
-
-
-def falls(theta: DatedTheta, lattice: Lattice) -> Fall:
-    """Return each date's `Fall`, with the mean and the variance of the true demand.
-
-    The chances are second differences of the loss function. That shares each demand between its
-    two nearest levels and keeps the mean: the local moment matching of Gerber (1982).
+    The chances have the mean and the variance of the true demand.
     """
     step, count = lattice.step, lattice.levels.shape[1]
-    used, lump = theta.used()[:, None], Demand.of(theta.params).lump
-    offset = -jnp.diff(lattice.levels[:, :1], axis=0)
-    demands = offset + step * np.arange(-_RISE - 1, count - _RISE - 1)
-    chances = jnp.diff(losses(demands, used, lump)[0][:, 0], 2) / step
+    first = -jnp.diff(lattice.levels[:, 0]) - _RISE * step
+    chances = demand.shared(first, step, count)
 
     # Sharing each demand between two levels adds variance. Moving a share of the chance to
     # the mean takes it out again. `at_mean` is 1 there, written so that it follows the mean.
-    away, variance = jnp.abs(demands[:, 1:-1] - used) / step, 2 * lump * used / step**2
+    away = jnp.abs(((first - demand.mean) / step)[:, None] + np.arange(count))
     at_mean = jnp.select([away < 0.5, away < 1.5], [1 - away**2, (away - 1) * (away - 2) / 2])
-    blurred = jnp.sum(chances * away**2, axis=1, keepdims=True)
-    kept = variance / jnp.maximum(blurred, variance + ROUNDING)
-    kept = jnp.where(_follows_demand(theta)[:, None], kept, 1.0)
-    chances = kept * chances + (1 - kept) * at_mean
-    return Fall(jnp.fft.rfft(chances, 2 * count), ((used - offset) / step)[:, 0])
+    variance, blurred = demand.variance / step**2, jnp.sum(chances * away**2, axis=1)
+    corrects = _follows(demand, lattice.straight) & (blurred > variance + ROUNDING)
+    corrects &= demand.mean - first < (count - 3) * step
+    kept = jnp.where(corrects, variance / jnp.where(corrects, blurred, 1.0), 1.0)[:, None]
+    return jnp.fft.rfft(kept * chances + (1 - kept) * at_mean, 2 * count)
 
 
-def after_demand(
-    values: Float[Array, "node level"], fall: Fall, lattice: Lattice
+def left_levels(count: int) -> Int[np.ndarray, " left"]:
+    """Return the levels of the next date on which demand may leave the stock.
+
+    There are twice as many as the lattice has, and most of the further ones lie below it.
+    """
+    return np.arange(_RISE - count, _RISE + count)
+
+
+def extended(V: Sloped, lot: Int[Array, ""]) -> Sloped:
+    """Continue a function to the `left_levels`, in straight lines.
+
+    Below the lattice, the line passes through the lowest level and that a lot higher. Demand may
+    carry the stock far along it, so an error in its slope would grow from date to date. The slope
+    is therefore capped at the greatest that the function has between the two levels.
+    """
+    count, span = V.value.shape[1], jnp.maximum(lot, 1)
+    left, near = left_levels(count), np.arange(count) <= span
+    lowest, highest = V.value[:, :1], V.value[:, -1:]
+    secant = (lax.dynamic_slice_in_dim(V.value, span, 1, axis=1) - lowest) / span
+    steepest = jnp.max(V.slope, axis=1, keepdims=True, where=near, initial=-np.inf)
+    slope = differentiated_as(jnp.minimum(frozen(secant), steepest), secant)
+    above = highest + (highest - V.value[:, -2:-1]) * np.arange(1, _RISE + 1)
+    return Sloped(
+        jnp.hstack([lowest + slope * left[left < 0], V.value, above]),
+        jnp.pad(V.slope, ((0, 0), (count - _RISE, _RISE)), "edge"),
+    )
+
+
+def mean_over_demand(
+    table: Float[Array, "node left"], spectrum: Complex[Array, " frequency"]
 ) -> Float[Array, "node level"]:
-    """Return E values(x - D) by [node, level]. Below the lattice, they go on in a straight line."""
-    count, span = values.shape[1], jnp.maximum(lattice.lot, 1)
-    lowest = values[:, :1]
-    slope = (lax.dynamic_slice_in_dim(values, span, 1, axis=1) - lowest) / span
-    rest = jnp.pad(values, ((0, 0), (0, _RISE)), "edge") - lowest - slope * np.arange(count + _RISE)
-    mixed = jnp.fft.irfft(jnp.fft.rfft(rest, 2 * count) * fall.spectrum)
-    return mixed[:, _RISE : count + _RISE] + lowest + slope * (np.arange(count) - fall.mean)
+    """Return E table(x - D) on each level x. A mean over demand is a convolution."""
+    return jnp.fft.irfft(jnp.fft.rfft(table) * spectrum)[:, table.shape[1] // 2 :]

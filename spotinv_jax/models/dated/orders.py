@@ -1,148 +1,195 @@
 """The best order that the terms and the store allow, from every level and at every price.
 
-Quantities here are counted in steps of the lattice, and positions from its lowest level.
+Quantities here are counted in steps of the lattice, and positions from its lowest level. The best
+order is found without derivatives. By the envelope theorem that loses nothing where it is free to
+move. An order that is held by a limit, or is so many lots, moves with that.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int, Scalar
+from jaxtyping import Bool, Float, Int, Scalar
 
+from spotinv_jax.models.dated.hermite import Cell, Sloped, differentiated_as, motion, split, take
+from spotinv_jax.models.dated.minimum import FORBIDDEN, Window, menu_minimum, running_minimum
 from spotinv_jax.models.dated.theta import ROUNDING
+from spotinv_jax.params import Numeric
 
-frozen = lax.stop_gradient
+OrderCost = Callable[[Float[Array, "*#node size"]], Float[Array, "node size"]]
+"""Gives the cost of an order of each size, at each price."""
 
-# The argmin is packed into the low 12 bits of the mantissa, so that one `minimum` finds both the
-# least value and its level. That changes the value by 1e-12 of its size.
-_LEVEL_BITS = 2**12 - 1
-# The value of an order that is not allowed. Infinity would not do, since it has no mantissa to use.
-FORBIDDEN = 2.0**1000
+# What holds an order where it is. `_LEVEL` is a corner on or near a level. From `_SIZES` on, the
+# numbers are those of `Limits.sizes`.
+_NOTHING, _LEVEL, _LOTS, _STORE, _SIZES = range(5)
+# A limit wins a tie with a level that it lies on. This is the rounding error of their values.
+_TIE = 1e-13
+
+# XLA would otherwise work a table out again inside each kernel that reads it.
+_in_memory = lax.optimization_barrier
 
 
 class Limits(NamedTuple):
-    """One date's `Terms`, the position of a `full` store, and the whole steps in a lot, or 0."""
+    """What one date allows.
 
-    least: Float[Array, "*date"]
-    most: Float[Array, "*date"]
-    lot: Float[Array, "*date"]
-    full: Float[Array, "*date"]
-    stride: Int[Array, "*date"]
-
-
-class Order(NamedTuple):
-    """Where the best order ends, and J there, which is huge if none is allowed."""
-
-    end: Float[Array, "*node level"]
-    value: Float[Array, "*node level"]
-
-
-def _raised(J: Float[Array, "node level"], by: Int[Array, ""]) -> Float[Array, "node level"]:
-    """Return J a whole number of levels higher up."""
-    padded = jnp.pad(J, ((0, 0), (0, J.shape[1])), constant_values=FORBIDDEN)
-    return lax.dynamic_slice_in_dim(padded, by, J.shape[1], axis=1, allow_negative_indices=False)
-
-
-def _running_minimum(
-    J: Float[Array, "node level"],
-    first: Int[Array, ""],
-    stride: Int[Array, ""],
-    count: Int[Array, ""],
-) -> Order:
-    """Return the least of `count` levels, `stride` apart and starting `first` above each level.
-
-    The window doubles at each pass, as in the prefix scan of Hillis and Steele (1986), so it takes
-    log₂(count) passes over the table.
+    Attributes
+    ----------
+    sizes
+        The least order, the largest, and then any at which the cost jumps.
+    lot, stride
+        The size of a lot, and the whole number of steps in one, or 0 if orders are not in lots.
+    full
+        The position of a full store.
+    blur
+        How widely demand has spread the stock that a level stands for, up to a whole step.
+    straight
+        As in `Lattice`.
     """
 
-    def double(
-        state: tuple[Int[Array, ""], Float[Array, "node level"]],
-    ) -> tuple[Int[Array, ""], Float[Array, "node level"]]:
-        covered, least = state
-        more = jnp.minimum(covered, count - covered)
-        return covered + more, jnp.minimum(least, _raised(least, more * stride))
+    sizes: Float[Array, " size"]
+    lot: Scalar
+    stride: Int[Array, ""]
+    full: Scalar
+    blur: Scalar
+    straight: Bool[Array, ""]
 
-    marked = (J.view(int) & ~_LEVEL_BITS | np.arange(J.shape[1])).view(float)
-    least = _raised(
-        lax.while_loop(lambda state: state[0] < count, double, (jnp.asarray(1), marked))[1], first
+    def permit(self, size: Float[Numeric, "*size"]) -> Bool[Array, "*size"]:
+        """Say whether the terms permit orders of these sizes."""
+        least, most = self.sizes[0], self.sizes[1]
+        return (size > 0) & (size >= least - ROUNDING) & (size <= most + ROUNDING)
+
+
+class Choice(NamedTuple):
+    """An order from each state.
+
+    Attributes
+    ----------
+    total
+        The order's cost plus G at its end, which is `FORBIDDEN` if no order is allowed.
+    end, held_by
+        Where it ends, and what holds it there.
+    mixed
+        The position whose two levels give the derivatives. For a free order, it mixes them so that
+        the slope is zero. That is `end` on a parabola, but is not on a corner.
+    """
+
+    total: Float[Array, "node level"]
+    end: Float[Array, "node level"]
+    held_by: Int[Array, "node level"]
+    mixed: Float[Array, "node level"]
+
+    @property
+    def keeps_its_size(self) -> Bool[Array, "node level"]:
+        """Whether the order from a little more stock has the same size, and not the same end."""
+        return (self.held_by == _LOTS) | (self.held_by >= _SIZES)
+
+    def unless(self, better: Bool[Array, "node level"], other: "Choice") -> "Choice":
+        """Return this order, or the `other` where that is `better`."""
+        better = _in_memory(better)
+        return Choice(*(jnp.where(better, *pair) for pair in zip(other, self, strict=True)))
+
+    def motion(self, limits: Limits) -> Float[Array, "node level"]:
+        """Return zero, with the derivative of whatever holds each order."""
+        holders = jnp.hstack([0, 0, limits.lot / limits.stride.clip(1), limits.full, limits.sizes])
+        size = self.end - np.arange(self.end.shape[-1])
+        moved = motion(holders).at[self.held_by].get(mode="promise_in_bounds")
+        return moved * jnp.where(self.held_by == _LOTS, size, 1.0)
+
+
+def best_order(G: Sloped, cost: OrderCost, limits: Limits, linear: bool) -> Choice:
+    """Minimise the order's `cost` plus G. A cost that is `linear` allows a quicker search."""
+    level, G = np.arange(G.value.shape[1]), _in_memory(G)
+    window = Window(
+        jnp.clip(jnp.ceil(limits.sizes[0] - ROUNDING), 1, level.size).astype(int),
+        jnp.minimum(jnp.floor(limits.sizes[1] + ROUNDING), level.size - 1).astype(int),
+        limits.stride.clip(1),
     )
-    return Order((least.view(int) & _LEVEL_BITS).astype(float), least)
+    fitting = jnp.where(level <= limits.full + ROUNDING, G.value, FORBIDDEN)
+    costs = cost(jnp.maximum(level, ROUNDING))
+    if linear:
+        found = running_minimum(fitting + costs, window)
+    else:
+        found = menu_minimum(fitting, costs, window)
+    best, limited = _near_level(G, cost, limits, *_in_memory(found)), _at_a_limit(G, cost, limits)
+    return _in_memory(best.unless(limited.total < best.total + _TIE * jnp.abs(best.total), limited))
 
 
-def best_order(J: Float[Array, "node level"], limits: Limits) -> Order:
-    """Minimise J over the allowed orders. One in lots ends on a level; others may end between."""
-    level, (least, most, _, full, stride) = np.arange(J.shape[1]), limits
-    first = jnp.clip(jnp.ceil(least - ROUNDING), 1, level.size).astype(int)
-    last = jnp.minimum(jnp.floor(most + ROUNDING), level.size).astype(int)
-    fitting = jnp.where((level <= full + ROUNDING) & (first <= last), J, FORBIDDEN)
-    apart = jnp.maximum(stride, 1)
-    end, value = _running_minimum(fitting, first, apart, (last - first) // apart + 1)
-
-    lowest, highest = level + least, jnp.minimum(level + most, full)
-    allowed = (stride == 0) & (lowest <= highest + ROUNDING) & (level < highest)
-    for limit in (lowest, highest):
-        below = jnp.clip(limit, 0, level[-2]).astype(int)
-        there = J[:, below] + (limit - below) * (J[:, below + 1] - J[:, below])
-        better = allowed & (there <= value)
-        end, value = jnp.where(better, limit, end), jnp.where(better, there, value)
-    return Order(end, value)
+def _total(G: Sloped, cost: OrderCost, end: Int[Array, "node level"]) -> Sloped:
+    """Return the cost of ordering up to a level, plus G there. Its slope is in the order's size."""
+    size = jnp.maximum(end - np.arange(end.shape[-1]), ROUNDING)
+    return G.on(end).plus(Sloped.of(cost, size, 1.0))
 
 
-def movable(end: Float[Array, "*node level"], limits: Limits) -> Float[Array, "*node level"]:
-    """Return `end` unchanged, but with the derivative of the limit on which it lies.
+def _near_level(
+    G: Sloped, cost: OrderCost, limits: Limits, end: Int[Array, "node level"], exists: Array
+) -> Choice:
+    """Return the order that ends on the best level, or between it and the next if that is lower."""
+    level, there = np.arange(end.shape[-1]), _in_memory(_total(G, cost, end))
+    held_by = jnp.where(limits.stride > 0, _LOTS, _LEVEL).astype(jnp.int32)
+    on_level = Choice(jnp.where(exists, there.value, FORBIDDEN), 1.0 * end, held_by, 1.0 * end)
 
-    The best order is found without derivatives. By the envelope theorem that loses nothing where
-    it is free to move. An order that is held by a limit, or is so many lots, moves with that.
-    """
-    level, moved = np.arange(end.shape[-1]), Limits(*(x - frozen(x) for x in limits))
-    size = end - level
-    limited = jnp.where(jnp.abs(size - limits.most) < ROUNDING, moved.most, 0.0)
-    limited = jnp.where(jnp.abs(end - limits.full) < ROUNDING, moved.full, limited)
-    limited = jnp.where(jnp.abs(size - limits.least) < ROUNDING, moved.least, limited)
-    in_lots = size * (moved.lot / jnp.maximum(limits.stride, 1))
-    return end + jnp.where(limits.stride > 0, in_lots, jnp.where(size > 0, limited, 0.0))
-
-
-def between(
-    J: Float[Array, "*node level"], position: Float[Array, "*node level"]
-) -> Float[Array, "*node level"]:
-    """Interpolate J at a `position` for each level.
-
-    On a level itself, odd levels take the slope below and even ones that above. Derivatives
-    in the position are then right on average.
-    """
-    count = J.shape[-1]
-    nudge = ROUNDING * (1 - 2 * (np.arange(count) % 2))
-    below = jnp.clip(position + nudge, 0, count - 2).astype(jnp.int32)
-    flat = below + np.arange(0, J.size, count, dtype=np.int32).reshape(*J.shape[:-1], 1)
-    low, high = (
-        J.ravel().at[flat + k].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        for k in (0, 1)
+    below = jnp.clip(end - (there.slope > 0), 0, level.size - 2)
+    low, high = _in_memory((_total(G, cost, below), _total(G, cost, below + 1)))
+    cell = _in_memory(Cell.of(low, high, limits.straight))
+    climbed = _in_memory(jnp.clip(-cell.low.slope / cell.bend, 0, 1))
+    start, width = cell.ramp()
+    at = start + width * climbed
+    between = Choice(
+        jnp.minimum(cell.value(at, climbed), there.value),
+        below + at,
+        jnp.int32(_NOTHING),
+        below + climbed,
     )
-    return low + (position - below) * (high - low)
+
+    # The secant is far from both slopes where the cost jumps within the cell.
+    smooth = (cell.bend > 0) & (jnp.abs(cell.share - 0.5) < 1) & (limits.stride == 0)
+    allowed = exists & limits.permit(below + at - level) & (below + at <= limits.full + ROUNDING)
+    return _in_memory(on_level.unless(smooth & allowed, between))
 
 
-def nearly_fitting(
-    ordering: Float[Array, "node level"],
-    W: Float[Array, "node level"],
-    limits: Limits,
-    blur: Scalar,
+def _at_a_limit(G: Sloped, cost: OrderCost, limits: Limits) -> Choice:
+    """Return the best of the orders that fill the store, or have one of the `Limits.sizes`."""
+    level = np.arange(G.value.shape[1])
+    low, high = G.mapped(lambda x: x[:, :-1]), G.mapped(lambda x: x[:, 1:])
+    cells = _in_memory(Cell.of(low, high, limits.straight))
+
+    def option(held_by: int, limit: Scalar, end: Float[Array, " level"]) -> Choice:
+        allowed = (
+            limits.permit(end - level) & (end <= limits.full + ROUNDING) & (limits.stride == 0)
+        )
+        at = limit - jnp.ceil(limit) + 1  # every level's order ends at the same place in its cell
+        end = jnp.where(allowed, end, level + 1)
+        below = jnp.round(end - at).clip(0, level.size - 2).astype(jnp.int32)
+        total = take(_in_memory(cells.value(at)), below) + cost(end - level)
+        return Choice(jnp.where(allowed, total, FORBIDDEN), end, jnp.int32(held_by), end)
+
+    best = option(_STORE, limits.full, jnp.full(level.size, limits.full))
+    for i, size in enumerate(limits.sizes):
+        other = option(_SIZES + i, size, level + size)
+        best = best.unless(other.total < best.total, other)
+    return best
+
+
+def total_of(choice: Choice, G: Sloped, cost: OrderCost, limits: Limits) -> Sloped:
+    """Return the `total` of a choice, with its derivatives, and its slope in the stock."""
+    moved, there = choice.motion(limits), G.between(choice.mixed)
+    size = jnp.maximum(choice.mixed - np.arange(moved.shape[-1]), ROUNDING)
+    stand_in = cost(size + moved) + there.value + there.slope * moved
+    slope = jnp.where(choice.keeps_its_size, there.slope, -Sloped.of(cost, size, 1.0).slope)
+    return Sloped(differentiated_as(choice.total, stand_in), _in_memory(slope))
+
+
+def end_of(
+    choice: Choice, G: Sloped, cost: OrderCost, limits: Limits
 ) -> Float[Array, "node level"]:
-    """Return what W gains from orders that miss the store by less than a step.
+    """Return the `end` of a choice, with its derivatives.
 
-    `ordering` is K + J. W jumps at the stock from which an order stops fitting. A level stands for
-    all the stocks within a step, once demand has spread them by the share `blur` of a step. So
-    that part of them which fits gets the gain. Without this, the cost would be a staircase in the
-    capacity, and its derivative would miss the jumps.
+    A free order moves so as to keep the slope at zero, by the implicit function theorem.
     """
-    level, (least, most, lot, full, stride) = np.arange(W.shape[-1]), limits
-    lots = (jnp.floor((full + ROUNDING - level) / jnp.maximum(stride, 1)) + 1) * lot
-    size = jnp.where((stride > 0) & (lots > least), lots, least)
-    room = full - level - size
-    nearly = (room >= -1) & (room < -ROUNDING) & (size <= most + ROUNDING) & (full < level[-1])
-    share = frozen(jnp.maximum(1 + room / jnp.maximum(blur, ROUNDING), 0) - room) + room
-    beyond = lax.dynamic_slice_in_dim(
-        ordering, (full + 1).astype(int), 1, 1, allow_negative_indices=False
-    )
-    return jnp.where(nearly, share, 0.0) * jnp.minimum(beyond - W, 0)
+    below, _ = split(jnp.minimum(choice.end, choice.mixed), choice.end.shape[-1])
+    low, high = _total(G, cost, below), _total(G, cost, below + 1)
+    free = (choice.held_by == _NOTHING) & (high.slope > low.slope)
+    bend = jnp.where(free, high.slope - low.slope, np.inf)
+    return choice.end - motion(high.value - low.value) / bend + choice.motion(limits)

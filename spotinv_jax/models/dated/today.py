@@ -8,15 +8,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int, Scalar
 
-from spotinv_jax.models.dated.backward_induction import Induction
+from spotinv_jax.models.dated import orders
+from spotinv_jax.models.dated.backward_induction import Decided, order_cost
+from spotinv_jax.models.dated.hermite import Cell, Sloped, frozen, motion
 from spotinv_jax.models.dated.lattice import Lattice
-from spotinv_jax.models.dated.orders import FORBIDDEN, between, movable
+from spotinv_jax.models.dated.minimum import FORBIDDEN
+from spotinv_jax.models.dated.stages import Tables
 from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta, Terms
 
-# A parabola is followed at most this many steps, which reaches a limit beside its level.
-_FURTHEST = 2.5
-# A shortage cost of this many times the cost of carrying all but forbids a shortage.
-_NO_SHORTAGE = 1e3
+# The reorder point is sought at these places in its cell.
+_PLACES = np.linspace(0, 1, 65)
 
 
 class Today(NamedTuple):
@@ -35,71 +36,76 @@ class Rival(NamedTuple):
     excess: Scalar
 
 
-def _lowest_near(J: Float[Array, " level"], end: Scalar) -> Scalar:
-    """Return where the parabola through J around `end` is least, in steps."""
-    level = jnp.clip(jnp.round(end), 1, J.size - 2).astype(int)
-    below, at, above = J[level + np.arange(-1, 2)]
-    slope, curvature = (above - below) / 2, above - 2 * at + below
-    near = curvature * _FURTHEST > jnp.abs(slope)
-    return level - jnp.where(
-        near, slope / jnp.where(near, curvature, 1), _FURTHEST * jnp.sign(slope)
-    )
-
-
 def read_today(
-    theta: DatedTheta, lattice: Lattice, found: Induction
+    theta: DatedTheta, tables: Tables, found: Decided
 ) -> tuple[Today, Float[Array, " level"], Rival]:
     """Return the results, where the order from each level ends, or NaN, and the rival."""
-    p, x, step, end = (
-        theta.params,
-        lattice.levels[0],
-        lattice.step,
-        movable(found.order.end, found.limits),
+    (V, G, ordering, choice), lattice = found, tables.lattice
+    step, x, full = lattice.step, lattice.levels[0], tables.full[0]
+    cost = order_cost(theta, lattice, tables.chain.prices[0, tables.chain.today][None])
+    limits = jax.tree.map(lambda by_date: by_date[0], tables.stages.limits)
+    terms, level = Terms.of(theta.params), np.arange(x.size)
+    size = step * (orders.end_of(choice, G, cost, limits)[0] - level)
+    gain = Sloped(G.value[0] - ordering.value[0], G.slope[0] - ordering.slope[0])
+    pays = gain.value > 0
+
+    last = jnp.max(jnp.where(pays, level, 0))
+    s = x[last] + step * _crossing(gain, last, lattice)
+    # An order may stop fitting before it stops paying.
+    keeps_size = choice.keeps_its_size[0, last]
+    needed = jnp.where(keeps_size, size[last], terms.least)
+    s = jnp.where(s < full - needed, s, full - needed)
+    S = s + terms.nearest(size[last] - jnp.where(keeps_size, 0.0, s - x[last]), full - s)
+
+    # Today's stock lies on a level, but the levels do not move with it.
+    here = jnp.round((theta.params.stock - x[0]) / step).astype(int)
+    moved = motion(theta.params.stock - x[here])
+    wanted = theta.without_rounding(size) - jnp.where(choice.keeps_its_size[0], 0.0, moved)
+    sizes = jnp.where(pays, terms.nearest(wanted, full - x - moved), 0.0)
+    V_here = V.value[0, here] + V.slope[0, here] * moved / step
+    start = jnp.where(pays[here], here, last)
+    total = G.value[0] + cost(jnp.maximum(level - start, ROUNDING))[0]
+    rival = _rival(*frozen((total, x, start, jax.tree.map(lambda x: x[0, start], choice), limits)))
+    today = Today(s, S, V_here + tables.committed, sizes[here])
+    return today, jnp.where(pays, x + sizes, np.nan), rival
+
+
+def _crossing(gain: Sloped, last: Int[Array, ""], lattice: Lattice) -> Scalar:
+    """Return how far above the level `last` the gain from ordering falls to zero, in steps."""
+    low, high = (Sloped(*(table[last + k] for table in gain)) for k in (0, 1))
+    crosses = (low.value > 0) & (high.value <= 0) & (high.value > -FORBIDDEN / 2)
+    # If it does not cross, s is the next level, or is set by the store.
+    low, high = (
+        Sloped(jnp.where(crosses, end.value, value), jnp.where(crosses, end.slope, -1.0))
+        for end, value in ((low, 1.0), (high, 0.0))
     )
-    terms, full, level = Terms.of(p), theta.full()[0], np.arange(x.size)
-    allowed = found.order.value < FORBIDDEN / 2
-    gain = jnp.where(allowed, found.J - p.fixed_cost - between(found.J, end), -np.inf)
 
-    # With steady demand and all but no shortage, J is least at a corner, and is no parabola.
-    sharp = (p.demand_sd == 0) & (
-        p.shortage_cost > _NO_SHORTAGE * (p.holding_cost + p.alpha * p.y_bar)
-    )
+    cell = frozen(Cell.of(low, high, lattice.straight))
+    values = cell.value(_PLACES)
+    before = jnp.argmax(values <= 0) - 1
+    at = (before + values[before] / (values[before] - values[before + 1])) * _PLACES[1]
 
-    def order_from(start: Int[Array, ""], stock: Scalar) -> Scalar:
-        anywhere = x[0] + step * _lowest_near(found.J, end[start]) - stock
-        on_level = step * (end[start] - start)
-        return terms.nearest(jnp.where((lattice.lot > 0) | sharp, on_level, anywhere), full - stock)
-
-    last = jnp.max(jnp.where(gain > 0, level, 0))
-    crosses = (gain[last] > 0) & (gain[last + 1] > -np.inf)
-    before, after = jnp.where(crosses, gain[last + np.arange(2)], np.array([1.0, 0.0]))
-    needed = jnp.where(lattice.lot > 0, step * (end[last] - last), terms.least)
-    s = jnp.minimum(x[last] + step * before / (before - after), full - needed)
-
-    here = jnp.round((p.stock - x[0]) / step).astype(int)
-    order_now = jnp.where(gain[here] > 0, order_from(here, p.stock), 0.0)
-    start = jnp.where(gain[here] > 0, here, last)
-    rival = _rival(found.J, x, start, end[start], terms, full, lattice)
-    ends = jnp.where(gain > 0, x + jax.vmap(order_from)(jnp.asarray(level), x), np.nan)
-    return Today(s, s + order_from(last, s), found.cost, order_now), ends, rival
+    # By the implicit function theorem, the root moves by the change in the gain over its slope.
+    curved = (cell.share > 0) & (cell.share < 1)
+    mix = jnp.where(curved, cell.climbed(at), at)
+    slope = cell.low.slope + mix * cell.bend
+    slope = jnp.where((slope < 0) & ~lattice.straight, slope, cell.high.value - cell.low.value)
+    return at - motion((1 - mix) * low.value + mix * high.value) / slope
 
 
 def _rival(
-    J: Float[Array, " level"],
+    total: Float[Array, " level"],
     x: Float[Array, " level"],
     start: Int[Array, ""],
-    end: Scalar,
-    terms: Terms,
-    full: Scalar,
-    lattice: Lattice,
+    best: orders.Choice,
+    limits: orders.Limits,
 ) -> Rival:
-    """Find the best other number of lots, or else the best other local minimum of J."""
-    level, stride = np.arange(J.size), jnp.maximum(lattice.lot, 1)
-    size, slack = x - x[start], ROUNDING * lattice.step
-    allowed = (size > 0) & (terms.least - slack <= size) & (size <= terms.most + slack)
-    allowed &= (x <= full + slack) & ((level - start) % stride == 0)
-    options = jnp.where(allowed, J, np.inf)
+    """Find the best other local minimum of the `total` cost of ordering up to each level."""
+    level = np.arange(x.size)
+    allowed = limits.permit(level - start) & (level <= limits.full + ROUNDING)
+    allowed &= (level - start) % jnp.maximum(limits.stride, 1) == 0
+    options = jnp.where(allowed, total, np.inf)
     dips = (options <= jnp.roll(options, 1)) & (options <= jnp.roll(options, -1))
-    others = jnp.where(dips & (jnp.abs(level - end) > 1 - ROUNDING), options, np.inf)
-    excess = jnp.maximum(others.min() - jnp.interp(end, level, J), 0)
+    others = jnp.where(dips & (jnp.abs(level - best.end) > 1 - ROUNDING), options, np.inf)
+    excess = jnp.maximum(others.min() - best.total, 0)
     return Rival(jnp.where(excess < np.inf, x[others.argmin()], np.nan), excess)

@@ -1,0 +1,190 @@
+"""Mistakes in a user's parts, found before they spoil a result and told in the user's terms."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Bool, Float
+
+from spotinv_jax._core.compiling import compiled
+from spotinv_jax._core.domain import Constraint
+from spotinv_jax._core.user_functions import check_numbers, shapes_from
+from spotinv_jax.fields import FIELDS
+from spotinv_jax.model import Engine
+from spotinv_jax.models.dated.demand import listed_by_user
+from spotinv_jax.models.dated.hermite import Sloped
+from spotinv_jax.models.dated.parts import Parts, over_arrays
+from spotinv_jax.models.dated.prices import expected_price, price_chain
+from spotinv_jax.models.dated.store import total_demand, with_finite_store
+from spotinv_jax.models.dated.theta import DatedTheta
+from spotinv_jax.params import Numeric, Params
+
+_ARGUMENTS = {
+    "order_cost": ("quantity", "price"),
+    "stock_cost": ("stock", "price"),
+    "carry_over": ("stock",),
+    "salvage": ("stock", "price"),
+}
+_NO_LEAD_TIME = {
+    "carry_over": "the stock on hand and on order would no longer tell what reaches the shelf",
+    "demand": "that gives the demand of one period, and not of a lead time",
+    "stock_cost": "that costs what is left after one period, and not after a lead time",
+}
+# Chances may miss 1 by this much, as those of a distribution whose tail is cut off do.
+_SLACK = 1e-6
+# The parts are tried at these shares of all that the stock could reach, on each side of zero.
+_TRIED = np.geomspace(1e-4, 2, 24)
+# A jump is sought by halving each of these intervals of the order's size, so many times.
+_INTERVALS, _HALVINGS = np.geomspace(1e-4, 1, 200), 30
+
+
+def own_fields(params: Params) -> tuple[str, ...]:
+    """Return the fields that the item gives besides the built-in ones."""
+    return tuple(name for name in params.given() if name not in FIELDS)
+
+
+def constraints(parts: Parts) -> tuple[Constraint, ...]:
+    """Return what the `parts` ask of the item."""
+    return tuple(
+        Constraint("lead_time", lambda p: p.lead_time == 0, f"0 with your own {name}, since {why}")
+        for name, why in _NO_LEAD_TIME.items()
+        if name in parts.own
+    )
+
+
+@functools.cache
+def check_shapes(engine: Engine, parts: Parts, steps: int) -> None:
+    """Raise `ValueError` unless each part can be traced, and returns arrays of the right shapes."""
+    params = engine.unpack(np.ones(len(engine.fields)))
+    for name in parts.own:
+        if name in _ARGUMENTS:
+            check_numbers(name, getattr(parts, name), _ARGUMENTS[name], params, results=1)
+    if parts.jumps:
+        shapes_from("jumps", lambda p: jnp.asarray(parts.jumps(p), float), (), params)  # type: ignore[misc]
+    if parts.demand:
+        shapes = _shapes("demand", parts, ("mean",), params, "sizes", "chances")
+        if len(shapes[0]) != 1 or shapes[0] != shapes[1] or not shapes[0][0]:
+            raise ValueError(
+                "demand(mean, params) must return two flat arrays of one length, but its sizes "
+                f"have the shape {shapes[0]} and its chances {shapes[1]}."
+            )
+    if parts.prices:
+        prices, moves, today = _shapes("prices", parts, (), params, "prices", "moves", "today")
+        if not prices or not prices[-1] or prices[:-1] not in ((), (steps,), (steps + 1,)):
+            raise ValueError(
+                f"prices(params) must return prices by state, or by date and state with {steps} "
+                f"rows or one more for the horizon, but they have the shape {prices}."
+            )
+        if moves != prices[-1:] * 2 or today:
+            raise ValueError(
+                f"prices(params) returns {prices[-1]} states, so its moves must have the shape "
+                f"{prices[-1:] * 2} and today must be one index, but their shapes are {moves} and "
+                f"{today}."
+            )
+
+
+def _shapes(
+    name: str, parts: Parts, arguments: tuple[str, ...], params: Params, *results: str
+) -> list[tuple[int, ...]]:
+    def as_arrays(*given: Any) -> Any:
+        found = getattr(parts, name)(*given)
+        return [jnp.asarray(x, float) for x in found] if isinstance(found, tuple | list) else []
+
+    call, found = shapes_from(name, as_arrays, arguments, params)
+    if len(found) != len(results):
+        raise ValueError(f"{call} must return {len(results)} things: ({', '.join(results)}).")
+    return [x.shape for x in found]
+
+
+class Fault(NamedTuple):
+    """Where something is `wrong`, and a `message` whose blanks are the `figures` at that place."""
+
+    wrong: Bool[Array, "*place"]
+    message: str
+    figures: tuple[Numeric, ...]
+
+    def told(self) -> str:
+        """Return the message for the first place that is wrong."""
+        wrong, *figures = np.broadcast_arrays(self.wrong, *self.figures)
+        return self.message.format(*(f"{x.flat[wrong.argmax()]:.8g}" for x in figures))
+
+
+def in_numbers(theta: DatedTheta, nodes: Float[Array, " node"]) -> Iterator[Fault]:
+    """Yield what may be wrong with the numbers from the user's parts, causes before effects."""
+    parts, p = theta.parts, theta.params
+    if parts.demand:
+        (sizes, chances), mean = listed_by_user(theta), theta.used()[:, None]
+        call = "At a mean of {}, demand(mean, params) returns"
+        words = f"{call} a size of {{}}, but sizes must be finite and not negative."
+        yield Fault(~(jnp.isfinite(sizes) & (sizes >= 0)), words, (mean, sizes))
+        yield from _of_chances(chances, f"{call} chances", mean)
+    if parts.prices:
+        prices, moves, today = (jnp.asarray(x, float) for x in parts.prices(p))
+        state = np.arange(len(moves))
+        words = "prices(params) returns a price of {} in state {}, but prices must be finite."
+        yield Fault(~jnp.isfinite(prices), words, (prices, state))
+        yield from _of_chances(moves, "From state {}, prices(params) returns moves", state[:, None])
+        words = "prices(params) returns {} as today's state, but the states are 0 to {}."
+        yield Fault(~(today == state).any(), words, (today, state[-1]))
+    if parts.jumps:
+        words = "jumps(params) returns a size of {}, but sizes must be finite and greater than 0."
+        yield Fault(~(jnp.isfinite(theta.jumps()) & (theta.jumps() > 0)), words, (theta.jumps(),))
+
+    for name in filter(_ARGUMENTS.__contains__, parts.own):
+        sizes = (total_demand(theta) + jnp.abs(p.stock)) * _TRIED
+        first = sizes if name == "order_cost" else jnp.hstack([0, sizes, -sizes])
+        tried = (first, price_chain(theta, nodes).prices[..., None])[: len(_ARGUMENTS[name])]
+        found = over_arrays(getattr(parts, name), p)(*tried)
+        forbids = (found == np.inf) & (name == "order_cost")
+        words = (
+            f"{name} returns {{}} at {' and '.join(f'a {x} of {{}}' for x in _ARGUMENTS[name])}. "
+            "Look for a division by zero, or a logarithm or root of a negative number."
+        )
+        yield Fault(~jnp.isfinite(found) & ~forbids, words, (found, *tried))
+
+
+def _of_chances(
+    chances: Float[Array, "row outcome"], subject: str, row: Numeric
+) -> Iterator[Fault]:
+    words = f"{subject} that include {{}}, but each must be a number from 0 to 1."
+    yield Fault(~(chances >= -_SLACK), words, (row, chances))
+    total = chances.sum(axis=1, keepdims=True)
+    yield Fault(
+        jnp.abs(total - 1) > _SLACK, f"{subject} that add up to {{}}, and not to 1.", (row, total)
+    )
+
+
+def unlisted_jump(engine: Engine, params: Params, constants: Numeric) -> list[str]:
+    """Return a warning if the cost of an order jumps at some size."""
+    fields = [params.given().get(name, field.neutral) for name, field in engine.fields.items()]
+    size = float(_first_jump(np.append(np.array(fields, float), constants), engine))
+    if np.isnan(size):
+        return []
+    return [
+        f"order_cost jumps at a quantity of {size:.6g}. Unless custom_plan is given jumps=lambda "
+        "params: [...], an order may miss that size by a step of the lattice, and the gradients "
+        "leave out how the jump moves."
+    ]
+
+
+@compiled(static_argnums=(1,))
+def _first_jump(vector: Float[Array, " entry"], engine: Engine) -> Float[Array, ""]:
+    """Halve each interval towards the change that the slopes do not explain. Only a jump lasts."""
+    theta = with_finite_store(engine.prepare(engine.unpack(vector), vector[len(engine.fields) :]))
+    cost, price = over_arrays(theta.parts.order_cost, theta.params), expected_price(theta)[0]
+
+    def halve(_: int, state: tuple) -> tuple:
+        low, width, _ = state
+        sizes = low + width * np.array([[0], [0.5], [1]])
+        value, slope = Sloped.of(lambda size: cost(size, price), sizes, 1.0)
+        first, second = jnp.abs(jnp.diff(value, axis=0) - (slope[1:] + slope[:-1]) * width / 4)
+        share = jnp.maximum(first, second) / jnp.abs(value).max(axis=0)
+        return low + (second > first) * width / 2, width / 2, share
+
+    sizes = theta.store * _INTERVALS
+    low, _, share = jax.lax.fori_loop(0, _HALVINGS, halve, (sizes[:-1], jnp.diff(sizes), sizes[1:]))
+    return jnp.nanmin(jnp.where(share > _SLACK, low, np.nan))

@@ -1,0 +1,83 @@
+"""The tables that the induction reads on each date. They are worked out for all dates at once."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Complex, Float, Scalar
+
+from spotinv_jax.models.dated.demand import Listed, Lumps, period_demand
+from spotinv_jax.models.dated.hermite import Sloped, frozen
+from spotinv_jax.models.dated.lattice import Lattice, demand_spectra, moving
+from spotinv_jax.models.dated.orders import Limits
+from spotinv_jax.models.dated.prices import Chain, price_chain
+from spotinv_jax.models.dated.shelf import Shelf, shelf
+from spotinv_jax.models.dated.theta import DatedTheta, Terms
+
+
+class Stage(NamedTuple):
+    """One date's prices, φ, spectrum of demand and limits, and the next date's lowest level."""
+
+    prices: Float[Array, "*date node"]
+    phi: Sloped
+    demand: Complex[Array, "*date frequency"]
+    limits: Limits
+    next_lowest: Float[Array, "*date"]
+
+
+class Tables(NamedTuple):
+    """The problem on one lattice.
+
+    `full` is the position of a full store, and `committed` the cost of the first lead time.
+    """
+
+    stages: Stage
+    chain: Chain
+    lattice: Lattice
+    full: Float[Array, " date"]
+    demand: Lumps | Listed
+    shelf: Shelf
+    committed: Scalar
+
+
+def tabulate(theta: DatedTheta, lattice: Lattice) -> Tables:
+    """Put the problem on a lattice."""
+    chain, demand, full = price_chain(theta, lattice.nodes), period_demand(theta), theta.full()
+    lattice = moving(theta, demand, lattice)
+    levels = lattice.levels
+    on_shelf, committed = shelf(theta, demand, levels[:-1])
+    phi = Sloped(on_shelf.cost, frozen(on_shelf.slope * lattice.step))
+    stages = Stage(
+        prices=chain.prices[:-1],
+        phi=phi.mapped(jnp.zeros_like) if theta.parts.stock_cost else phi,
+        demand=demand_spectra(demand, lattice),
+        limits=_limits(theta, lattice, (full - levels[:-1, 0]) / lattice.step, demand.variance),
+        next_lowest=levels[1:, 0],
+    )
+    return Tables(stages, chain, lattice, full, demand, on_shelf, committed)
+
+
+def _limits(
+    theta: DatedTheta,
+    lattice: Lattice,
+    full: Float[Array, " date"],
+    variance: Float[Array, " date"],
+) -> Limits:
+    """Return each date's limits, in steps."""
+    step, terms, top = lattice.step, Terms.of(theta.params), lattice.levels.shape[1] - 1
+    spread = jnp.sqrt(jnp.append(0.0, jnp.cumsum(frozen(variance))[:-1]))
+    blur = jnp.where(lattice.straight, 0.0, jnp.minimum(spread / frozen(step), 1))
+    # A level on the store's limit stands for stocks on both sides of it, so half of them fit.
+    # Lots that are finer than a step leave half a lot of the store empty, on average.
+    unused = jnp.where(np.arange(full.size) > 0, terms.lot / step / 2, 0.0)
+    full -= jnp.where(lattice.lot > 0, blur / 2, unused)
+    sizes = jnp.hstack([terms.least, terms.most, theta.jumps()]) / step
+    by_date = (
+        terms.lot / step,
+        lattice.lot,
+        jnp.where(full < top, full, top),
+        blur,
+        lattice.straight,
+    )
+    return Limits(jnp.broadcast_to(sizes, (full.size, sizes.size)), *jnp.broadcast_arrays(*by_date))

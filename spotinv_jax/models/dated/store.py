@@ -1,0 +1,49 @@
+"""The store that is assumed for an item with none, and whether buying ahead has any end."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float, Scalar
+
+from spotinv_jax._numerics.special import exprel
+from spotinv_jax.fields import NO_LIMIT
+from spotinv_jax.models.dated.demand import period_demand
+from spotinv_jax.models.dated.prices import expected_price
+from spotinv_jax.models.dated.theta import DatedTheta, Terms
+
+# The demand to the horizon is all but sure to stay within this many standard deviations.
+_DEVIATIONS = 6.0
+
+
+def total_demand(theta: DatedTheta) -> Scalar:
+    """Return a quantity that the demand to the last delivery is all but sure to stay under."""
+    p, demand = theta.params, period_demand(theta)
+    beyond = theta.demand(theta.times[-1], p.lead_time) + p.demand_rate * theta.period
+    lump = theta.lump
+    if theta.parts.demand:  # take the lumps that have the same variance
+        lump += demand.variance.sum() / (2 * (demand.mean.sum() + beyond))
+    mean = demand.mean.sum() + beyond
+    return mean + _DEVIATIONS * (jnp.sqrt(2 * lump * mean) + lump)
+
+
+def gain_from_hoarding(theta: DatedTheta) -> Float[Array, " date"]:
+    """Return what a unit bought on each date and sold at the horizon earns, at built-in costs."""
+    p, discount = theta.params, jnp.exp(-theta.params.alpha * theta.times)
+    left = theta.times[-1] - theta.times
+    storage = p.holding_cost * jnp.exp(-p.alpha * p.lead_time) * left * exprel(-p.alpha * left)
+    value = discount * expected_price(theta)
+    return (value[-1] - value - discount * storage)[:-1]
+
+
+def with_finite_store(theta: DatedTheta) -> DatedTheta:
+    """Give an item without a capacity a store that holds all the demand to the horizon.
+
+    Far enough below its mean, a price that reverts would reward buying without end. The store
+    moves with the fields that set it, so the gradients are right when it binds.
+    """
+    p, terms = theta.params, Terms.of(theta.params)
+    hoard = jnp.sum(gain_from_hoarding(lax.stop_gradient(theta)) > 0) * jnp.where(
+        p.max_order < NO_LIMIT, terms.most, 0
+    )
+    largest_jump = jnp.sort(jnp.append(theta.jumps(), 0.0))[-1]
+    enough = jnp.where(p.stock > 0, p.stock, 0) + total_demand(theta) + terms.least + largest_jump
+    return theta._replace(store=jnp.where(p.capacity < NO_LIMIT, p.capacity, enough + hoard))
