@@ -1,4 +1,4 @@
-"""The dated plan: its accuracy on random items, and its speed. It takes about ten minutes.
+"""The dated plan: its accuracy on random items, and its speed. It takes half an hour.
 
 Name some of the parts (see the end) to run only those.
 """
@@ -133,7 +133,7 @@ def compare_slopes(kind: str, params: Params, calendar: Calendar) -> list[dict]:
 
 def slopes() -> None:
     """Every gradient of random items, against a central difference of finer solves."""
-    items = awkward_dated_items(sized(200, 1))
+    items = awkward_dated_items(sized(200, 1), seed=1)  # the estimates were developed on seed 0
     found = in_order(lambda i: compare_slopes(*items[i]), range(len(items)), worker_count())
     every = pd.DataFrame([row for rows in found for row in rows])
     exists = every.dropna(subset=["slope", "difference"])
@@ -142,9 +142,13 @@ def slopes() -> None:
     table = exists.assign(
         within=((kept["slope"] - kept["difference"]).abs() <= kept["error"]).astype(float),
         share=(kept["error"] / kept["slope"].abs())[kept["slope"].abs() > 1e-9 * kept["error"]],
+        miss=(kept["difference"] / kept["slope"] - 1).abs()[
+            kept["slope"].abs() > 1e-9 * kept["error"]
+        ],
     )
     columns = {"count": ("jump", "size"), "jumps": ("jump", "sum")}
     columns |= {"within": ("within", "mean"), "median estimate": ("share", "median")}
+    columns |= {"median miss": ("miss", "median")}
     for by in ("output", "kind", lambda _: "all"):
         print(textwrap.indent(table.groupby(by).agg(**columns).round(4).to_string(), "  "))
 

@@ -106,6 +106,20 @@ def own_model() -> None:
         compare(call, *times)
 
 
+def plans() -> None:
+    """Seconds for a plan's first `gradients`, and milliseconds later: the release, and now."""
+    engine, first, later, own = sized("dated", "sulem"), [], [], []
+    for _ in range(sized(3, 1)):
+        with process(OLD, engine) as old, process(ROOT, engine) as new:
+            times = np.array([[old("gradients"), new("gradients")] for _ in range(sized(20, 2))])
+        first, later = [*first, times[0]], [*later, *times[1:]]
+        with process(ROOT, engine) as time:
+            own.append(time(sized("own plan", "solve")))
+    compare("first", *np.median(first, axis=0))
+    compare("later", *np.median(later, axis=0) * 1e3)
+    compare("first: built in, and six own parts", np.median(first, axis=0)[1], np.median(own))
+
+
 def point() -> None:
     """Microseconds for a point with gradients in a batch, taken in turn: the release, and now."""
     for engine in EVERY:
@@ -115,7 +129,7 @@ def point() -> None:
         compare(engine, *np.median(times, axis=0) * 1e6 / count)
 
 
-def kernel_hint() -> None:
+def hint() -> None:
     """Seconds for a first `gradients`, then milliseconds for a later one: no hint, and the hint."""
     for engine in OPTIMAL:
         with (
@@ -174,4 +188,4 @@ if __name__ == "__main__":
         OLD.mkdir()
         archive = subprocess.check_output(["git", "-C", ROOT, "archive", RELEASE])
         subprocess.run(["tar", "-x", "-C", OLD], input=archive, check=True)
-    run_parts(six_calls, first_calls, point, kernel_hint, own_model, report, table, readme_tests)
+    run_parts(six_calls, first_calls, plans, point, hint, own_model, report, table, readme_tests)

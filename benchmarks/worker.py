@@ -8,6 +8,7 @@ import runpy
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from timing import ROOT, seconds, sized
 
@@ -36,6 +37,23 @@ def own_model() -> object:
     return gradients(example["item"], model=example["model"])
 
 
+def own_plan() -> object:
+    """Differentiate a plan whose six parts are all the user's."""
+    from spotinv_jax import custom_plan  # which the release lacks
+
+    steps, moves = np.arange(-2, 3), np.full((5, 5), 0.1) + 0.5 * np.eye(5)
+    six = custom_plan(
+        model,
+        order_cost=lambda quantity, price, p: p.fixed_cost + price * quantity,
+        stock_cost=lambda x, _, p: jnp.where(x > 0, p.holding_cost, -p.shortage_cost) * x / 52,
+        demand=lambda mean, p: (mean * (1 + steps / 4), np.full(5, 0.2)),
+        prices=lambda p: (p.y_bar * (1 + steps / 100), moves, 2),
+        carry_over=lambda x, p: jnp.where(x > 0, 0.999 * x, x),
+        salvage=lambda x, price, p: price * x,
+    )
+    return gradients(item.replace(lead_time=0.0), model=six)
+
+
 def fit() -> object:
     """Fit two costs to the item's own policy, from a start that is a fifth off."""
     best = gradients(item, model=model).solution
@@ -53,6 +71,7 @@ CALLS = {
     "cost_curve": lambda: cost_curve(item, item.stock * np.linspace(0, 2, 50), model),
     "order quantity": lambda: gradients(item, model=custom_model(per_time, lambda p: (-1, 1))),
     "diffusion": own_model,
+    "own plan": own_plan,
 }
 
 print("ready", flush=True)

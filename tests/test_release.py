@@ -142,9 +142,16 @@ def test_stored_calendars_plans_curves_and_usage_open_whole(dated_results):
 def test_a_stored_item_and_calendar_give_the_stored_plan(dated_results):
     item, calendar = dated_results["Params"], dated_results["Calendar"]
     now, stored = sensitivity.gradients(item, model=calendar), dated_results["Gradients"]
-    assert now.solution.cost == pytest.approx(dated_results["Plan"].cost, rel=1e-9)
-    assert now.jacobian["cost"] == pytest.approx(stored.jacobian["cost"], rel=1e-7)
-    assert now.deltas == pytest.approx(stored.deltas, rel=1e-7)
+    # A plan's lattice may change between releases, within the errors that the stored one states.
+    error = stored.error["cost"]
+    assert now.solution.cost == pytest.approx(dated_results["Plan"].cost, abs=error["value"])
+    for name, slope in stored.jacobian["cost"].items():
+        allowed = error[name] + now.error["cost"][name]
+        assert now.jacobian["cost"][name] == pytest.approx(slope, abs=allowed)
+    assert now.deltas == pytest.approx(stored.deltas, abs=0.005 * item.demand_rate)
+    assert spotinv_jax.simulate(item, dated_results["Plan"]).cost == pytest.approx(
+        now.solution.cost, abs=0.02 * dated_results["Plan"].running_cost
+    )
 
 
 @pytest.mark.slow

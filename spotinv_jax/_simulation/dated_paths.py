@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from spotinv_jax._simulation.dated_world import Buyer, World
 from spotinv_jax.models.dated.calendar import Calendar
-from spotinv_jax.models.dated.prices import Chain
+from spotinv_jax.models.dated.prices import PriceChain
 from spotinv_jax.params import Params
 from spotinv_jax.planning import Plan
 from spotinv_jax.precision import in_float64
@@ -36,7 +36,7 @@ class PlanPaths(NamedTuple):
         The demand from the first delivery on, and the part of it that had to wait.
     """
 
-    chain: Chain
+    chain: PriceChain
     state: Int[np.ndarray, "date+1 path"]
     price: ByDate
     stock: ByDate

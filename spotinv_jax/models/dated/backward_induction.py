@@ -23,7 +23,7 @@ from spotinv_jax.models.dated.orders import Choice, OrderCost, best_order, total
 from spotinv_jax.models.dated.parts import BUILT_IN, over_arrays
 from spotinv_jax.models.dated.prices import price_chain
 from spotinv_jax.models.dated.stages import Stage, Tables
-from spotinv_jax.models.dated.switching import Outcome, lesser, with_near_misses
+from spotinv_jax.models.dated.switching import Placed, lesser, with_near_misses
 from spotinv_jax.models.dated.theta import DatedTheta
 
 
@@ -56,7 +56,7 @@ class Decided(NamedTuple):
     choice: Choice
 
 
-class Policy(NamedTuple):
+class OrderTable(NamedTuple):
     """What is ordered from each state.
 
     `size` is the order that the level's stocks place if it fits, in steps. The `outcomes` are what
@@ -64,7 +64,7 @@ class Policy(NamedTuple):
     """
 
     size: Float[Array, "*date node level"]
-    outcomes: tuple[Outcome, ...]
+    outcomes: tuple[Placed, ...]
 
 
 def order_cost(theta: DatedTheta, lattice: Lattice, prices: Float[Array, "*node"]) -> OrderCost:
@@ -72,7 +72,7 @@ def order_cost(theta: DatedTheta, lattice: Lattice, prices: Float[Array, "*node"
     return lambda size: theta.order_cost(lattice.step * size, prices[..., None])
 
 
-def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, Policy]:
+def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, OrderTable]:
     """Work back from the horizon. Return today's solution at today's price, and the policy."""
     p, parts, lattice, chain = theta.params, theta.parts, tables.lattice, tables.chain
     step, level = lattice.step, np.arange(lattice.levels.shape[1])
@@ -99,23 +99,25 @@ def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, Po
         linear = parts.order_cost is BUILT_IN.order_cost
         return best_order(G, order_cost(theta, lattice, stage.prices), stage.limits, linear)
 
-    def before_order(G: Sloped, stage: Stage, toll: Tolls) -> tuple[Decided, Policy]:
+    def before_order(G: Sloped, stage: Stage, toll: Tolls) -> tuple[Decided, OrderTable]:
         """Return V, given G."""
         cost, limits = order_cost(theta, lattice, stage.prices), stage.limits
         choice = jax.jit(choose)(*frozen((theta, lattice, G, stage)))
         ordering = total_of(choice, G, cost, limits)
         V, share = lesser(G, ordering, limits.blur)
         V, near_miss = with_near_misses(V, G, cost, limits)
-        usual = Outcome(share * (1 - near_miss.chance), choice.mixed - level)
+        usual = Placed(share * (1 - near_miss.chance), choice.mixed - level)
         size = jnp.where(choice.total < G.value, choice.end - level, 0.0)
         size = jnp.where(near_miss.chance > 0, near_miss.size, size)
         V = Sloped(V.value + toll.before, V.slope)
-        return Decided(V, G, ordering, choice), Policy(size, (usual, near_miss))
+        return Decided(V, G, ordering, choice), OrderTable(size, (usual, near_miss))
 
     def at_todays_price(table: Float[Array, "node level"]) -> Float[Array, "1 level"]:
         return lax.dynamic_slice_in_dim(table, chain.today, 1, allow_negative_indices=False)
 
-    def one_date(later: tuple[Sloped, Decided], date: tuple[Stage, Tolls]) -> tuple[tuple, Policy]:
+    def one_date(
+        later: tuple[Sloped, Decided], date: tuple[Stage, Tolls]
+    ) -> tuple[tuple, OrderTable]:
         found, policy = before_order(after_order(later[0], *date), *date)
         return (found.V, jax.tree.map(at_todays_price, found)), policy
 

@@ -139,7 +139,10 @@ def _diagnose(theta: DatedTheta, nodes: int) -> str:
 def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation:
     both = solve_on_each(theta, lattices)
     fine, lattice = jax.tree.map(lambda pair: pair[0], (both, lattices))
-    of_level, of_cost = _OF_A_STEP * lattice.step, _OF_RUNNING_COST * fine.running_cost
+    # A lattice whose step is as wide as a period's demand cannot tell one period's cover from two.
+    unresolved = jnp.minimum(lattice.step / (theta.params.demand_rate * theta.period), 1) / 2
+    of_level = (_OF_A_STEP + unresolved * ~lattice.straight) * lattice.step
+    of_cost = _OF_RUNNING_COST * fine.running_cost
     floors = lax.stop_gradient(jnp.stack([of_level, -of_level, of_cost, of_level]))
     changes = _SAFETY * jnp.diff(jnp.stack(both.today), axis=1)
     *terms, of_order = jnp.column_stack(

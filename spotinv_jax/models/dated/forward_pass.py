@@ -15,7 +15,7 @@ from jax.custom_derivatives import zero_from_primal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Bool, Float, Scalar
 
-from spotinv_jax.models.dated.backward_induction import Policy, Tolls, induct
+from spotinv_jax.models.dated.backward_induction import OrderTable, Tolls, induct
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.parts import for_the_goods
 from spotinv_jax.models.dated.stages import Tables, tabulate
@@ -65,23 +65,23 @@ class Pass(NamedTuple):
         return ~jnp.isnan(self.ends).all()
 
 
-class _Solved(NamedTuple):
+class _Backward(NamedTuple):
     today: Today
     ends: Float[Array, " level"]
     rival: Rival
     tables: Tables
-    policy: Policy
+    policy: OrderTable
     store: Scalar
 
 
-def _solve(theta: DatedTheta, lattice: Lattice, tolls: Tolls) -> _Solved:
+def _solve(theta: DatedTheta, lattice: Lattice, tolls: Tolls) -> _Backward:
     theta = with_finite_store(theta)
     tables = tabulate(theta, lattice)
     today, policy = induct(theta, tables, tolls)
-    return _Solved(*read_today(theta, tables, today), tables, policy, theta.store)
+    return _Backward(*read_today(theta, tables, today), tables, policy, theta.store)
 
 
-def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Solved, discounted: Tolls) -> Pass:
+def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounted: Tolls) -> Pass:
     """Return the results, given the cost's gradient in the tolls."""
     (today, ends, rival, tables, policy, store), p = solved, theta.params
     x, used, discount = (
@@ -141,7 +141,7 @@ def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Solved, discounted:
 def solve_on(theta: DatedTheta, lattice: Lattice) -> Pass:
     """Solve on one lattice."""
 
-    def cost(tolls: Tolls) -> tuple[Scalar, _Solved]:
+    def cost(tolls: Tolls) -> tuple[Scalar, _Backward]:
         solved = _solve(theta, lattice, tolls)
         return solved.today.cost, solved
 
@@ -164,7 +164,7 @@ def _by_adjoint(primals: tuple, tangents: tuple) -> tuple[Pass, Pass]:
     numbers = _first_order_only(numbers)
 
     def with_jacobian(lattice: Lattice) -> tuple[Pass, Float[Array, "4 number"]]:
-        def results(numbers: Float[Array, " number"], tolls: Tolls) -> tuple[Array, _Solved]:
+        def results(numbers: Float[Array, " number"], tolls: Tolls) -> tuple[Array, _Backward]:
             solved = _solve(unflatten(numbers), lattice, tolls)
             return jnp.stack(solved.today), solved
 

@@ -11,7 +11,7 @@ from spotinv_jax._numerics.special import exprel
 from spotinv_jax.models.dated.theta import DatedTheta
 
 
-class Chain(NamedTuple):
+class PriceChain(NamedTuple):
     """The price on each date in each state, the chance of each move, and today's state."""
 
     prices: Float[Array, "date+1 node"]
@@ -25,14 +25,14 @@ class Chain(NamedTuple):
         return jnp.sum(chances * self.prices, axis=1)
 
 
-def price_chain(theta: DatedTheta, nodes: Float[Array, " node"]) -> Chain:
+def price_chain(theta: DatedTheta, nodes: Float[Array, " node"]) -> PriceChain:
     """Return the problem's chain. Only the built-in one uses the lattice's `nodes`."""
     if theta.parts.prices is None:
         return lognormal(theta, nodes)
     prices, moves, today = theta.parts.prices(theta.params)
     prices, moves = jnp.atleast_2d(jnp.asarray(prices, float)), jnp.asarray(moves, float)
     by_date = prices[np.minimum(np.arange(theta.times.size), len(prices) - 1)]
-    return Chain(by_date, moves / moves.sum(axis=1, keepdims=True), jnp.asarray(today, int))
+    return PriceChain(by_date, moves / moves.sum(axis=1, keepdims=True), jnp.asarray(today, int))
 
 
 def expected_price(theta: DatedTheta) -> Float[Array, " date+1"]:
@@ -42,7 +42,7 @@ def expected_price(theta: DatedTheta) -> Float[Array, " date+1"]:
     )
 
 
-def lognormal(theta: DatedTheta, nodes: Float[Array, " node"]) -> Chain:
+def lognormal(theta: DatedTheta, nodes: Float[Array, " node"]) -> PriceChain:
     """Return the built-in chain, whose mean on each date is the forward price.
 
     The `nodes` are log prices, in one period's standard deviations. Scaling each date to fit the
@@ -51,7 +51,9 @@ def lognormal(theta: DatedTheta, nodes: Float[Array, " node"]) -> Chain:
     decay = -theta.params.reversion_rate * theta.period
     deviation = theta.params.sigma * jnp.sqrt(theta.period * exprel(2 * decay))
     relative = jnp.broadcast_to(jnp.exp(deviation * nodes), (theta.times.size, nodes.size))
-    chain = Chain(relative, _moves(nodes, jnp.exp(decay), deviation), jnp.asarray(nodes.size // 2))
+    chain = PriceChain(
+        relative, _moves(nodes, jnp.exp(decay), deviation), jnp.asarray(nodes.size // 2)
+    )
     return chain._replace(prices=relative * (theta.forward() / chain.mean())[:, None])
 
 

@@ -11,7 +11,7 @@ from spotinv_jax.models.dated.demand import Listed, Lumps, period_demand
 from spotinv_jax.models.dated.hermite import Sloped, frozen
 from spotinv_jax.models.dated.lattice import Lattice, demand_spectra, moving
 from spotinv_jax.models.dated.orders import Limits
-from spotinv_jax.models.dated.prices import Chain, price_chain
+from spotinv_jax.models.dated.prices import PriceChain, price_chain
 from spotinv_jax.models.dated.shelf import Shelf, shelf
 from spotinv_jax.models.dated.theta import DatedTheta, Terms
 
@@ -33,7 +33,7 @@ class Tables(NamedTuple):
     """
 
     stages: Stage
-    chain: Chain
+    chain: PriceChain
     lattice: Lattice
     full: Float[Array, " date"]
     demand: Lumps | Listed

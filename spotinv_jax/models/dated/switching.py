@@ -17,7 +17,7 @@ from spotinv_jax.models.dated.orders import Limits, OrderCost
 from spotinv_jax.models.dated.theta import ROUNDING
 
 
-class Outcome(NamedTuple):
+class Placed(NamedTuple):
     """The `chance` of an order of some `size`, in steps, from each state."""
 
     chance: Float[Array, "*date node level"]
@@ -47,7 +47,7 @@ def lesser(
 
 def with_near_misses(
     V: Sloped, G: Sloped, cost: OrderCost, limits: Limits
-) -> tuple[Sloped, Outcome]:
+) -> tuple[Sloped, Placed]:
     """Add to V what it gains from orders that miss the store by less than a step.
 
     V jumps at the stock from which a lot, or an order of a set size, stops fitting. The share of a
@@ -68,4 +68,4 @@ def with_near_misses(
     pays = lax.optimization_barrier(near & (gain > 0))
     share, gain = jnp.where(pays, 1 - (size - room) / blur, 0.0), jnp.where(pays, gain, 0.0)
     slope = V.slope + share * (high - low - V.slope) + gain / blur
-    return Sloped(V.value - share * gain, frozen(slope)), frozen(Outcome(share, size[None]))
+    return Sloped(V.value - share * gain, frozen(slope)), frozen(Placed(share, size[None]))

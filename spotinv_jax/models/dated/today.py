@@ -73,7 +73,12 @@ def read_today(
 def _crossing(gain: Sloped, last: Int[Array, ""], lattice: Lattice) -> Scalar:
     """Return how far above the level `last` the gain from ordering falls to zero, in steps."""
     low, high = (Sloped(*(table[last + k] for table in gain)) for k in (0, 1))
-    crosses = (low.value > 0) & (high.value <= 0) & (high.value > -FORBIDDEN / 2)
+    # If no order fits from the next level, the gain is taken to go on as it has been going.
+    fits = high.value > -FORBIDDEN / 2
+    high = Sloped(
+        jnp.where(fits, high.value, low.value + low.slope), jnp.where(fits, high.slope, low.slope)
+    )
+    crosses = (low.value > 0) & (high.value <= 0)
     # If it does not cross, s is the next level, or is set by the store.
     low, high = (
         Sloped(jnp.where(crosses, end.value, value), jnp.where(crosses, end.slope, -1.0))

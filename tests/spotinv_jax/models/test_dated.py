@@ -7,9 +7,11 @@ import numpy as np
 import pytest
 from common import dated_case, reference, stack
 
-from sensitivity import gradients
+from sensitivity import check_gradients, gradients
 from spotinv_jax import Calendar, Params, Plan, Status, plan, simulate, solve
 from spotinv_jax.extend import pose
+from spotinv_jax.models.dated.lattice import price_nodes
+from spotinv_jax.models.dated.prices import price_chain
 from spotinv_jax.processes import Demand
 from spotinv_jax.processes.losses import losses as loss_functions
 
@@ -128,10 +130,10 @@ def test_the_schedule_adds_up():
 def test_the_costs_gradients_match_differences(name, changes):
     item = GAS.replace(**changes)
     value = getattr(item, name)
-    up, down = (plan(item.replace(**{name: value * k}), WINTER) for k in (1.1, 0.9))
+    up, down = (plan(item.replace(**{name: value * k}), WINTER) for k in (1.03, 0.97))
     slope = gradients(item, name, WINTER).jacobian["cost"][name]
     assert slope * value == pytest.approx(
-        (up.cost - down.cost) / 0.2, rel=0.05, abs=0.02 * up.running_cost
+        (up.cost - down.cost) / 0.06, rel=0.05, abs=0.02 * up.running_cost
     )
 
 
@@ -253,3 +255,115 @@ def test_it_lowers_for_cuda_without_callbacks(x64):
     program = jax.jit(jax.grad(lambda item: plan(item, WINTER).cost))
     text = jax.export.export(program, platforms=["cuda"])(pose(GAS, WINTER).params).mlir_module()
     assert "stablehlo.fft" in text and not re.findall("custom_call @\\w*(?:callback|lapack)", text)
+
+
+def checked(item, fields, calendar):
+    return check_gradients(item, fields, calendar).set_index(["output", "parameter"])
+
+
+def solved(item, calendar):
+    """Return the plan from the program of `gradients`, which the quick tests have compiled."""
+    return Plan.of(item, calendar, pose(item, calendar).solve(True))
+
+
+@pytest.mark.parametrize("shortage_cost", [8e5, 2e6, 1e9])
+@pytest.mark.parametrize("steps", [52, pytest.param(12, marks=slow)])
+def test_gradients_follow_the_corner_of_steady_demand(shortage_cost, steps):
+    item = METAL.replace(demand_sd=0.0, capacity=None, shortage_cost=shortage_cost)
+    found = checked(item, ("lead_time", "stock"), Calendar(1 / steps, steps))["derivative"]
+    # A longer lead time is that much more stock on order, bought today and sold at the horizon.
+    interest = item.demand_rate * item.y_bar * -np.expm1(-item.alpha)
+    assert found["cost", "lead_time"] == pytest.approx(interest, rel=0.01)
+    assert found["order_now", "lead_time"] == pytest.approx(item.demand_rate, rel=0.01)
+    assert found["order_now", "stock"] == pytest.approx(-1)
+
+
+def test_the_lead_times_gradient_counts_the_seasons_that_it_moves_past():
+    item = METAL.replace(capacity=10.0, lead_time=0.03)
+    seasons = WEEKLY.replace(demand=(np.arange(14) / 12, np.tile([0.2, 1.8], 7)))
+    slope = gradients(item, "lead_time", seasons).jacobian["cost"]["lead_time"]
+    up, down = (solved(item.replace(lead_time=0.03 + x), seasons).cost for x in (2e-4, -2e-4))
+    assert slope == pytest.approx((up - down) / 4e-4, rel=0.02)
+
+
+def test_the_store_that_is_assumed_is_differentiated_and_said_to_bind():
+    item = METAL.replace(
+        capacity=None, sigma=0.5, reversion_rate=2.0, long_run_price=8000.0, demand_sd=105.0
+    )
+    found = gradients(item, "demand_sd", WEEKLY)
+    up, down = (solved(item.replace(demand_sd=sd), WEEKLY).cost for sd in (110, 100))
+    assert found.jacobian["cost"]["demand_sd"] == pytest.approx((up - down) / 10, rel=0.02)
+    assert "assumed a store of 1,814" in " ".join(found.notes)
+    with pytest.warns(UserWarning, match="That binds"):
+        plan(item, WEEKLY)
+    assert not solved(item.replace(capacity=3000.0), WEEKLY).cautions()
+    assert not solved(METAL.replace(capacity=None), WEEKLY).cautions()
+
+
+@pytest.mark.parametrize("demand_sd", [0.0, 100.0])
+def test_months_of_no_demand_are_like_months_of_next_to_none(demand_sd):
+    item, starts = METAL.replace(demand_sd=demand_sd), np.arange(12) / 12
+    for used in np.random.default_rng(0).random((6, 12)) < 0.6:
+        none, little = (
+            solved(item, WEEKLY.replace(demand=(starts, np.where(used, 1, least))))
+            for least in (0, 1e-9)
+        )
+        assert none.status == Status.OK
+        assert none.cost == pytest.approx(
+            little.cost, abs=none.error["cost"] + little.error["cost"]
+        )
+
+
+def test_an_order_at_the_maximum_is_followed_in_full():
+    item = METAL.replace(demand_sd=0.0, capacity=None, max_order=15.0)
+    found = solved(item, WEEKLY)
+    assert [found.order_from(x) for x in (60, 59.3, 58.1, -700)] == pytest.approx([15] * 4)
+    followed = simulate(item, found)
+    assert followed.cost == pytest.approx(found.cost, abs=3 * followed.standard_error)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"pack_size": 2500.0, "min_order": 5000.0, "max_order": 10_000.0},
+        {"pack_size": 900.0, "capacity": 9000.0, "sigma": 1.5},
+        {"min_order": 7000.0, "capacity": 9000.0},
+        {"demand_sd": 0.0, "pack_size": 900.0, "capacity": 9000.0},
+    ],
+)
+def test_stock_purchases_demand_and_shelf_stock_balance_on_every_date(changes):
+    item = GAS.replace(shortage_cost=3000.0, **changes)
+    found = solved(item, WINTER)
+    after = found.stock + found.purchases
+    assert found.stock[1:] == pytest.approx((after - found.demand)[:-1], abs=1e-3)
+    # On the shelf, less what is owed, is the position less the demand until the period's middle.
+    within = item.lead_time + WINTER.period * np.linspace(0.005, 0.995, 100)[:, None]
+    since = WINTER.elapsed(found.times + within) - WINTER.elapsed(found.times)
+    owed = found.shelf_stock - (after - item.demand_rate * since.mean(axis=0))
+    step, unmet = found.lattice.step, (1 - found.fill_rate) * found.demand.max()
+    assert np.all(owed > -step) and np.all(owed < 3 * unmet + step)
+
+
+@slow
+def test_the_chain_has_the_moments_of_the_lognormal_price(x64):
+    problem = pose(GAS, WINTER)
+    theta = problem.engine.prepare(problem.params, problem.constants)
+    prices, moves, today = jax.tree.map(np.asarray, price_chain(theta, price_nodes(theta, 33)))
+    chances, kappa = np.linalg.matrix_power(moves, 26)[today], GAS.reversion_rate
+    assert chances @ prices[26] == pytest.approx(3.2, rel=1e-9)
+    logs = np.log(prices[26]) - chances @ np.log(prices[26])
+    assert chances @ logs**2 == pytest.approx(GAS.sigma**2 * -np.expm1(-kappa) / (2 * kappa), 0.01)
+    # From every node, the outermost too, the expected price keeps the share of a shock that lasts.
+    slopes = np.diff(np.log(moves @ prices[27])) / np.diff(np.log(prices[26]))
+    assert slopes == pytest.approx(np.exp(-kappa / 52), rel=1e-9)
+
+
+def test_a_price_that_often_passes_the_ceiling_meets_simulation():
+    item = Params(
+        mu=0, sigma=0.47, y_bar=19.1, alpha=0.1, demand_rate=51_300, holding_cost=4.7, stock=55,
+        shortage_cost=21.1, fixed_cost=50, capacity=1140, min_order=274, pack_size=38.3,
+    )  # fmt: skip
+    found = solved(item, WEEKLY)
+    followed = simulate(item, found)
+    assert followed.cost == pytest.approx(found.cost, abs=3 * followed.standard_error)
