@@ -43,6 +43,7 @@ nav:
       - files.md
   - For researchers:
       - models.md
+      - own-plan.md
       - own-model.md
       - sweeps.md
       - studies.md

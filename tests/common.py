@@ -9,7 +9,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from spotinv_jax import Calendar, Params
+from spotinv_jax import Calendar, Params, Plan
+from spotinv_jax.extend import pose
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -35,6 +36,11 @@ def general_case(name):
 def dated_case(name):
     (row,) = (row for row in reference("dated") if row["name"] == name)
     return Params(**row["params"]), Calendar(**row["calendar"])
+
+
+def solved(item, calendar):
+    """Return the plan from the program of `gradients`, which other tests have compiled."""
+    return Plan.of(item, calendar, pose(item, calendar).solve(True))
 
 
 def stack(items):

@@ -97,7 +97,9 @@ def _solve_kind(
             solver(params),
             solved(problem := pose(params, model, solver.resolution).take(0)),
         )
-        chosen = results._replace(jacobian=results.jacobian[:, problem.columns(wrt)], details=None)
+        chosen = results._replace(
+            jacobian=results.jacobian[:, problem.columns(wrt)], details=None, order=None
+        )
         result = Sweep.of(
             params, {}, model.name, tuple(wrt), jax.tree.map(lambda x: np.array([x]), chosen)
         )

@@ -81,7 +81,7 @@ def solve_chunks(
                 found = jax.tree.map(lambda array: array[None], found)
             else:
                 found = solve_block(_sharded(vectors, mesh), directions, engine, resolution, mesh)
-        found = found._replace(jacobian_error=None, details=None)
+        found = found._replace(jacobian_error=None, details=None, order=None)
         return rows, jax.tree.map(lambda array: array[:count], found)
 
     with progress_bar(size, "points", progress and jax.process_index() == 0) as bar:

@@ -5,10 +5,10 @@ import re
 import jax
 import numpy as np
 import pytest
-from common import dated_case, reference, stack
+from common import dated_case, reference, solved, stack
 
 from sensitivity import check_gradients, gradients
-from spotinv_jax import Calendar, Params, Plan, Status, plan, simulate, solve
+from spotinv_jax import Calendar, Params, Status, plan, simulate, solve
 from spotinv_jax.extend import pose
 from spotinv_jax.models.dated.lattice import price_nodes
 from spotinv_jax.models.dated.prices import price_chain
@@ -30,10 +30,7 @@ def cases():
 @pytest.mark.parametrize("row", list(cases()))
 def test_reference_values(row):
     params, calendar = dated_case(row["name"])
-    found, running = (
-        Plan.of(params, calendar, pose(params, calendar).solve(True)),
-        row["running_cost"],
-    )
+    found, running = solved(params, calendar), row["running_cost"]
     assert found.status == Status.OK
     assert found.cost == pytest.approx(row["cost"], abs=0.01 * running)
     assert found.running_cost == pytest.approx(running, rel=0.01)
@@ -259,11 +256,6 @@ def test_it_lowers_for_cuda_without_callbacks(x64):
 
 def checked(item, fields, calendar):
     return check_gradients(item, fields, calendar).set_index(["output", "parameter"])
-
-
-def solved(item, calendar):
-    """Return the plan from the program of `gradients`, which the quick tests have compiled."""
-    return Plan.of(item, calendar, pose(item, calendar).solve(True))
 
 
 @pytest.mark.parametrize("shortage_cost", [8e5, 2e6, 1e9])

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import DATA, EXAMPLES, dated_case, strict_json
+from common import DATA, EXAMPLES, dated_case, solved, strict_json
 from jax.scipy.stats import poisson
 
 from sensitivity import batch, calibrate, check_gradients, decide, gradients
@@ -164,7 +164,7 @@ def test_prices_that_ignore_y_bar_have_no_trigger():
 @pytest.mark.parametrize("name", [x for x in CASES if "prices" in CASES[x]])
 def test_simulation_meets_the_exact_cost(name):
     item, model = textbook(CASES[name])
-    found = plan(item, model)
+    found = solved(item, model)
     followed = simulate(item, found, paths=40_000)
     assert followed.standard_error < 1
     assert followed.cost == pytest.approx(found.cost, abs=3 * followed.standard_error)
@@ -226,11 +226,20 @@ def test_the_built_in_parts_written_by_hand_give_the_built_in_plan(terms):
 @slow
 def test_an_order_lands_on_a_listed_jump_and_moves_with_it():
     item = Rebated(**METAL.given(), off=0.01, big=100 / 3 + 90)
-    assert decide(item, by_hand()).order_now == item.big
+    assert solved(item, by_hand()).order_now == item.big
     checked = check_gradients(item, ("big", "off"), by_hand()).set_index(["output", "parameter"])
     assert checked["agrees"].all()
     assert checked.loc[("order_now", "big"), "derivative"] == pytest.approx(1)
     assert checked.loc[("cost", "big"), "error"] < 0.1 * checked.loc[("cost", "big"), "derivative"]
+
+
+@slow
+def test_decide_finds_the_price_at_which_to_order():
+    item = Rebated(**METAL.replace(stock=95.0).given())
+    decision = decide(item, by_hand())
+    assert decision.order_now == 0 and decision.trigger_price < item.y_bar
+    at_trigger = solved(item.replace(y_bar=decision.trigger_price), by_hand())
+    assert at_trigger.s == pytest.approx(item.stock, abs=0.5)
 
 
 @slow
@@ -253,7 +262,7 @@ def test_the_examples_meet_differences_and_simulation(name):
     checked = check_gradients(item, own, model).set_index("output")
     assert checked["agrees"].all()
     assert checked.loc["cost", "error"] < 0.2 * checked.loc["cost", "derivative"]
-    found = decide(item, model).plan
+    found = solved(item, model)
     followed = simulate(item, found, paths=16_000)
     assert followed.standard_error < 0.02 * found.running_cost
     assert followed.cost == pytest.approx(found.cost, abs=3 * followed.standard_error)
