@@ -40,7 +40,7 @@ def normal_moves(mean, deviation):
 
 
 def jumping(p):
-    """The price now and then jumps, as in Merton (1976), so it is expected to rise."""
+    """The price now and then jumps, so it is expected to rise."""
     deviation, chance = p.sigma * PERIOD**0.5, -jnp.expm1(-p.jump_rate * PERIOD)
     drift = p.mu * PERIOD - deviation**2 / 2
     quiet, jump = normal_moves(drift, deviation), normal_moves(drift + p.jump_size, deviation)

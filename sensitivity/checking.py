@@ -18,8 +18,7 @@ if TYPE_CHECKING:
 
 # The differences are taken at these shares of the engine's own step.
 _STEPS = 1, 1 / 2, 1 / 4
-# Two differences may agree by chance, so their gap counts this many times: see Roache's grid
-# convergence index (1994).
+# Two differences may agree by chance, so their gap counts this many times.
 _SAFETY = 3.0
 COLUMNS = "output", "parameter", "derivative", "difference", "error", "agrees"
 

@@ -72,45 +72,53 @@ def order_cost(theta: DatedTheta, lattice: Lattice, prices: Float[Array, "*node"
     return lambda size: theta.order_cost(lattice.step * size, prices[..., None])
 
 
+def after_order(theta: DatedTheta, tables: Tables, V: Sloped, stage: Stage, toll: Tolls) -> Sloped:
+    """Return G, given V on the next date. Each table here is by the stock that demand leaves."""
+    p, parts, lattice = theta.params, theta.parts, tables.lattice
+    left = stage.next_lowest + lattice.step * left_levels(V.value.shape[1])
+    discounted_moves = jnp.exp(-p.alpha * theta.period) * tables.chain.moves
+
+    ahead = extended(V.mapped(lambda table: discounted_moves @ table), lattice.lot)
+    if parts.carry_over is not BUILT_IN.carry_over:
+        carry_over = over_arrays(parts.carry_over, p)
+        kept = Sloped.of(lambda x: (carry_over(x) - left[0]) / lattice.step, left, lattice.step)
+        ahead = ahead.composed_with(kept)
+    if parts.stock_cost:
+        stock_cost = over_arrays(parts.stock_cost, p)
+        paid = Sloped.of(lambda x: stock_cost(x, stage.prices[:, None]), left, lattice.step)
+        ahead = ahead.plus(Sloped(paid.value * (1 + toll.stock_cost), paid.slope))
+
+    G = ahead.mapped(lambda table: mean_over_demand(table, stage.demand)).plus(stage.phi)
+    return Sloped(G.value + toll.after, G.slope).limited()
+
+
+@jax.jit  # so that JAX's transforms pass over it whole, since nothing in it is differentiated
+def _choose(theta: DatedTheta, lattice: Lattice, G: Sloped, stage: Stage) -> Choice:
+    linear = theta.parts.order_cost is BUILT_IN.order_cost
+    return best_order(G, order_cost(theta, lattice, stage.prices), stage.limits, linear)
+
+
+def before_order(
+    theta: DatedTheta, tables: Tables, G: Sloped, stage: Stage, toll: Tolls
+) -> tuple[Decided, OrderTable]:
+    """Return V, given G: the lesser of waiting and placing the best order."""
+    cost, limits = order_cost(theta, tables.lattice, stage.prices), stage.limits
+    choice = _choose(*frozen((theta, tables.lattice, G, stage)))
+    ordering = total_of(choice, G, cost, limits)
+    V, share = lesser(G, ordering, limits.blur)
+    V, near_miss = with_near_misses(V, G, cost, limits)
+
+    level = np.arange(G.value.shape[1])
+    usual = Placed(share * (1 - near_miss.chance), choice.mixed - level)
+    size = jnp.where(choice.total < G.value, choice.end - level, 0.0)
+    size = jnp.where(near_miss.chance > 0, near_miss.size, size)
+    V = Sloped(V.value + toll.before, V.slope)
+    return Decided(V, G, ordering, choice), OrderTable(size, (usual, near_miss))
+
+
 def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, OrderTable]:
     """Work back from the horizon. Return today's solution at today's price, and the policy."""
-    p, parts, lattice, chain = theta.params, theta.parts, tables.lattice, tables.chain
-    step, level = lattice.step, np.arange(lattice.levels.shape[1])
-    discounted_moves = jnp.exp(-p.alpha * theta.period) * chain.moves
-
-    def after_order(V: Sloped, stage: Stage, toll: Tolls) -> Sloped:
-        """Return G, given V on the next date."""
-        left = stage.next_lowest + step * left_levels(level.size)
-        ahead = extended(V.mapped(lambda table: discounted_moves @ table), lattice.lot)
-        if parts.carry_over is not BUILT_IN.carry_over:
-            kept = Sloped.of(over_arrays(parts.carry_over, p), left, step)
-            ahead = ahead.between(
-                jnp.broadcast_to((kept.value - left[0]) / step, ahead.value.shape)
-            )
-            ahead = Sloped(ahead.value, ahead.slope * kept.slope / frozen(step))
-        if parts.stock_cost:
-            stock_cost = over_arrays(parts.stock_cost, p)
-            paid = Sloped.of(lambda x: stock_cost(x, stage.prices[:, None]), left, step)
-            ahead = ahead.plus(Sloped(paid.value * (1 + toll.stock_cost), paid.slope))
-        G = ahead.mapped(lambda table: mean_over_demand(table, stage.demand)).plus(stage.phi)
-        return Sloped(G.value + toll.after, G.slope).limited()
-
-    def choose(theta: DatedTheta, lattice: Lattice, G: Sloped, stage: Stage) -> Choice:
-        linear = parts.order_cost is BUILT_IN.order_cost
-        return best_order(G, order_cost(theta, lattice, stage.prices), stage.limits, linear)
-
-    def before_order(G: Sloped, stage: Stage, toll: Tolls) -> tuple[Decided, OrderTable]:
-        """Return V, given G."""
-        cost, limits = order_cost(theta, lattice, stage.prices), stage.limits
-        choice = jax.jit(choose)(*frozen((theta, lattice, G, stage)))
-        ordering = total_of(choice, G, cost, limits)
-        V, share = lesser(G, ordering, limits.blur)
-        V, near_miss = with_near_misses(V, G, cost, limits)
-        usual = Placed(share * (1 - near_miss.chance), choice.mixed - level)
-        size = jnp.where(choice.total < G.value, choice.end - level, 0.0)
-        size = jnp.where(near_miss.chance > 0, near_miss.size, size)
-        V = Sloped(V.value + toll.before, V.slope)
-        return Decided(V, G, ordering, choice), OrderTable(size, (usual, near_miss))
+    lattice, chain = tables.lattice, tables.chain
 
     def at_todays_price(table: Float[Array, "node level"]) -> Float[Array, "1 level"]:
         return lax.dynamic_slice_in_dim(table, chain.today, 1, allow_negative_indices=False)
@@ -118,12 +126,16 @@ def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, Or
     def one_date(
         later: tuple[Sloped, Decided], date: tuple[Stage, Tolls]
     ) -> tuple[tuple, OrderTable]:
-        found, policy = before_order(after_order(later[0], *date), *date)
+        G = after_order(theta, tables, later[0], *date)
+        found, policy = before_order(theta, tables, G, *date)
         return (found.V, jax.tree.map(at_todays_price, found)), policy
 
-    salvage = over_arrays(parts.salvage, p)
-    V = Sloped.of(lambda x: -salvage(x, chain.prices[-1, :, None]), lattice.levels[-1], step)
-    row = jnp.zeros((1, level.size))
+    salvage = over_arrays(theta.parts.salvage, theta.params)
+    V = Sloped.of(
+        lambda x: -salvage(x, chain.prices[-1, :, None]), lattice.levels[-1], lattice.step
+    )
+    # The scan carries each date's solution along, so that it ends with today's.
+    row = jnp.zeros_like(V.value[:1])
     blank = Sloped(row, row)
     unsolved = Decided(blank, blank, blank, Choice(row, row, row.astype(jnp.int32), row))
     (_, today), policy = lax.scan(one_date, (V, unsolved), (tables.stages, tolls), reverse=True)

@@ -57,16 +57,14 @@ class Grain(NamedTuple):
 
     def step(self, least: Scalar) -> tuple[Scalar, Bool[Array, ""]]:
         """Return the finest step from `least` up, and whether it makes the lattice exact."""
-        rung = self.scale * _RUNG ** (
-            jnp.ceil(jnp.log(least / self.scale) / np.log(_RUNG) - 0.5) + 0.5
-        )
+        height = jnp.ceil(jnp.log(least / self.scale) / np.log(_RUNG) - 0.5) + 0.5
+        rung = self.scale * _RUNG**height
         parts = jnp.floor(self.otherwise / least)
         divides = jnp.where(parts > 0, self.otherwise / jnp.maximum(parts, 1), rung)
         halvings = jnp.floor(jnp.log2(self.unit / least))  # halves have no rounding error
         exact = halvings >= 0
-        return jnp.where(
-            exact, jnp.ldexp(self.unit, -jnp.maximum(halvings, 0).astype(int)), divides
-        ), exact
+        halved = jnp.ldexp(self.unit, -jnp.maximum(halvings, 0).astype(int))
+        return jnp.where(exact, halved, divides), exact
 
 
 def _common_divisor(quantities: Float[Array, " quantity"]) -> Scalar:

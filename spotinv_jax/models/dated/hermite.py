@@ -2,8 +2,7 @@
 
 The best order seldom ends on a level. If it were taken to, the cost would be right to second order,
 but its gradients only to first, and not at all where the best order lies on a corner. The slopes
-show where between two levels the minimum is, and how it moves. See Cai and Judd, "Dynamic
-programming with Hermite approximation" (2015).
+show where between two levels the minimum is, and how it moves. This is Hermite interpolation.
 
 Positions are counted in steps from the lowest level, and slopes are per step.
 """
@@ -64,7 +63,7 @@ class Sloped(NamedTuple):
 
         A slope that is carried from date to date picks up noise at each kink that it passes. So it
         is kept near the five-point difference, by half of the fourth differences around it. That
-        settles it on a smooth stretch, and leaves it alone at a corner. Compare Hyman (1983).
+        settles it on a smooth stretch, and leaves it alone at a corner.
         """
         value = lax.optimization_barrier(frozen(self.value))
         five_point = (
@@ -86,6 +85,11 @@ class Sloped(NamedTuple):
             lambda table: (1 - share) * take(table, below) + share * take(table, below + 1)
         )
         return Sloped(found.value + found.slope * motion(position), found.slope)
+
+    def composed_with(self, position: "Sloped") -> "Sloped":
+        """Return the function of a `position` that is itself a function of the level."""
+        found = self.between(jnp.broadcast_to(position.value, self.value.shape))
+        return Sloped(found.value, found.slope * position.slope)
 
 
 def split(position: Float[Array, "*end"], count: int) -> tuple[Int[Array, "*end"], Array]:

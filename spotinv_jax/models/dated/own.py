@@ -79,12 +79,11 @@ def custom_plan(
     Examples
     --------
     >>> import jax.numpy as jnp
-    >>> from spotinv_jax import PAPER_EXAMPLE, Calendar, plan
-    >>> decaying = custom_plan(
-    ...     Calendar(period=1, steps=52), carry_over=lambda x, p: jnp.where(x > 0, 0.9 * x, x)
-    ... )
-    >>> print(f"{plan(PAPER_EXAMPLE, decaying).S:.2f}")
-    0.00
+    >>> from spotinv_jax import PAPER_EXAMPLE, Calendar
+    >>> def decayed(stock, params):
+    ...     return jnp.where(stock > 0, 0.9 * stock, stock)
+    >>> custom_plan(Calendar(period=1, steps=40), carry_over=decayed)
+    custom_plan(Calendar(period=1, steps=40), carry_over)
     """
     if not isinstance(calendar, Calendar):
         raise TypeError(f"custom_plan needs a Calendar first, but got {calendar!r}.")

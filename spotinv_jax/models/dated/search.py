@@ -30,7 +30,7 @@ _NARROW_ENOUGH = 3.0
 
 
 class Span(NamedTuple):
-    """The positions for a lattice to reach, and whether the lattice that found them was fit to."""
+    """The positions for a lattice to reach, and whether they are final."""
 
     low: Scalar
     high: Scalar
@@ -40,6 +40,7 @@ class Span(NamedTuple):
 def _survey(
     theta: DatedTheta, grain: Grain, span: Span, levels: int, nodes: Float[Array, " node"]
 ) -> Span:
+    """Solve on a coarse lattice over `span`, and return the positions that its policy reaches."""
     p, lattice = theta.params, build(theta, grain, span.low, span.high, levels, nodes)
     solved, x, margin = solve_on(theta, lattice), lattice.levels[:-1], _MARGIN * lattice.step
     s, S = jnp.where(solved.pays, jnp.stack(solved.today[:2]), p.stock)
@@ -51,12 +52,15 @@ def _survey(
     low = jnp.minimum(jnp.where(below > _TAIL, x, s).min(), jnp.minimum(s, p.stock))
     # An order that covers one more period or one more lot is a likely rival, so leave room for it.
     high = jnp.maximum(high, S + jnp.maximum(solved.schedule.demand[0], p.pack_size))
-    too_high, too_low = below[jnp.maximum(lattice.lot, 1)] > _CUT_OFF, solved.after[-1] > _CUT_OFF
-    low, high = low - too_high * (high - low) / 2, high + too_low * (high - low) / 2
+    starts_too_high, ends_too_low = (
+        below[jnp.maximum(lattice.lot, 1)] > _CUT_OFF,
+        solved.after[-1] > _CUT_OFF,
+    )
+    low, high = low - starts_too_high * (high - low) / 2, high + ends_too_low * (high - low) / 2
     high = jnp.maximum(jnp.minimum(high, theta.full().max()), p.stock)
     low, high = low - p.pack_size - margin, high + margin
     narrow_enough = span.high - span.low <= _NARROW_ENOUGH * (high - low)
-    return Span(low, high, narrow_enough & ~too_high & ~too_low)
+    return Span(low, high, narrow_enough & ~starts_too_high & ~ends_too_low)
 
 
 def find_span(
