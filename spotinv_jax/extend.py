@@ -28,6 +28,7 @@ from spotinv_jax.curves import ceiling_of, whole_curve
 from spotinv_jax.fixed_policy import check_fits_store, highest_level, waiting_value
 from spotinv_jax.model import Engine, Model, typical_sizes
 from spotinv_jax.models import MODELS, get_model
+from spotinv_jax.models.dated.supply import Breaks, trucks
 from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import (
@@ -45,6 +46,7 @@ __all__ = [
     "DIRECTIONS_PER_PASS",
     "HALF_A_REVERSION",
     "MODELS",
+    "Breaks",
     "Demand",
     "Engine",
     "Model",
@@ -74,6 +76,7 @@ __all__ = [
     "solve_block",
     "solve_many",
     "solve_vectors",
+    "trucks",
     "typical_sizes",
     "waiting_value",
     "whole_curve",

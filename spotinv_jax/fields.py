@@ -162,7 +162,69 @@ TERMS = {
 }
 """The supplier's terms, which only a `Calendar` takes."""
 
-FIELDS = GENERAL_FIELDS | TERMS
+_FLOW = "{quantity} per {time}"
+
+CONTRACT = {
+    "contract_price": Field(
+        "contract price", "price of one unit on the contract", _PRICE, "positive", neutral=1.0
+    ),
+    "contract_min": Field(
+        "contract minimum",
+        "units per unit of time that are paid for, taken or not (default: 0, an option)",
+        _FLOW,
+        "not negative",
+        neutral=0.0,
+        rate=1,
+    ),
+    "contract_max": Field(
+        "contract maximum",
+        "the most that may be taken on the contract, per unit of time",
+        _FLOW,
+        "not negative",
+        neutral=0.0,
+        rate=1,
+    ),
+}
+"""A contract beside the spot market."""
+
+SUPPLY = {
+    "lead_time_sd": Field(
+        "spread of the lead time",
+        "standard deviation of the lead time",
+        "{time}",
+        "not negative",
+        neutral=0.0,
+        rate=-1,
+    ),
+    "stockout_cost": Field(
+        "cost per unit short",
+        "paid once for each unit that cannot be met from the shelf",
+        _PRICE,
+        "not negative",
+        neutral=0.0,
+    ),
+    "shelf_life": Field(
+        "shelf life",
+        "how long stock keeps: no more is held than that time uses",
+        "{time}",
+        "positive",
+        neutral=NO_LIMIT,
+        rate=-1,
+    ),
+    "truck_size": Field(
+        "truck size", "the most that one truck carries", "{quantity}", "positive", neutral=NO_LIMIT
+    ),
+    "truck_cost": Field(
+        "freight per truck",
+        "cost of each truck, full or not",
+        "{money}",
+        "not negative",
+        neutral=0.0,
+    ),
+} | CONTRACT
+"""How the goods are supplied. Only a `Calendar` takes these too."""
+
+FIELDS = GENERAL_FIELDS | TERMS | SUPPLY
 
 SERVICE_LEVEL = Field(
     "service level",
@@ -183,6 +245,13 @@ INPUTS = FIELDS | {
         "{time}",
         "positive",
         rate=-1,
+    ),
+    "contract_volume": Field(
+        "contract volume",
+        "a fixed volume per unit of time, in place of the contract's minimum and maximum",
+        _FLOW,
+        "not negative",
+        rate=1,
     ),
     "premium": Field("premium", "how much more you pay than the exchange's price", _PRICE, "any"),
 }
@@ -256,7 +325,10 @@ def _describe(kind: type) -> dict[str, Field]:
         )
     found = {}
     for each in dataclasses.fields(kind):
-        described = each.metadata.get(Field) or FIELDS.get(each.name) or Field("", "", "", "any")
+        # A subclass may have a field of its own that shares its name with one of `SUPPLY`.
+        is_own = each.name in SUPPLY and each.default is not None
+        built_in = None if is_own else FIELDS.get(each.name)
+        described = each.metadata.get(Field) or built_in or Field("", "", "", "any")
         found[each.name] = described._replace(label=described.label or each.name)
     return found
 

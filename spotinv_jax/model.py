@@ -100,7 +100,18 @@ def typical_sizes(params: Params) -> Params:
         "demand_sd": p.demand_sd + order / cycle**0.5 / 4,
         "capacity": p.capacity + order,
         "reversion_rate": p.reversion_rate + p.alpha,
-    } | {name: value + order for name, value in p.given().items() if name in TERMS}
+    }
+    added = dict.fromkeys([*TERMS, "truck_size"], order) | {
+        "lead_time_sd": cycle / 4,
+        "stockout_cost": carrying * cycle,
+        "shelf_life": cycle,
+        "truck_cost": p.fixed_cost,
+        "contract_min": p.demand_rate / 2,
+        "contract_max": p.demand_rate / 2,
+    }
+    known = fields_of(type(params))
+    built_in = [name for name in params.given() if name in TERMS or known[name] == FIELDS.get(name)]
+    sizes |= {name: getattr(p, name) + added[name] for name in built_in if name in added}
     return params.replace(**{name: sizes[name] for name in params.given() if name in sizes})
 
 
@@ -230,8 +241,8 @@ class Model:
         """Return the engine for this kind of item, or raise `ValueError` if there is none."""
         raise NotImplementedError
 
-    def constants(self) -> Float[Numeric, " constant"]:
-        """Return the model's own numbers as a vector. New values compile nothing."""
+    def constants(self, params: Params | None = None) -> Float[Numeric, " constant"]:
+        """Return its own numbers, as that item's engine takes them. New values compile nothing."""
         return np.zeros(0)
 
     def ignores(self) -> Mapping[str, str]:

@@ -52,7 +52,20 @@ class Params:
         pulled to (ŷ). Give both or neither.
     min_order, pack_size, max_order
         The supplier's terms: an order is nothing, or at least `min_order`, a multiple of
-        `pack_size` and at most `max_order`. An item with any of them needs a `Calendar`.
+        `pack_size` and at most `max_order`. An item with any of them needs a `Calendar`, as
+        does one with any of the fields below.
+    lead_time_sd
+        The standard deviation of the lead time, which then has a gamma law.
+    stockout_cost
+        Paid once for each unit that cannot be met from the shelf. The unit still waits.
+    shelf_life
+        An order may raise the stock no higher than the demand expected over the lead time and the
+        shelf life. This is a limit: the ages of the stock are not tracked.
+    truck_size, truck_cost
+        An order pays `truck_cost` for each `truck_size`, or part of one. Give both or neither.
+    contract_price, contract_min, contract_max
+        On each date, up to `contract_max` times the period may be taken at `contract_price`, and
+        at least `contract_min` times the period is paid for. Without a minimum it is an option.
     """
 
     mu: Numeric
@@ -73,6 +86,14 @@ class Params:
     min_order: Numeric = None
     pack_size: Numeric = None
     max_order: Numeric = None
+    lead_time_sd: Numeric = None
+    stockout_cost: Numeric = None
+    shelf_life: Numeric = None
+    truck_size: Numeric = None
+    truck_cost: Numeric = None
+    contract_price: Numeric = None
+    contract_min: Numeric = None
+    contract_max: Numeric = None
 
     def __init_subclass__(cls) -> None:
         def flatten(params: Params) -> tuple[list, None]:

@@ -13,7 +13,7 @@ from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose
 from spotinv_jax._core.rows import Results
 from spotinv_jax.fields import NO_LIMIT, OUTPUTS
 from spotinv_jax.models.dated.calendar import Calendar
-from spotinv_jax.models.dated.following import order_between_levels
+from spotinv_jax.models.dated.following import order_between_levels, take_between_levels
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric, Params
@@ -37,9 +37,12 @@ class Plan(Displayed):
     Attributes
     ----------
     order_now
-        The quantity to order today, within the terms. 0 means wait.
+        The quantity to order on the spot market today, within the terms. 0 means wait.
+    take_now, contracted
+        What to take on any contract today, and what is expected to be taken on each date.
     s, S
-        The highest stock from which an order is placed today, and where that order ends.
+        The highest stock from which an order is placed today, and where that order ends. With a
+        contract, that stock includes what is taken today.
     cost, running_cost
         The expected discounted cost to the horizon, less the worth of the stock left then; and
         its part for ordering, holding and shortage.
@@ -48,8 +51,9 @@ class Plan(Displayed):
     times
         The order dates, from 0.
     purchases, spend, orders
-        The expected quantity ordered on each date, its expected price in all (not discounted,
-        and without the fixed cost), and the chance of an order.
+        The expected spot order on each date; what is expected to be paid for that and on any
+        contract (not discounted, and without the fixed cost and the freight); and the chance of a
+        spot order.
     stock
         The expected stock on hand and on order on each date, before its order.
     demand
@@ -66,8 +70,11 @@ class Plan(Displayed):
         today's stock, or from `s` if none is due. They are NaN and infinite if there is none.
     params, calendar
         What was solved.
-    lattice, ends
-        The points on which it was solved, and where today's order ends from each level.
+    lattice, ends, takes
+        The points on which it was solved. From each level, where today's order ends, and what is
+        taken on any contract.
+    full, jumps
+        The highest position that today's order may reach, and the sizes at which its cost jumps.
     store, store_filled
         The capacity, or the one that was assumed if the item has none; and the greatest chance, on
         any date, that an order fills it.
@@ -97,6 +104,11 @@ class Plan(Displayed):
     ends: Numeric
     store: Numeric = None
     store_filled: Numeric = None
+    take_now: Numeric = 0.0
+    contracted: Numeric = 0.0
+    takes: Numeric = None
+    full: Numeric = None
+    jumps: Numeric = None
 
     @property
     def ok(self) -> Numeric:
@@ -120,19 +132,32 @@ class Plan(Displayed):
         ]
 
     def order_from(self, stock: float) -> float:
-        """Return today's order from another `stock`, without solving again.
+        """Return today's spot order from another `stock`, without solving again.
 
         It is for the plan of one item, and is read from the nearest level of its lattice.
         """
+        stock += self.take_from(stock)
         if not stock <= self.s:
             return 0.0 if np.isfinite(self.cost) else np.nan
         p, levels = pose(self.params, self.calendar).params, np.asarray(self.lattice.levels[0])
         # Just below s, the nearest level may be one that waits, so those above s are left out.
         count = max(np.sum(levels <= self.s), 2)
         levels, sizes = levels[:count], np.nan_to_num(self.ends - levels)[:count]
-        room = p.capacity + p.demand_rate * self.calendar.elapsed(p.lead_time) - stock
-        jumps = np.ravel(self.calendar.parts.jumps(p) if self.calendar.parts.jumps else [])
-        return float(order_between_levels(levels, sizes[None], 0, stock, Terms.of(p), room, jumps))
+        full, jumps = self.full, self.jumps
+        if jumps is None:
+            full = p.capacity + p.demand_rate * self.calendar.elapsed(p.lead_time)
+            jumps = np.sort(self.calendar.parts.jumps(p) if self.calendar.parts.jumps else [], None)
+        limits = Terms.of(p), float(full - stock), np.asarray(jumps)
+        return float(order_between_levels(levels, sizes[None], 0, stock, *limits))
+
+    def take_from(self, stock: float) -> float:
+        """Return what is taken today on any contract from another `stock`, as `order_from` does."""
+        if self.takes is None or not np.isfinite(self.cost):
+            return 0.0
+        levels, takes, p = np.asarray(self.lattice.levels[0]), np.asarray(self.takes), self.params
+        limits = self.calendar.period * np.array([p.contract_min or 0.0, p.contract_max])
+        room = float(self.full - stock)
+        return float(take_between_levels(levels, takes[None], 0, stock, limits, room))
 
     @classmethod
     def of(cls, params: Params, calendar: Calendar, found: Results) -> "Plan":
@@ -142,12 +167,11 @@ class Plan(Displayed):
             "running_cost": details.running_cost,
             "service": details.fill_rate,
             "error": {name: found.value_error[..., i][()] for i, name in enumerate(OUTPUTS)},
-            "ends": details.ends,
-            "store": details.store,
-            "store_filled": details.store_filled,
             "rival_level": details.rival.S,
             "rival_excess": details.rival.excess,
         }
+        shared = "ends", "store", "store_filled", "take_now", "takes", "full", "jumps"
+        rest |= {name: getattr(details, name) for name in shared}
         return cls(
             order_now=details.order_now,
             s=solution.s,
@@ -163,12 +187,15 @@ class Plan(Displayed):
 
     def _sections(self) -> list[Section]:
         today = {name: getattr(self, name) for name in ("order_now", "s", "S", "cost", "service")}
+        has_contract = self.takes is not None
+        today = {"take_now": self.take_now} | today if has_contract else today
         head = Section.of_columns(
             f"Plan on {self.calendar}", today | {"status": status_names(self.status)}
         )
         by_date = {
             name: getattr(self, name)
-            for name in ("times", "purchases", "spend", "stock", "fill_rate")
+            for name in ("times", "contracted", "purchases", "spend", "stock", "fill_rate")
+            if has_contract or name != "contracted"
         }
         return (
             [head]
@@ -194,9 +221,9 @@ def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLU
     Parameters
     ----------
     params
-        The item, with any of the supplier's terms. Array fields broadcast.
+        The item, with any of the supplier's terms and a contract. Array fields broadcast.
     calendar
-        The order dates, and any forward curve and seasons; or a `custom_plan`.
+        The order dates, and any forward curve, seasons, breaks and open orders; or a `custom_plan`.
     resolution
         The size of the lattice: larger is slower and more accurate.
 
@@ -214,8 +241,8 @@ def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLU
     Warns
     -----
     UserWarning
-        If `max_order` cannot keep up with demand, or the item has no capacity and the plan would
-        fill the store that it assumes.
+        If `max_order` cannot keep up with demand, a break raises the price, an open order is
+        overdue, or the item has no capacity and the plan would fill the store that it assumes.
 
     Examples
     --------

@@ -29,7 +29,7 @@ from spotinv_jax.processes.price import Price
 _NEGLECTED_TAIL = 1e-5
 _STEPS_PER_CYCLE = 25
 _MAX_LUMPS = 10**7
-_MAX_PATH_DATES = 5 * 10**7  # each takes about a hundred bytes
+_MAX_PATH_DATES = 5 * 10**7  # each takes about three hundred bytes
 
 
 class SamplePath(NamedTuple):

@@ -53,6 +53,7 @@ def _add_report(command: _Command) -> None:
     options.add_labels(report)
     options.add_market(report)
     options.add_usage(report)
+    options.add_supply(report)
     options.add_reading(report, prices=True)
 
 
@@ -177,6 +178,7 @@ def _add_backtest(command: _Command) -> None:
     options.add_seed(backtest, "the demand")
     options.add_current_rule(backtest)
     options.add_item(backtest, models=False)
+    options.add_supply(backtest, forecast=False)
     options.add_labels(backtest)
     options.add_market(backtest, forward=False)
     options.add_reading(backtest, prices=True)
@@ -215,7 +217,9 @@ def _add_read(command: _Command) -> None:
         "show how a file is read, without solving anything",
         "With --save, keep that as a recipe, which any command follows with --recipe.",
     )
-    read.add_argument("kind", choices=("items", "usage", "prices", "curves"))
+    read.add_argument(
+        "kind", choices=("items", "usage", "prices", "curves", "breaks", "open-orders", "forecast")
+    )
     read.add_argument("path", type=Path, metavar="file")
     read.add_argument("--save", type=Path, metavar="RECIPE", help="write the reading as TOML")
     read.add_argument("--as-of", metavar="DATE", help="the last day of usage, or a curve's day")

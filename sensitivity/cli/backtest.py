@@ -9,12 +9,13 @@ from sensitivity._common.constants import YEARS
 from sensitivity.cli.console import check_picture, note, picture, print_json, print_sections
 from sensitivity.cli.inputs import Given, current_rule, gather, model_options
 from sensitivity.cli.market import read_history, read_quotes, up_to
+from sensitivity.cli.supply import add_supply
 from sensitivity.estimation.prices import estimate, parse_date
 from sensitivity.files.curves.reading import Curves, ForwardCurve
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market.backtesting import FITTED, NEEDS_CURVES, backtest, first_day
 from sensitivity.market.on_curves import days_of
-from sensitivity.market.setting import Setting, needs_plan
+from sensitivity.market.setting import Setting
 from spotinv_jax.fields import per_time
 
 
@@ -28,10 +29,10 @@ def _in_years(given: Given, price: float) -> None:
 
 def _on_fits(args: argparse.Namespace, given: Given, history: PriceHistory) -> dict[str, Any]:
     """Complete the item for a test on fitted prices, and return that test's options."""
-    if needs_plan(given.values, given.season) or args.futures_cost or args.forward_column:
+    if given.is_planned or args.futures_cost or args.forward_column:
         raise ValueError(
             NEEDS_CURVES
-            if needs_plan(given.values, given.season)
+            if given.is_planned
             else "--futures-cost and --forward-column need --curves."
         )
     stated = [name for name in FITTED if name in given.values]
@@ -87,14 +88,18 @@ def run(args: argparse.Namespace) -> None:
     """Replay a price history under the best policy and under its rivals."""
     check_picture(args.plot)
     given = gather(args, args.file)
+    add_supply(given, args)
     rule = current_rule(args.current_rule, given)
     history = read_history(args, given)
     if args.end:
         history = up_to(history, parse_date("--end", args.end))
     history = PriceHistory(history.dates, history.prices + given.values.get("premium", 0.0))
     options = (_on_curves if args.curves else _on_fits)(args, given, history)
+    params = given.params(args)
+    if given.dated:
+        options |= {name: getattr(given.dated.calendar, name) for name in ("breaks", "open_orders")}
     result = backtest(
-        given.params(args),
+        params,
         history,
         reverting=args.reverting or None,
         current_rule=rule,

@@ -2,10 +2,13 @@
 
 import argparse
 import dataclasses
+import datetime
 import warnings
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from sensitivity._common.constants import MARKET_FIELDS, REVERSION, SHORTAGE
 from sensitivity._common.figures import Labels, percent
@@ -17,9 +20,11 @@ from sensitivity.files.items.seasons import Season, parse_season, season_notes
 from sensitivity.files.items.single import settle_item
 from sensitivity.files.names import LABELS, canonical, heading
 from sensitivity.files.reading import Doubt
+from sensitivity.files.supply.supply import NO_SUPPLY, Supply
 from sensitivity.files.units.amounts import SHARE, Amount, parse_amount, settle
 from sensitivity.files.usage.entries import ROLES
 from sensitivity.market.setting import PLANS_ARE_OPTIMAL, Dated, Setting, needs_plan, on_calendar
+from sensitivity.market.supplied import fields_from
 from spotinv_jax import PAPER_EXAMPLE, Params
 from spotinv_jax.extend import DEFAULT_RESOLUTION, check_resolution, get_model
 from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, FIELDS, INPUTS, field_names, suggest
@@ -49,6 +54,7 @@ class Given:
     season: Season | None = None
     setting: Setting = dataclasses.field(default_factory=Setting)
     dated: Dated | None = None
+    supply: Supply = NO_SUPPLY
     told: set[str] = dataclasses.field(default_factory=set)
 
     def tell(self, *lines: str) -> None:
@@ -106,7 +112,7 @@ class Given:
             self.offer({"mu": 0.0}, "assumed: no drift")
             known.add("mu")
             note("No drift is given, so the price is taken to have none.")
-        known |= SHORTAGE if SHORTAGE & known else set()
+        known |= SHORTAGE if known & {*SHORTAGE, "stockout_cost"} else set()
         if missing := [name for name in BASIC_FIELDS if name not in known]:
             raise ValueError(
                 f"Missing {', '.join(missing)}. Give {'it' if len(missing) == 1 else 'them'} in "
@@ -117,19 +123,48 @@ class Given:
 
     def params(self, args: argparse.Namespace, **others: Any) -> Params:
         """Return the complete item, with `others` in place of what was given."""
+        self._take_from_supply()
         self.require(others)
         self.price_the_holding()
+        if not SHORTAGE & {*self.values, *others}:
+            from sensitivity.decisions.service import WAITING, waiting_cost
+
+            self.offer(
+                {"shortage_cost": waiting_cost(self.values | others)}, "assumed: that of carrying"
+            )
+            note(WAITING)
         note(*doubts(self.values, self.labels).values())
         fields = {name: value for name, value in self.values.items() if name in FIELDS}
-        if needs_plan([*self.values, *others], self.season):
+        if needs_plan([*self.values, *others], self.season, self.supply):
             if not get_model(model_options(args)["model"]).exact:
                 raise ValueError(PLANS_ARE_OPTIMAL)
             item = Params(**{"shortage_cost": 1.0} | fields | others)
-            self.dated = on_calendar(item, self.values, self.season, self.setting, self.labels)
+            self.dated = on_calendar(
+                item, self.values, self.season, self.setting, self.labels, self.supply
+            )
             self.tell(*self.dated.notes)
         if "shortage_cost" not in fields | others:
             fields["shortage_cost"] = self._implied_cost(others | fields, model_options(args, self))
         return Params(**fields | others)
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether the item is ordered on dates."""
+        return needs_plan(self.values, self.season, self.supply)
+
+    def _take_from_supply(self) -> None:
+        """Take the demand from any forecast, and count the open orders in the stock, once."""
+        if not self.supply:
+            return
+        day = np.datetime64(datetime.date.today()) if self.setting.day is None else self.setting.day
+        changes = fields_from(self.supply, self.values, self.labels, day)
+        self.values |= changes
+        if "demand_rate" in changes:
+            self.sources["demand_rate"] = "the forecast's mean"
+        if "stock" in changes:
+            self.sources["stock"] = "on hand, and the open orders"
+            on_order = sum(self.supply.quantities_due(self.labels))
+            self.supply = dataclasses.replace(self.supply, on_order=on_order)
 
     def _implied_cost(self, fields: dict[str, Any], options: dict[str, Any]) -> float:
         from sensitivity.decisions.service import with_service_level
@@ -174,8 +209,10 @@ def gather(args: argparse.Namespace, file: Path | None, skip: Collection[str] = 
     """Read the flags, but for those in `skip`, then the item file for what they leave open."""
     flags, labels = flagged(args, skip)
     recipe = recipe_for(args, "items") if file and args.command != "calibrate" else None
-    values, texts, reading = settle_item(file, args.encoding, mapping(args), labels, flags, recipe)
-    given = Given(values, texts=texts)
+    values, texts, supply, reading = settle_item(
+        file, args.encoding, mapping(args), labels, flags, recipe
+    )
+    given = Given(values, texts=texts, supply=supply)
     for name in ("holding_cost" if name == SHARE else name for name in given.values):
         given.sources[name] = file.name if file and name not in flags else "command line"
     given.share = given.values.pop(SHARE, None)

@@ -28,7 +28,7 @@ _FRESH = np.timedelta64(4, "D")
 _NEEDS = {
     ("since", "month_ends", "drift"): ("prices",),
     ("column", "reverting"): ("prices", "forward"),
-    ("date_order",): ("prices", "forward", "usage"),
+    ("date_order",): ("prices", "forward", "usage", "file", "open_orders", "forecast"),
     ("forward_column",): ("forward",),
 }
 
@@ -37,7 +37,7 @@ def check_market_options(args: argparse.Namespace) -> None:
     """Refuse an option that describes a file which was not given."""
     for options, files in _NEEDS.items():
         used = [name for name in options if getattr(args, name)]
-        if used and not any(getattr(args, name) for name in files):
+        if used and not any(getattr(args, name, None) for name in files):
             raise ValueError(
                 f"--{used[0].replace('_', '-')} describes a price file. Give --{files[0]}."
             )

@@ -133,6 +133,16 @@ def add_usage(parser: argparse.ArgumentParser) -> None:
     add_map(parser)
 
 
+def add_supply(parser: argparse.ArgumentParser, forecast: bool = True) -> None:
+    """Add the files of breaks, of open orders and of the forecast."""
+    group = parser.add_argument_group("supply, for one item or for many")
+    files = {"--breaks": "prices by quantity", "--open-orders": "due dates and quantities"}
+    if forecast:
+        files["--forecast"] = "the demand by month or by week, in place of the item's"
+    for option, text in files.items():
+        group.add_argument(option, type=Path, metavar="FILE", help=text)
+
+
 def add_map(parser: argparse.ArgumentParser) -> None:
     """Add the naming of columns."""
     parser.add_argument(

@@ -6,6 +6,7 @@ from typing import Any
 from sensitivity.cli.console import check_destination, ledger, note, print_json, print_sections
 from sensitivity.cli.inputs import flagged, mapping
 from sensitivity.cli.reading import asked_day, read, recipe_for
+from sensitivity.cli.supply import read_forecast_file, read_list
 from sensitivity.cli.usage import read_usage_file
 from sensitivity.files.curves.reading import read_curves
 from sensitivity.files.items.listing import ItemList
@@ -22,7 +23,7 @@ from spotinv_jax.fields import INPUTS
 _ONLY_FOR = {
     ("column",): ("prices", "curves"),
     ("map",): ("items", "usage"),
-    ("date_order",): ("usage", "prices", "curves"),
+    ("date_order",): ("usage", "prices", "curves", "items", "open-orders", "forecast"),
     ("as_of",): ("usage", "curves"),
     ("fields", *LABELS): ("items",),
 }
@@ -35,10 +36,19 @@ def _items(args: argparse.Namespace) -> tuple[Reading, dict[str, Any]]:
         recipe = recipe_for(args, "items")
         records = item_as_records(args.path, encoding=args.encoding, recipe=recipe, **shared)
     else:
-        records = read(read_records, "items", args.path, args, tuple(INPUTS), **shared)
+        records = read(
+            read_records,
+            "items",
+            args.path,
+            args,
+            tuple(INPUTS),
+            date_order=args.date_order,
+            **shared,
+        )
     items = ItemList.of(records)
     rows = [
         {"row": row, **fields, "problem": items.problems.get(row)}
+        | (records.supplies[row].as_json() if records.supplies.get(row) else {})
         for row, fields in items.fields.to_dict("index").items()
     ]
     note(*(f"Row {row} cannot be read: {problem}" for row, problem in items.problems.items()))
@@ -46,10 +56,18 @@ def _items(args: argparse.Namespace) -> tuple[Reading, dict[str, Any]]:
 
 
 def _series(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
-    """Read a file with dates, and return its reading and its figures."""
+    """Read any other kind of file, and return its reading and its figures."""
     if args.kind == "usage":
         usage = read_usage_file(args.path, args)
         return usage.reading, {"period": usage.period, "totals": usage.quantities.sum().to_dict()}
+    if args.kind == "forecast":
+        forecast = read_forecast_file(args.path, args)
+        totals = forecast.quantities.sum().to_dict()
+        return forecast.reading, {"period": forecast.period, "totals": totals}
+    if args.kind in ("breaks", "open-orders"):
+        listed = read_list(args.kind, args.path, args)
+        rows = [{"row": row, **x.as_json()} for row, x in listed.supplies.items()]
+        return listed.reading, {"rows": rows}
     given = args.kind, args.path, args
     if args.kind == "prices":
         history = read(read_prices, *given, args.column, date_order=args.date_order)

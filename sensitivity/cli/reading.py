@@ -21,7 +21,15 @@ _FILES = {
     "curves": ("forward", "curves"),
     "items": ("file", "files"),
     "usage": ("usage",),
+    "breaks": ("breaks",),
+    "open-orders": ("open_orders",),
+    "forecast": ("forecast",),
 }
+
+
+def supply_files(args: argparse.Namespace) -> list[Path | None]:
+    """Return the files of breaks, of open orders and of the forecast. Any may be None."""
+    return [getattr(args, name, None) for name in ("breaks", "open_orders", "forecast")]
 
 
 def asked_day(args: argparse.Namespace) -> np.datetime64 | None:
@@ -80,7 +88,7 @@ def where_for(path: Path, args: argparse.Namespace) -> dict[str, str]:
 
 def _tables(args: argparse.Namespace) -> list[Path]:
     named = (getattr(args, x, None) for x in ("prices", "forward", "curves", "file", "usage"))
-    return [table for table in named if table and not is_item_file(table)]
+    return [table for table in (*named, *supply_files(args)) if table and not is_item_file(table)]
 
 
 def read(

@@ -27,16 +27,18 @@ from sensitivity.cli.inputs import (
     model_options,
 )
 from sensitivity.cli.market import check_market_options, fill_market
-from sensitivity.cli.reading import asked_day
+from sensitivity.cli.reading import asked_day, supply_files
+from sensitivity.cli.supply import add_supply
 from sensitivity.cli.usage import fill_demand
 from sensitivity.decisions.decision import decide
 from sensitivity.decisions.fixed_policies import compare_rules
 from sensitivity.decisions.rows import one_by_one, solved
 from sensitivity.decisions.uncertainty import End, propagate, rests_on_drift
 from sensitivity.files.items.single import is_item_file
+from sensitivity.market.contracts import contract_outlook
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.hedging import outlook
-from sensitivity.market.setting import Setting, needs_plan
+from sensitivity.market.setting import Setting
 from sensitivity.reports import comparison
 from sensitivity.reports.advice import Drift
 from sensitivity.reports.item import ItemReport
@@ -50,14 +52,16 @@ def run(args: argparse.Namespace) -> None:
     """Choose the kind of report from what was given."""
     check_picture(args.plot)
     check_market_options(args)
-    check_destination(args.output, args.file, args.prices, args.forward, args.usage)
+    check_destination(
+        args.output, args.file, args.prices, args.forward, args.usage, *supply_files(args)
+    )
     if args.file and not is_item_file(args.file):
         importlib.import_module("sensitivity.cli.table").run(args)
     elif args.output and not is_page(args.output):
         raise ValueError(
             "For one item, --output writes a page: end its name in .html, or use --json."
         )
-    elif any(
+    elif any(supply_files(args)) or any(
         getattr(args, name)
         for name in (
             "file",
@@ -108,7 +112,7 @@ def _solve(
     rule, errors = current_rule(args.current_rule, given), errors or {}
     if rule and not get_model(model_options(args)["model"]).exact:
         raise ValueError("--current-rule compares with the best policy. Use the 'optimal' model.")
-    if rule and needs_plan(given.values, given.season):
+    if rule and given.is_planned:
         raise ValueError(
             "--current-rule is for an item that can be ordered at any time, in any amount. To "
             "compare it with a plan, use spotinv backtest with --curves."
@@ -126,7 +130,8 @@ def _solve(
     plan, has_cost = None, not math.isnan(best.solution.cost)
     if given.dated and decision.plan and has_cost:
         ahead = outlook(decision.plan, best.deltas, given.dated.year, resolution)
-        plan = PlanReport(decision.plan, given.dated, ahead, best.deltas, given.labels)
+        contract = contract_outlook(decision.plan, given.dated.year, resolution)
+        plan = PlanReport(decision.plan, given.dated, ahead, best.deltas, given.labels, contract)
     return ItemReport(
         **vars(results),
         decision=decision,
@@ -147,13 +152,14 @@ def _solve(
 def fill_in(given: Given, args: argparse.Namespace) -> tuple[Evidence, dict[str, float]]:
     """Fill the item's open fields from its files. Return too the standard errors of those."""
     demand, of_demand = fill_demand(given, args) if args.usage else (None, {})
-    evidence, errors = fill_market(given, args, needs_plan(given.values, given.season))
+    evidence, errors = fill_market(given, args, given.is_planned)
     return dataclasses.replace(evidence, demand=demand), errors | of_demand
 
 
 def _report_item(args: argparse.Namespace) -> None:
-    if args.prices or args.forward or args.usage:
+    if args.prices or args.forward or args.usage or any(supply_files(args)):
         given = gather(args, args.file)
+        add_supply(given, args)
         current_rule(args.current_rule, given)  # refuse a bad one before any work
         report = _solve(args, given, *fill_in(given, args))
     else:
@@ -180,12 +186,20 @@ def _report_item(args: argparse.Namespace) -> None:
 
 def _draw(path: Path, report: ItemReport) -> None:
     from sensitivity.plots import plot_forward, plot_tornado
-    from sensitivity.reports.drawing import draw_effects, draw_months, draw_path, draw_policy
+    from sensitivity.reports.drawing import (
+        draw_effects,
+        draw_months,
+        draw_path,
+        draw_policy,
+        draw_shares,
+    )
 
     if report.plan:
-        with picture(path, panels=2) as axes:
+        with picture(path, panels=2 + bool(report.plan.contract)) as axes:
             draw_months(report.plan, axes[0])
             draw_effects(report, axes[1])
+            if report.plan.contract:
+                draw_shares(report.plan, axes[2])
         return
     forward = report.market and report.market.forward
     with picture(path, panels=3 + bool(forward)) as axes:

@@ -26,7 +26,9 @@ from sensitivity.cli.inputs import (
 )
 from sensitivity.cli.market import fill_market
 from sensitivity.cli.reading import asked_day, read
+from sensitivity.cli.supply import supplies_by_row, with_supplies
 from sensitivity.cli.usage import demands_by_row
+from sensitivity.decisions.service import WAITING, waiting_cost
 from sensitivity.files.items.doubts import by_rows, doubts
 from sensitivity.files.items.records import Records, read_records
 from sensitivity.files.items.seasons import parse_season
@@ -67,7 +69,7 @@ def _market(
     return taken, 0.0 if args.drift else errors.get("mu", 0.0), notes
 
 
-def _fields(args: argparse.Namespace, records: Records) -> tuple[Items, list[str]]:
+def table_items(args: argparse.Namespace, records: Records) -> tuple[Items, list[str]]:
     """Return every row's fields, after any files of usage and of prices, and notes on those."""
     given, numbers, notes, seasons = Given(), records.numbers, list[str](), dict(records.seasons)
     if args.usage:
@@ -81,15 +83,17 @@ def _fields(args: argparse.Namespace, records: Records) -> tuple[Items, list[str
         notes.append(f"{args.usage.name} gives the demand and its spread where the table does not.")
     if args.season:
         seasons = dict.fromkeys(numbers.index, parse_season(args.season))
-    given.setting = Setting(asked_day(args))
-    planned = numbers.filter(NEED_A_PLAN).notna().any(axis=1) | numbers.index.isin(list(seasons))
+    given.setting, supplies = Setting(asked_day(args)), supplies_by_row(args, records)
+    dated = [*seasons, *(row for row, supply in supplies.items() if supply)]
+    planned = numbers.filter(NEED_A_PLAN).notna().any(axis=1) | numbers.index.isin(dated)
     drift_error = 0.0
     if args.prices or args.forward:
         taken, drift_error, said = _market(args, records, given, planned.all())
         numbers, notes = numbers.assign(**taken), notes + said
+    numbers = with_supplies(numbers, records, supplies, given.setting.day)
     if planned.any():
         notes.append(
-            f"{counted(planned.sum(), 'item')} with a review period, a season or terms "
+            f"{counted(planned.sum(), 'item')} with a review period, a season or terms of supply "
             f"{'is' if planned.sum() == 1 else 'are'} planned on dates. The cost of such an item "
             "is to the horizon in its row, and that of any other is for ever."
         )
@@ -106,7 +110,12 @@ def _fields(args: argparse.Namespace, records: Records) -> tuple[Items, list[str
         in_money = numbers.pop(SHARE) * numbers["y_bar"]
         numbers["holding_cost"] = numbers["holding_cost"].fillna(in_money)
         notes.append(INTEREST_ON_TOP)
-    items = Items(numbers, planned, seasons, given.setting, drift_error)
+    if "stockout_cost" in numbers:
+        unpriced = numbers["stockout_cost"].notna() & numbers.filter(SHORTAGE).isna().all(axis=1)
+        if unpriced.any():
+            numbers.loc[unpriced, "shortage_cost"] = waiting_cost(numbers)
+            notes.append(WAITING)
+    items = Items(numbers, planned, seasons, given.setting, drift_error, supplies)
     # The reading has its own doubts. These are about what the other files brought to each row.
     before = records.numbers.to_dict("index")
     later = {
@@ -120,6 +129,17 @@ def _fields(args: argparse.Namespace, records: Records) -> tuple[Items, list[str
     return items, [*notes, *by_rows(later)]
 
 
+def read_table_of_items(args: argparse.Namespace) -> Records:
+    """Read the command's table, and say how."""
+    stated, labels = flagged(args)
+    shared = {"mapped": mapping(args), "labels": labels, "stated": stated}
+    records = read(
+        read_records, "items", args.file, args, tuple(INPUTS), date_order=args.date_order, **shared
+    )
+    show_reading(records.reading)
+    return records
+
+
 def run(args: argparse.Namespace) -> None:
     """Solve an item a row, and write the table or its overview."""
     if args.plot or args.current_rule:
@@ -127,15 +147,14 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"{option} is for one item, not a table. Give a .toml file or flags.")
     if args.output and not is_page(args.output):
         check_table_path(args.output)
-    stated, labels = flagged(args)
-    shared = {"mapped": mapping(args), "labels": labels, "stated": stated}
-    records = read(read_records, "items", args.file, args, tuple(INPUTS), **shared)
-    show_reading(records.reading)
-    items, notes = _fields(args, records)
+    records = read_table_of_items(args)
+    items, notes = table_items(args, records)
     note(*notes)
 
     options = model_options(args)
-    frame, summary = solve_table(records, items, field_list(args.wrt, items.numbers), **options)
+    wrt = field_list(args.wrt, items.numbers)
+    frame, summary, doubted = solve_table(records, items, wrt, **options)
+    note(*doubted)
     if args.output and is_page(args.output):
         from sensitivity.reports.page import table_page
 

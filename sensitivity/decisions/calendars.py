@@ -17,11 +17,20 @@ _MOST_DOUBLINGS = 3
 _LEAST_STEPS = 12
 
 
-def order_cycle(params: Params) -> float:
+def order_cycle(params: Params, breaks: tuple[Numeric, Numeric] | None = None) -> float:
     """Return about how long an order lasts: the economic quantity, within the terms and store."""
     p = params.filled()
-    economic = math.sqrt(2 * p.fixed_cost * p.demand_rate / (p.holding_cost + p.alpha * p.y_bar))
-    most = min(economic, p.capacity, p.max_order or math.inf)
+    carrying = p.holding_cost + p.alpha * p.y_bar
+    economic, with_freight = (
+        math.sqrt(2 * (p.fixed_cost + freight) * p.demand_rate / carrying)
+        for freight in (0.0, p.truck_cost or 0.0)
+    )
+    economic = max(economic, min(with_freight, p.truck_size or 0.0))
+    for size, discount in zip(*breaks or (), strict=True):
+        if discount * p.y_bar * p.demand_rate > carrying * size / 2:
+            economic = max(economic, size)
+    keeps = (p.shelf_life or math.inf) * p.demand_rate
+    most = min(economic, p.capacity, p.max_order or math.inf, keeps)
     return max(most, p.min_order or 0.0, p.pack_size or 0.0) / p.demand_rate
 
 
@@ -65,13 +74,14 @@ def choose_calendar(
     year: float = 1.0,
     season: Sequence[float] | None = None,
     forward: tuple[Numeric, Numeric] | None = None,
+    breaks: tuple[Numeric, Numeric] | None = None,
 ) -> Calendar:
     """Return a calendar of a `year`, doubled until its end should not bear on today."""
     steps = max(round(year / period), _LEAST_STEPS)
     longest = steps * period * 2**_MOST_DOUBLINGS
-    calendar = Calendar(period, steps, forward)
+    calendar = Calendar(period, steps, forward, breaks=breaks)
     ahead, hoarding = _buying_ahead(params, calendar, np.linspace(0, longest, 1000))
-    needed = _AHEAD * ahead + _CYCLES * order_cycle(params) + (params.lead_time or 0.0)
+    needed = _AHEAD * ahead + _CYCLES * order_cycle(params, breaks) + (params.lead_time or 0.0)
     needed = max(needed, hoarding) if hoarding < longest else needed  # then no horizon would do
     while steps * period < min(needed, longest):
         steps *= 2

@@ -50,6 +50,7 @@ class Decision(Displayed):
         The share of demand that today's (s, S) meets from the shelf.
     ladder
         For prices around today's: ``price``, ``s``, ``S``, and the ``order`` from today's stock.
+        With a contract, the ``take`` too.
     notes
         What to beware of, such as a close choice, as sentences.
     plan
@@ -91,7 +92,7 @@ def decide_rows(
     def reordering(moved: Params, active: Numeric) -> tuple[Numeric, Numeric, Numeric]:
         known = np.isclose(moved.y_bar, rows.y_bar, rtol=1e-12) & ~np.isnan(found.ds)
         now = Answers(*np.where(known, found, solver(moved, active & ~known)))
-        return now.status, now.s, now.ds
+        return now.status, now.s - np.nan_to_num(now.take_now), now.ds
 
     # Without a lead time, lumps or a reason to buy ahead, s is negative at every price.
     possible = ~np.isnan(found.order_now) & ((rows.stock < 0) | (not rows.is_basic))
@@ -127,7 +128,8 @@ def _rungs(params: Params, trigger: float) -> np.ndarray:
 
 def _ladder(params: Params, prices: np.ndarray, solver: RowSolver) -> pd.DataFrame:
     found = solver(params.replace(y_bar=prices))
-    return pd.DataFrame({"price": prices, "s": found.s, "S": found.S, "order": found.order_now})
+    rungs = pd.DataFrame({"price": prices, "s": found.s, "S": found.S, "order": found.order_now})
+    return rungs if params.contract_price is None else rungs.assign(take=found.take_now)
 
 
 def decide(

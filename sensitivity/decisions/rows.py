@@ -30,6 +30,7 @@ class Answers(NamedTuple):
     ds: np.ndarray
     dS: np.ndarray
     trigger: np.ndarray
+    take_now: np.ndarray
 
     @classmethod
     def of(cls, rows: Params, found: Results, by: int | None) -> "Answers":
@@ -40,7 +41,7 @@ class Answers(NamedTuple):
         known = solution.s, solution.S, solution.cost, solution.status, order, wait, np.nan
         slopes = (np.nan if by is None else found.jacobian[..., level, by] for level in (0, 1))
         trigger = np.nan if found.trigger is None else found.trigger * rows.y_bar
-        return cls(*np.broadcast_arrays(*known, *slopes, trigger))
+        return cls(*np.broadcast_arrays(*known, *slopes, trigger, 0.0))
 
 
 class RowSolver(NamedTuple):
@@ -96,7 +97,8 @@ def _answer(problem: Problem, by: str) -> Answers:
         return answer
     plan = Plan.of(problem.params, problem.model, found)
     likely = np.append(plan.times[np.cumsum(plan.orders) >= 0.5], np.nan)[0]
-    return answer._replace(order_now=plan.order_now, time_to_order=likely, fill_rate=plan.service)
+    today = {"order_now": plan.order_now, "take_now": plan.take_now}
+    return answer._replace(**today, time_to_order=likely, fill_rate=plan.service)
 
 
 def one_by_one(model: str | Model, resolution: int) -> RowSolver:

@@ -25,11 +25,16 @@ from spotinv_jax.fields import NO_LIMIT
 # Multiples of the newsvendor's shortage cost to try after it. Below it, the search bisects.
 _FACTORS = np.array([2.0, 8.0, 100.0, 1e5])
 _LOWEST = 1e-3
+_LIMITS = "capacity", "max_order", "shelf_life"
 _NUDGE = 1e-4  # of the shortage cost, to find how the fill rate moves with s and S
 
 WITHOUT_DRIFT = (
     "Buying ahead of the rising price meets the service level at any shortage cost, so the "
     "shortage cost is the one that meets it with mu = 0."
+)
+WAITING = (
+    "There is a cost for each unit short, and none for the time that it waits. That is taken to "
+    "cost as much as carrying the unit. A shortage_cost or a service_level changes it."
 )
 
 
@@ -49,7 +54,7 @@ def level_problem(level: float) -> str:
 
 def unreachable(fields: Mapping[str, float], level: float) -> str:
     """Say why no shortage cost was found for one item."""
-    limits = [name for name in ("capacity", "max_order") if fields.get(name, np.nan) < NO_LIMIT]
+    limits = [name for name in _LIMITS if fields.get(name, np.nan) < NO_LIMIT]
     if not limits:
         return f"No shortage cost was found that gives a service level of {100 * level:g}%."
     return (
@@ -75,6 +80,10 @@ def _usual(rows: Params, model: str | Model) -> Params:
 @np.errstate(invalid="ignore", divide="ignore")  # an invalid row is NaN throughout
 def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied:
     """Find the shortage cost at which each of the flat `rows` has the fill rate `level`."""
+    if isinstance(model := solver.model, Calendar) and model.open_orders:
+        # An order that is late says nothing of what a shortage costs, so it counts as delivered.
+        times, quantities = model.open_orders
+        solver = one_by_one(model.replace(open_orders=(0 * times, quantities)), solver.resolution)
     full, usual = rows.filled(), _usual(rows, solver.model)
 
     def surplus(items: Params, log_cost: np.ndarray, active: np.ndarray) -> tuple[Numeric, Numeric]:
@@ -102,6 +111,11 @@ def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied
     carrying = usual.holding_cost + np.maximum(interest - usual.mu * usual.y_bar, interest / 10)
     guess = np.log(carrying * level / (1 - level) + interest)
     ends = guess + np.log(_LOWEST), guess[:, None] + np.log(_FACTORS)
+    if isinstance(model, Calendar) and (
+        model.leftover is not None or rows.stockout_cost is not None
+    ):
+        # The level may be met at any cost. A shortage then costs what carrying the unit does.
+        ends = np.log(carrying + interest), ends[1]
     root = first_root(functools.partial(surplus, usual), *ends, guess, True, solver.tolerance(rows))
     return Implied(np.exp(root), ahead)
 
@@ -164,3 +178,11 @@ def with_service_level(
         warnings.warn(WITHOUT_DRIFT, stacklevel=2)
     cost = found.shortage_cost.reshape(shape)
     return params.replace(shortage_cost=cost if shape else float(cost))
+
+
+def waiting_cost(fields: Mapping[str, Numeric]) -> Numeric:
+    """Return the shortage cost of an item that gives only a cost for each unit short.
+
+    It is the cost of carrying a unit. With much less, a backlog would be a cheap loan.
+    """
+    return fields["holding_cost"] + fields["alpha"] * fields["y_bar"]

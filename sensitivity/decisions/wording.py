@@ -9,9 +9,9 @@ import numpy as np
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity._common.formatting import counted
 from sensitivity._common.items import time_between_orders
-from spotinv_jax import Status
+from spotinv_jax import Params, Status
 from spotinv_jax._core.display import Section
-from spotinv_jax.extend import highest_level
+from spotinv_jax.extend import Breaks, Numeric, highest_level, trucks
 
 if TYPE_CHECKING:
     from sensitivity.decisions.decision import Decision
@@ -22,16 +22,50 @@ def action(decision: "Decision", labels: Labels) -> str:
     solution = decision.solution
     if math.isnan(decision.order_now):
         return f"No decision. {Status(solution.status).message}"
-    if decision.order_now > 0:
-        p, order = decision.params, decision.order_now
-        lead = decision.plan.calendar.elapsed(p.lead_time or 0.0) if decision.plan else p.lead_time
-        fills = bool(highest_level(p.replace(lead_time=lead)) * (1 - 1e-6) <= p.stock + order)
-        text = f"Order {labels.order(order, p.given())} now"
-        if p.pack_size and p.pack_size != 1:
-            lots = counted(round(order / p.pack_size), "lot")
-            text += f" ({lots} of {figure(p.pack_size, digits=12)})"
-        return f"{text}{', which fills the store' * fills}."
-    return "Wait: do not order today."
+    plan, p, order = decision.plan, decision.params, decision.order_now
+    take = plan.take_now if plan else 0.0
+    taking = f"Take {labels.quantity(take)} on the contract" if take else ""
+    if not order > 0:
+        return f"{taking}, and order nothing more today." if take else "Wait: do not order today."
+    lead = plan.calendar.elapsed(p.lead_time or 0.0) if plan else p.lead_time
+    late = (
+        np.dot(plan.calendar.open_orders[0] > (p.lead_time or 0.0), plan.calendar.open_orders[1])
+        if plan and plan.calendar.open_orders
+        else 0.0
+    )
+    fills = highest_level(p.replace(lead_time=lead)) * (1 - 1e-6) <= p.stock + take + order - late
+    details = ", ".join(order_details(order, p, plan.calendar.breaks if plan else None, labels))
+    size = (
+        labels.order(order, p.given())
+        if not details
+        else labels.quantity(order, digits=12 if p.pack_size else 5)
+    )
+    text = f"{taking}, and order {size} now" if take else f"Order {size} now"
+    text += f" ({details})" if details else ""
+    text += ", which fills the store." if fills else "."
+    return text + (" Take nothing on the contract." if p.contract_max and not take else "")
+
+
+def order_details(
+    order: float, params: Params, breaks: tuple[Numeric, Numeric] | None, labels: Labels
+) -> list[str]:
+    """Return the lots of an order above zero, its break, and its trucks."""
+    found = []
+    if params.pack_size and params.pack_size != 1:
+        lots = counted(round(order / params.pack_size), "lot")
+        found.append(f"{lots} of {figure(params.pack_size, digits=12)}")
+    if breaks:
+        reached = [size for size in breaks[0] if order >= size * (1 - 1e-9)]
+        price = params.y_bar * (1 - Breaks(*breaks).discount(np.float64(order)))
+        at = (
+            f"at the break of {figure(reached[-1], digits=9)}"
+            if reached
+            else "below the first break"
+        )
+        found.append(f"{at}, for {labels.money(price, digits=6)} each")
+    if params.truck_size:
+        found.append(f"in {counted(int(trucks(np.float64(order), params.truck_size)), 'truck')}")
+    return found
 
 
 def _timing(decision: "Decision", labels: Labels) -> str:
@@ -76,14 +110,19 @@ def _trigger(decision: "Decision", labels: Labels) -> str:
 
 
 def headline(
-    decision: "Decision", labels: Labels, title: str = "Decision", cautions: Sequence[str] = ()
+    decision: "Decision",
+    labels: Labels,
+    title: str = "Decision",
+    cautions: Sequence[str] = (),
+    urgent: Sequence[str] = (),
 ) -> Section:
-    """Return the report's first lines."""
-    lines = [action(decision, labels)]
+    """Return the report's first lines. What is `urgent` comes before the decision."""
+    lines = [*urgent, action(decision, labels)]
     if not math.isnan(decision.order_now):
         lines += [_timing(decision, labels), _trigger(decision, labels)]
     if not math.isnan(decision.fill_rate):
-        lines.append(f"Expect to meet {percent(decision.fill_rate)} of demand from the shelf.")
+        since = "Once an order placed today can arrive, expect" if urgent else "Expect"
+        lines.append(f"{since} to meet {percent(decision.fill_rate)} of demand from the shelf.")
     return Section(title, lines, notes=cautions)
 
 
@@ -98,6 +137,7 @@ def ladder(decision: "Decision", labels: Labels) -> Section:
     rows = [
         [
             labels.money(rung.price, digits=6) + " (today)" * (i == today),
+            *([figure(rungs["take"][i], digits=3)] if "take" in rungs else []),
             "wait" if rung.order == 0 else figure(rung.order, digits=12 if params.pack_size else 3),
             level(rung.s),
             level(rung.S),
@@ -105,7 +145,13 @@ def ladder(decision: "Decision", labels: Labels) -> Section:
         for i, rung in enumerate(rungs.itertuples())
     ]
     title = f"Price ladder, from a stock of {labels.quantity(params.stock, digits=6)}"
-    header = "at a price of", "order", "s (reorder at)", "S (up to)"
+    header = (
+        "at a price of",
+        *(["take"] if "take" in rungs else []),
+        "order",
+        "s (reorder at)",
+        "S (up to)",
+    )
     quoted = decision.plan and decision.plan.calendar.forward
     notes = ["Only today's price changes here: the forward curve stays as quoted."] * bool(quoted)
     return Section(title, header=header, rows=rows, notes=notes, marked=today)

@@ -1,5 +1,6 @@
 """Recognising a field however it was named, and the unit that stands with its name."""
 
+import contextlib
 import functools
 import re
 import unicodedata
@@ -22,7 +23,14 @@ _SYMBOLS = {
     "reorder_point": "s",
     "order_up_to": "S",
 }
-NEED_A_PERIOD = ("demand_rate", "demand_sd", "lead_time", "review_period")
+NEED_A_PERIOD = (
+    "demand_rate",
+    "demand_sd",
+    "lead_time",
+    "lead_time_sd",
+    "shelf_life",
+    "review_period",
+)
 """The fields whose header, or a column beside it, is expected to name a period."""
 
 LABELS = ("unit", "currency", "time_unit")
@@ -34,6 +42,8 @@ _DEMAND, _SPREAD = (
     "(?:sd|std?(?: ?dev)?|stddev|(?:standard )?deviation|spread)",
 )
 _COST, _MIN, _MAX = "(?:costs?|charge|fee)", "min(?:imum)?", "max(?:imum)?"
+_LEAD, _TRUCK = "(?:lead ?time|delivery time|lt)", "(?:truck(?: ?load)?|lorry)"
+_VOLUME = "(?: volume| qty| quantity)"
 _EVERYDAY = {
     "y_bar": "(?:(?:unit|purchase|spot|buy(?:ing)?|cost|market) )?price|(?:unit|purchase|"
     "standard|item) cost"
@@ -63,6 +73,21 @@ _EVERYDAY = {
     "pack_size": "(?:order|lot|purchase) multiples?|multiples?|(?:pack|lot|case) size|case pack",
     "review_period": "review (?:period|interval|cycle)|order interval",
     "premium": "(?:price )?premium",
+    "lead_time_sd": f"{_LEAD} (?:{_SPREAD}|variability)|{_SPREAD}(?: of)? {_LEAD}",
+    "shelf_life": "shelf ?life",
+    "truck_size": f"{_TRUCK} (?:size|capacity)|(?:full )?truck ?load(?: size)?|ftl",
+    "truck_cost": f"(?:freight|{_COST}|freight {_COST})(?: per |/| / ){_TRUCK}|"
+    f"{_TRUCK} (?:{_COST}|freight)",
+    "contract_price": "(?:contract(?:ed)?|strike) price",
+    "contract_min": f"contract {_MIN}{_VOLUME}?|{_MIN} (?:contract|take){_VOLUME}?|"
+    f"take or pay{_VOLUME}?",
+    "contract_max": f"contract {_MAX}{_VOLUME}?|{_MAX} (?:contract|take){_VOLUME}?",
+    "contract_volume": f"(?:contract(?:ed)?|committed){_VOLUME}",
+}
+# With a period in their unit, these are charged while the unit waits, and are a shortage_cost.
+_FOR_EACH_UNIT_SHORT = {
+    "stockout_cost": f"(?:stock ?out|lost sales?) (?:{_COST}|penalty)|lost margin|"
+    f"(?:shortage )?(?:{_COST}|penalty(?: cost)?) (?:per|for each) unit short",
 }
 _BRACKETS = re.compile(r"\(.*\)|\[.*\]|\bin\s*%")
 
@@ -113,10 +138,12 @@ def heading(label: str, known: Collection[str]) -> Heading | None:
 def _heading(label: str, known: tuple[str, ...]) -> Heading | None:
     inside, outside = " ".join(_BRACKETS.findall(label)), _BRACKETS.sub(" ", label)
     if (name := canonical(label)) in known:
-        return Heading(name, " ".join([inside, *re.findall("[%$€£¥₹¢]", outside)]).strip(), True)
+        unit = " ".join([inside, *re.findall("[%$€£¥₹¢]", outside)]).strip()
+        return _once_or_by_time(Heading(name, unit, True))
     text = " ".join(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|[_.-]", " ", outside).split())
     text = re.sub(r"(?<=\w)%", " %", text)
     for name, pattern in (
+        *_FOR_EACH_UNIT_SHORT.items(),
         *_EVERYDAY.items(),
         *((x, x.replace("_", " ")) for x in known if len(x) > 1),
     ):
@@ -126,9 +153,17 @@ def _heading(label: str, known: tuple[str, ...]) -> Heading | None:
             rest = f"{text[: match.start()]} {text[match.end() :]}"
             rest = re.sub(f"(?i){_DEMAND}", "", rest) if name == "demand_sd" else rest
             # Any word but a unit makes it something else, as in "safety stock" or "list price".
-            if _is_unit(rest, found.field):
-                return found._replace(unit=f"{rest.strip()} {inside}".strip())
+            if _is_unit(rest, "shortage_cost" if name == "stockout_cost" else found.field):
+                return _once_or_by_time(found._replace(unit=f"{rest.strip()} {inside}".strip()))
     return None
+
+
+def _once_or_by_time(said: Heading) -> Heading:
+    """Take a cost for each unit short for a shortage_cost, if its unit names a period."""
+    with contextlib.suppress(UnitError):
+        if said.name == "stockout_cost" and parse_unit(said.unit, "shortage_cost").time:
+            return Heading("shortage_cost", said.unit, False)
+    return said
 
 
 def _is_unit(text: str, field: str) -> bool:

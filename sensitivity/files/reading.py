@@ -89,7 +89,7 @@ class Reading(Displayed):
     Attributes
     ----------
     kind, file
-        ``"items"``, ``"usage"``, ``"prices"`` or ``"curves"``, and the file's name.
+        What it holds, such as ``"items"``, ``"usage"`` or ``"prices"``, and the file's name.
     rows, left_out
         How many rows were used, and how many were left out for each reason.
     columns

@@ -17,7 +17,7 @@ from sensitivity.files.text import decode, naming, read_bytes
 from spotinv_jax.fields import suggest
 
 VERSION = 1
-KINDS = ("items", "usage", "prices", "curves")
+KINDS = ("items", "usage", "prices", "curves", "breaks", "open-orders", "forecast")
 OPTIONS = ("sheet", "encoding", "decimal", "date_order", *LABELS)
 UNUSED = "none"
 """The field of a column that is not used."""

@@ -30,6 +30,11 @@ def key(text: object) -> str:
     return _key(str(text))
 
 
+def code_key(code: object) -> str:
+    """Like `key`, and without the leading zeros that a spreadsheet may have dropped."""
+    return key(code).lstrip("0") or "0" if key(code).isdigit() else key(code)
+
+
 def labels(cells: pd.Series) -> pd.Series:
     """Return a column of labels, cleaned, with each ditto mark read as the label above it."""
     cleaned = each_distinct(cells, clean)

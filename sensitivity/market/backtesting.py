@@ -20,12 +20,12 @@ from sensitivity.market.on_curves import backtest_on_curves
 from sensitivity.market.outcome import Backtest
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Params, Status
-from spotinv_jax.extend import DEFAULT_RESOLUTION, check_fits_store, whole_curve
-from spotinv_jax.fields import TERMS, field_names
+from spotinv_jax.extend import DEFAULT_RESOLUTION, Numeric, check_fits_store, whole_curve
+from spotinv_jax.fields import SUPPLY, TERMS, field_names
 
 FITTED = ("mu", "sigma", *REVERSION)
 NEEDS_CURVES = (
-    "An item with a review period, a season or a supplier's terms is planned on dates, and its "
+    "An item with a review period, a season or terms of supply is planned on dates, and its "
     "back-test needs the curves of each day (--curves)."
 )
 _WARM_UP_YEARS = 5.0
@@ -67,6 +67,8 @@ def backtest(
     futures_cost: float = 0.0002,
     season: Sequence[float] | None = None,
     delay: int = 0,
+    breaks: tuple[Numeric, Numeric] | None = None,
+    open_orders: tuple[Numeric, Numeric] | None = None,
 ) -> Backtest:
     """Replay a history, and compare the best policy with the order-quantity formula.
 
@@ -107,6 +109,8 @@ def backtest(
         price; and twelve factors of the demand, from January on.
     delay
         Decide on prices that are at least this many days old, and trade at the day's own.
+    breaks, open_orders
+        With `curves`: as for a `Calendar`. The times are in years from the first day.
 
     Returns
     -------
@@ -141,8 +145,15 @@ def backtest(
             season=season,
             start=start,
             delay=delay,
+            breaks=breaks,
+            open_orders=open_orders,
         )
-    if season is not None or TERMS.keys() & params.given().keys():
+    if (
+        season is not None
+        or breaks
+        or open_orders
+        or (TERMS | SUPPLY).keys() & params.given().keys()
+    ):
         raise ValueError(NEEDS_CURVES)
     params, _ = one_item(params, "optimal", resolution, "backtest")
     dates, prices = checked_history(history)

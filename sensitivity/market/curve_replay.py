@@ -16,6 +16,7 @@ from sensitivity.decisions.calendars import order_cycle, seasons_from
 from sensitivity.files.curves.reading import Curves
 from sensitivity.files.reading import Doubt
 from sensitivity.market.hedging import by_contract
+from sensitivity.market.replay import PLAIN, Delivery
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax.extend import pose, solve_vectors
@@ -130,18 +131,29 @@ def describe_gaps(
 
 
 def calendars(
-    params: Params, days: np.ndarray, period: float, season: Sequence[float] | None
+    params: Params,
+    days: np.ndarray,
+    period: float,
+    season: Sequence[float] | None,
+    delivery: Delivery = PLAIN,
 ) -> list[Calendar]:
-    """Return each day's calendar, without its curve. The horizon outlasts a full store."""
+    """Return each day's calendar, without its curve. The horizon outlasts a full store.
+
+    Open orders are timed from the first day.
+    """
     lasts = min((params.capacity or 0.0) / params.demand_rate, _LONGEST_STORE)
     steps = max(
-        round(max(lasts + _CYCLES * order_cycle(params), _LEAST_HORIZON) / period), _LEAST_STEPS
+        round(max(lasts + _CYCLES * order_cycle(params, delivery.breaks), _LEAST_HORIZON) / period),
+        _LEAST_STEPS,
     )
     span = steps * period + (params.lead_time or 0.0)
-    return [
-        Calendar(period, steps, demand=seasons_from(day, season, span, 1.0) if season else None)
-        for day in days
-    ]
+
+    def on(day: np.datetime64) -> Calendar:
+        due, demand = delivery.open_orders, seasons_from(day, season, span, 1.0) if season else None
+        due = due and (np.maximum(due[0] - (day - days[0]) / YEAR, 0), due[1])
+        return Calendar(period, steps, demand=demand, breaks=delivery.breaks, open_orders=due)
+
+    return list(map(on, days))
 
 
 def first_orders(
@@ -152,8 +164,8 @@ def first_orders(
     demand: np.ndarray,
     resolution: int,
     progress: bool,
-) -> dict[str, np.ndarray]:
-    """Return what the plan orders on each review date, on the curve and on a flat one.
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Return what the plan takes and orders on each review date, on the curve and on a flat one.
 
     `demand` is that up to the next date. An order is NaN if its plan could not be solved. A plan
     gives today's order from any stock, so all dates can be solved at once.
@@ -169,13 +181,15 @@ def first_orders(
             plans.append(Plan.of(today, calendar, jax.tree.map(np.asarray, found)))
         return plans
 
-    orders, stock = np.zeros((len(dated), 2)), np.full(2, params.stock, float)
+    (takes, orders), stock = np.zeros((2, len(dated), 2)), np.full(2, params.stock, float)
     with progress_bar(len(dated), "dates", progress) as bar:
         for date, plans in enumerate(in_order(both, range(len(dated)), worker_count())):
             orders[date] = [plan.order_from(x) for plan, x in zip(plans, stock, strict=True)]
-            stock += np.nan_to_num(orders[date]) - demand[date]
+            takes[date] = [plan.take_from(x) for plan, x in zip(plans, stock, strict=True)]
+            stock += takes[date] + np.nan_to_num(orders[date]) - demand[date]
             bar.update()
-    return dict(zip(("optimal", "flat"), orders.T, strict=True))
+    names = "optimal", "flat"
+    return dict(zip(names, takes.T, strict=True)), dict(zip(names, orders.T, strict=True))
 
 
 def hedge(

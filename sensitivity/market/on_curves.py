@@ -18,6 +18,7 @@ from sensitivity.files.prices import PriceHistory
 from sensitivity.market import curve_replay, replay
 from sensitivity.market.outcome import Backtest
 from spotinv_jax import Calendar, Params
+from spotinv_jax.extend import Numeric
 
 _DAY = np.timedelta64(1, "D")
 _RANKS = (
@@ -87,9 +88,12 @@ def backtest_on_curves(
     resolution: int,
     progress: bool,
     delay: int,
+    breaks: tuple[Numeric, Numeric] | None,
+    open_orders: tuple[Numeric, Numeric] | None,
 ) -> Backtest:
     """Do the work of `backtest`, where it is given `curves`."""
-    params, _ = one_item(params, Calendar(1, 1, ([1], [1])), resolution, "backtest")
+    checked = Calendar(1, 1, ([1], [1]), breaks=breaks, open_orders=open_orders)
+    params, _ = one_item(params, checked, resolution, "backtest")
     if not 0 <= futures_cost < 1:
         raise ValueError(f"futures_cost is {futures_cost}, but must be a share, such as 0.0002.")
     season = None if season is None else parse_season(" ".join(map(str, season)))
@@ -105,7 +109,9 @@ def backtest_on_curves(
     quotes = curve_replay.quotes_on(curves, seen, days[reviews])
     notes += curve_replay.describe_gaps(curves, days[reviews], quotes, spot)
     item = params.replace(y_bar=price[0])
-    dated = curve_replay.calendars(item, days[reviews], review_period, season)
+    lead = replay.draw_lead_times(params, YEARS["day"], demand.size, seed)
+    delivery = replay.Delivery(checked.breaks, checked.open_orders, reviews, review_period, lead)
+    dated = curve_replay.calendars(item, days[reviews], review_period, season, delivery)
     if item.capacity is None:
         item = item.replace(
             capacity=max(
@@ -115,26 +121,32 @@ def backtest_on_curves(
         )
         notes.append(f"No capacity is given, so the plans hold at most {item.capacity:,.4g}.")
     between = np.add.reduceat(demand, reviews)
-    planned = curve_replay.first_orders(item, dated, spot, quotes, between, resolution, progress)
+    taken, planned = curve_replay.first_orders(
+        item, dated, spot, quotes, between, resolution, progress
+    )
     if (failed := np.isnan([*planned.values()]).any(axis=0)).any():
         notes.append(
             f"On {counted(failed.sum(), 'review date')}, a plan could not be solved, and ordered "
             f"nothing: {examples(list(days[reviews][failed]))}."
         )
 
-    orders = {
-        name: np.bincount(reviews, np.nan_to_num(x), demand.size) for name, x in planned.items()
-    }
+    takes, orders = (
+        {name: np.bincount(reviews, np.nan_to_num(x), demand.size) for name, x in each.items()}
+        for each in (taken, planned)
+    )
+    timeline = replay.Timeline(YEARS["day"], price, demand)
     delayed = replay.known_at(history.dates, history.prices, days[:-1] - delay * _DAY)
     rules = {"eoq": textbook_rule(params.replace(y_bar=delayed))}
     for name, (s, S) in (rules | ({"current": current_rule} if current_rule else {})).items():
-        orders[name] = replay.place_orders(params, *np.broadcast_arrays(s, S, demand))
+        low, high, _ = np.broadcast_arrays(s, S, demand)
+        takes[name], orders[name] = replay.follow_rule(params, low, high, timeline, delivery)
     hedges = None
     if curves.named:
         # Futures are traded only on a day that has its own quotes, and are held in between.
         trades = reviews[quoted[reviews]]
         stocks = {
-            n: (params.stock + np.cumsum(x - demand) + demand)[trades] for n, x in orders.items()
+            n: (params.stock + np.cumsum(x + takes[n] - demand) + demand)[trades]
+            for n, x in orders.items()
         }
         calendars = [x for x, day in zip(dated, reviews, strict=True) if quoted[day]]
         own = curve_replay.quotes_on(curves, days[trades], days[trades])
@@ -145,7 +157,19 @@ def backtest_on_curves(
     else:
         notes.append(_RANKS)
 
-    timeline = replay.Timeline(YEARS["day"], price, demand)
+    if has_contract := params.contract_price is not None:
+        notes.append(
+            "The contract holds for the whole test, at its one price. Each rule takes its minimum, "
+            "and more only while the spot price is higher."
+        )
     fits = pd.DataFrame({"date": days[:0].astype("datetime64[s]"), "problem": ""})
-    result = Backtest.of(params, days[:-1].astype("datetime64[s]"), timeline, orders, fits)
+    result = Backtest.of(
+        params,
+        days[:-1].astype("datetime64[s]"),
+        timeline,
+        orders,
+        fits,
+        takes if has_contract else None,
+        delivery,
+    )
     return dataclasses.replace(result, hedges=hedges, notes=tuple(notes))

@@ -9,7 +9,7 @@ import pandas as pd
 from sensitivity._common.figures import Labels
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market import wording
-from sensitivity.market.replay import Timeline, keep_books
+from sensitivity.market.replay import PLAIN, Delivery, Timeline, keep_books
 from sensitivity.market.significance import Saving
 from spotinv_jax import Params
 from spotinv_jax._core.display import Displayed, Section
@@ -43,6 +43,8 @@ class Backtest(Displayed):
         quantity ``sold``, its ``price``, its ``gain`` by the next review, and the trade's ``fee``.
     notes
         What was missing or unusual in the prices, as sentences.
+    contracted
+        With a contract, how much each policy took on it. `orders` has only the spot orders.
     """
 
     cost: dict[str, float]
@@ -54,6 +56,7 @@ class Backtest(Displayed):
     history: PriceHistory
     hedges: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
+    contracted: dict[str, float] | None = None
 
     @classmethod
     def of(
@@ -63,9 +66,14 @@ class Backtest(Displayed):
         timeline: Timeline,
         orders: dict[str, np.ndarray],
         fits: pd.DataFrame,
+        takes: dict[str, np.ndarray] | None = None,
+        delivery: Delivery = PLAIN,
     ) -> "Backtest":
-        """Add up the books of each policy's `orders`."""
-        books = {name: pd.DataFrame(keep_books(params, timeline, x)) for name, x in orders.items()}
+        """Add up the books of each policy's `orders`, and its `takes` on any contract."""
+        books = {
+            name: pd.DataFrame(keep_books(params, timeline, x, (takes or {}).get(name), delivery))
+            for name, x in orders.items()
+        }
         met = {name: book.pop("met").sum() for name, book in books.items()}
         year = pd.Index(times.astype("datetime64[Y]").astype(int) + 1970, name="year")
         by_year = pd.DataFrame({n: b.sum(axis=1).groupby(year).sum() for n, b in books.items()})
@@ -84,6 +92,7 @@ class Backtest(Displayed):
             orders=pd.concat(placed, ignore_index=True),
             fits=fits,
             history=PriceHistory(times, price),
+            contracted={name: float(x.sum()) for name, x in takes.items()} if takes else None,
         )
 
     @property
@@ -156,6 +165,7 @@ class Backtest(Displayed):
             name: getattr(self, name)
             for name in ("cost", "saving", "saving_error", "breakdown", "fill_rate", "notes")
         } | {"against": {rival: self._figures(rival) for rival in self.rivals}}
+        totals |= {"contracted": self.contracted} if self.contracted else {}
         if self.curves:
             years = {
                 "saving": self.saved_by_year("flat"),

@@ -9,22 +9,26 @@ import numpy as np
 from sensitivity._common.figures import Labels, percent
 from sensitivity.decisions.calendars import choose_calendar, default_period
 from sensitivity.files.curves.reading import ForwardCurve
+from sensitivity.files.supply.supply import NO_SUPPLY, Supply
 from sensitivity.market.forward import unit_doubt
 from sensitivity.market.quoted import Quoted, unexplained_gap
+from sensitivity.market.supplied import forecast_on, open_orders_on
 from spotinv_jax import Calendar, Params
 from spotinv_jax.extend import pose
-from spotinv_jax.fields import TERMS
+from spotinv_jax.fields import SUPPLY, TERMS
 
-NEED_A_PLAN = ("review_period", *TERMS)
+NEED_A_PLAN = ("review_period", *TERMS, *SUPPLY)
 PLANS_ARE_OPTIMAL = (
-    "An item with a review_period, a season or a supplier's terms gets a plan, which only the "
-    "'optimal' model makes. Leave out --model, or those fields."
+    "An item with a review_period, a season, a forecast or terms of supply gets a plan, which only "
+    "the 'optimal' model makes. Leave out --model, or those fields."
 )
 
 
-def needs_plan(given: Collection[str], season: Sequence[float] | None) -> bool:
-    """Whether an item with these fields and this season is ordered on dates."""
-    return bool(season) or any(name in given for name in NEED_A_PLAN)
+def needs_plan(
+    given: Collection[str], season: Sequence[float] | None, supply: Supply = NO_SUPPLY
+) -> bool:
+    """Whether an item with these fields, this season and this supply is ordered on dates."""
+    return bool(season or supply) or any(name in given for name in NEED_A_PLAN)
 
 
 class Setting(NamedTuple):
@@ -81,6 +85,7 @@ def on_calendar(
     season: Sequence[float] | None,
     setting: Setting,
     labels: Labels,
+    supply: Supply = NO_SUPPLY,
 ) -> Dated:
     """Choose an item's calendar. `given` may hold its review period and its premium."""
     pose(params, Calendar(1, 1, forward=setting.curve and ([1], [1]))).checked()
@@ -103,5 +108,13 @@ def on_calendar(
             notes += said
         quoted = Quoted.of(setting.curve, premium, year)
     forward = quoted.forward if quoted else None
-    calendar = choose_calendar(params, period, day, year=year, season=season, forward=forward)
+    breaks = supply.discounts(params.y_bar, labels, notes)
+    calendar = choose_calendar(
+        params, period, day, year=year, season=season, forward=forward, breaks=breaks
+    ).replace(open_orders=open_orders_on(day, supply, labels, notes))
+    if supply.forecast is not None:
+        if season:
+            notes.append("The forecast is used in place of the season.")
+        demand = forecast_on(day, supply.forecast, params.demand_rate, year, notes)
+        calendar = calendar.replace(demand=demand, leftover=None if demand[1][-1] else 0.0)
     return Dated(calendar, day, year, quoted, premium, "review_period" not in given, notes)

@@ -105,6 +105,20 @@ def draw_months(report: "PlanReport", ax: Axes) -> None:
         panel.yaxis.set_major_formatter(_PLAIN)
 
 
+def draw_shares(report: "PlanReport", ax: Axes) -> None:
+    """Draw the year's spend against the share of the demand that is on a contract."""
+    assert report.contract
+    shares, labels = report.contract.shares, _drawn(report.labels)
+    ax.plot(100 * shares["share"], shares["high"], "o-", color="C1", label="95% point")
+    ax.plot(100 * shares["share"], shares["mean"], "o-", color="C0", label="mean")
+    ax.set_xticks(100 * shares["share"])
+    ax.set_xlabel("share of demand on a fixed volume (%)")
+    money = f" ({labels.currency})" if labels.currency else ""
+    ax.set_ylabel(f"the year's spend{money}", parse_math=False)
+    ax.yaxis.set_major_formatter(_PLAIN)
+    ax.legend(frameon=False)
+
+
 def draw_path(report: "ItemReport", curve: PolicyCurve, ax: Axes) -> None:
     """Draw one simulated path under `curve`, if it ever orders."""
     params, kept = report.everything.params, np.isin(curve.status, (Status.OK, Status.NO_ORDER))

@@ -12,6 +12,7 @@ from sensitivity.decisions.fixed_policies import RuleCosts
 from sensitivity.decisions.uncertainty import Uncertainty
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.quoted import why
+from sensitivity.market.supplied import day_at
 from sensitivity.reports import advice
 from sensitivity.reports.advice import Drift
 from sensitivity.reports.plan import PlanReport
@@ -24,6 +25,12 @@ _PARTS = {
     "ordering": "orders",
     "holding": "storage",
     "shortage": "shortage",
+}
+_ASSUMED = {
+    "lead_time_sd": "The lead time has a gamma law, and orders do not overtake one another.",
+    "shelf_life": "The shelf life limits the stock to what that time uses. Ages are not tracked.",
+    "contract_price": "The contract runs to the plan's horizon. What is taken on it pays no cost "
+    "per order and no freight, and arrives after the lead time.",
 }
 
 
@@ -62,9 +69,12 @@ class ItemReport(ItemResults):
         """Return the sections by name, in the order of the text."""
         labels, solved = self.labels, not math.isnan(self.everything.solution.cost)
         cautions = [*self.cautions, *advice.cautions(self.spread, self.drift, labels)]
+        gap = self.plan and self.plan.shortfall
+        first = [gap.sentence(labels, self.plan.dated.day)] if self.plan and gap else []
+        title = self.name or "Decision"
         return {
-            "decision": wording.headline(self.decision, labels, self.name or "Decision", cautions),
-            **dict.fromkeys(["months", "terms"], Section("")),
+            "decision": wording.headline(self.decision, labels, title, cautions, first),
+            **dict.fromkeys(["contract", "months", "terms"], Section("")),
             "curve": self._curve(),
             "futures": Section(""),
             **(self.plan.parts() if self.plan else {}),
@@ -112,6 +122,8 @@ class ItemReport(ItemResults):
         ]
         if self.plan:
             line = "Today, an order is placed from a stock of s or less. From s, it ends at S."
+            if self.plan.contract:
+                line += " That stock includes what is taken on the contract."
             return Section("Policy at today's price", [line] * bool(rows), rows=rows)
         if solution.ok:
             rows.append(["time between orders", labels.duration(self.time_between_orders)])
@@ -157,7 +169,28 @@ class ItemReport(ItemResults):
             ]
             for name, value in values.items()
         ]
+        rows += self._supply() if self.plan else []
         return Section("Inputs", header=("input", "value", "from"), rows=rows, left=3)
+
+    def _supply(self) -> list[list[str]]:
+        assert self.plan
+        labels, dated, price = self.labels, self.plan.dated, self.everything.params.y_bar
+        breaks = [
+            [
+                f"break from {labels.quantity(size, digits=9)}",
+                labels.money(price * (1 - off), digits=6),
+                f"{percent(off)} off",
+            ]
+            for size, off in zip(*dated.calendar.breaks or (), strict=True)
+        ]
+        return breaks + [
+            [
+                "open order",
+                labels.quantity(size, digits=9),
+                f"due on {day_at(dated.day, time / dated.year)}",
+            ]
+            for time, size in zip(*dated.calendar.open_orders or (), strict=True)
+        ]
 
     def _assumptions(self) -> Section:
         p, model = self.everything.params.filled(), self.model
@@ -184,11 +217,12 @@ class ItemReport(ItemResults):
             noise = "strays from that at random, without jumps" if p.sigma else "does just that"
             lines = [
                 f"The price is expected to {path}, and {noise}. Demand "
-                f"{lumps}{', with seasons' * bool(calendar.demand)}, and unmet demand waits. "
+                f"{lumps}{' and varies by date' * bool(calendar.demand)}, and unmet demand waits. "
                 "Orders are paid for when placed."
             ]
         if self.everything.params.capacity is not None:
             lines.append("The store's limit applies to the stock expected on delivery.")
+        lines += [text for name, text in _ASSUMED.items() if getattr(p, name)]
         if not model.exact:
             lines = [f"The {model.name!r} model gives {model.summary}"]
         notes = [f"Solved with the {model.name!r} model, on the {device_name()}."]

@@ -71,7 +71,9 @@ def item_page(report: "ItemReport", about: About) -> str:
         about,
         title=report.name or "Buying decision",
         parts=report.parts(),
-        ordering=report.decision.order_now > 0,
+        ordering=report.decision.order_now > 0 or bool(plan and plan.plan.take_now),
+        actions=2 if plan and plan.shortfall else 1,
+        shares_plot=plan and plan.contract and _svg(lambda ax: drawing.draw_shares(plan, ax)),
         months_plot=plan and _svg(lambda ax: drawing.draw_months(plan, ax), _TALL),
         policy_plot=not plan and _svg(lambda ax: drawing.draw_policy(report, ax)),
         effects_plot=solved and _svg(lambda ax: drawing.draw_effects(report, ax)),
@@ -86,6 +88,11 @@ def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -
     def known(name: str, write: Callable[[float], str]) -> str:
         return "-" if math.isnan(row[name]) else write(row[name])
 
+    supply = (
+        [f"Stock runs out on {row['runs_out']}."] if isinstance(row.get("runs_out"), str) else []
+    )
+    if row.get("take_now", 0) > 0:
+        supply.append(f"Take {labels.quantity(row['take_now'])} on the contract.")
     due = known("time_to_order", lambda time: f"in {labels.duration(time)}")
     return {
         "name": " · ".join(names[:2]) or f"Row {number}",
@@ -94,7 +101,7 @@ def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -
         "price": known("y_bar", lambda price: labels.money(price, digits=6)),
         "trigger": known("trigger_price", labels.money),
         "service": known("fill_rate", percent),
-        "reason": row["reason"],
+        "reason": " ".join([*supply, row["reason"]]).strip(),
     }
 
 

@@ -10,15 +10,17 @@ import pandas as pd
 from sensitivity._common.constants import YEAR
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity._common.formatting import counted
+from sensitivity.market.contracts import ContractOutlook
 from sensitivity.market.hedging import Figure, Outlook
 from sensitivity.market.quoted import why
 from sensitivity.market.setting import Dated
+from sensitivity.market.shortfalls import Shortfall, shortfall
 from spotinv_jax import Plan
 from spotinv_jax._core.display import Section
 from spotinv_jax.extend import Price
-from spotinv_jax.fields import TERMS
+from spotinv_jax.fields import FIELDS
 
-_NOT_DATA = {"params", "calendar", "lattice", "ends"}
+_NOT_DATA = {"params", "calendar", "lattice", "ends", "takes", "full", "jumps"}
 _NOT_COVERED = (
     "A hedge does not cover demand that turns out otherwise, a change in your premium or a "
     "spike in the spot price alone, or the cash that margin calls need. Quantities are in your "
@@ -35,25 +37,37 @@ class PlanReport:
     outlook: Outlook
     deltas: tuple[float, ...]
     labels: Labels
+    contract: ContractOutlook | None = None
+
+    @functools.cached_property
+    def shortfall(self) -> Shortfall | None:
+        """Any shortage that comes before today's order could arrive."""
+        return shortfall(self.plan.params, self.dated)
 
     @functools.cached_property
     def months(self) -> pd.DataFrame:
-        """The coming year by month. The stock is that before the next month's first order."""
+        """The coming year by month. Its purchases include those on a contract.
+
+        The stock is that before the next month's first order.
+        """
         plan, dated = self.plan, self.dated
         hours = np.round(plan.times / dated.year * (YEAR / np.timedelta64(1, "h"))).astype(int)
         if plan.calendar.forward:
             price = plan.calendar.quoted(plan.params.y_bar, plan.times)
         else:
             price = np.exp(np.asarray(Price.of(plan.params).log_expected(plan.times), float))
+        bought = plan.purchases + plan.contracted
         by_date = pd.DataFrame(
-            {name: getattr(plan, name) for name in ("purchases", "spend", "demand", "fill_rate")}
-            | {"price": price, "stock": plan.stock + plan.purchases - plan.demand},
+            {name: getattr(plan, name) for name in ("contracted", "spend", "demand", "fill_rate")}
+            | {"purchases": bought, "price": price, "stock": plan.stock + bought - plan.demand},
             pd.DatetimeIndex(dated.day + hours.astype("timedelta64[h]"), name="month").to_period(
                 "M"
             ),
         ).head(self.outlook.dates)
         how = {"price": "mean", "purchases": "sum", "spend": "sum", "demand": "sum"}
-        return by_date.groupby(level=0).agg(how | {"stock": "last", "fill_rate": "mean"})
+        return by_date.groupby(level=0).agg(
+            how | {"stock": "last", "fill_rate": "mean", "contracted": "sum"}
+        )
 
     def as_json(self) -> dict[str, Any]:
         """Return the plan as data."""
@@ -70,11 +84,16 @@ class PlanReport:
             "flat_order": outlook.flat_order,
             "saving": outlook.saving and outlook.saving._asdict(),
             "lock_in": outlook.lock_in,
+            "runs_out": self.shortfall and str(self.shortfall.day),
+            "overflow": outlook.overflow,
+            "contract": self.contract and self.contract.as_json(),
+            "breaks": plan.calendar.breaks,
+            "open_orders": plan.calendar.open_orders,
         }
 
     def parts(self) -> dict[str, Section]:
         """Return the sections by name."""
-        parts = {"months": self._months(), "terms": self._terms()}
+        parts = {"months": self._months(), "terms": self._terms(), "contract": self._contract()}
         return parts | (
             {"curve": self._curve(), "futures": self._futures()} if self.dated.quoted else {}
         )
@@ -113,8 +132,13 @@ class PlanReport:
         bought, spent = months["purchases"].sum(), months["spend"].sum()
         rows.append(["the year", "", figure(bought, digits=3), figure(spent, digits=3), "", ""])
         known = ", if prices are just as expected" * (not self.plan.params.sigma)
+        taken = (
+            f", {figure(months['contracted'].sum(), digits=3)} of them on the contract,"
+            if self.contract
+            else ""
+        )
         line = (
-            f"Expect to buy {labels.quantity(bought)} for {labels.money(spent, digits=3)}. Nine "
+            f"Expect to buy {labels.quantity(bought)}{taken} for {labels.money(spent, digits=3)}. Nine "
             f"years in ten, the spend is {self._range('spend')} (5% to 95%){known}."
         )
         money, unit = (f" ({name})" * bool(name) for name in (labels.currency, labels.unit))
@@ -122,8 +146,14 @@ class PlanReport:
         notes = [
             self.calendar_line(),
             "These are means over all that may happen, so they need not be whole lots. Stock is "
-            "that at the month's end, with what is on order. Spend leaves out the cost per order.",
+            "that at the month's end, with what is on order. Spend leaves out the cost per order"
+            + (" and the freight." if self.plan.params.truck_cost else "."),
         ]
+        if self.outlook.overflow is not None:
+            chance = (
+                percent(self.outlook.overflow, 2) if self.outlook.overflow >= 1e-3 else "under 0.1%"
+            )
+            notes.insert(0, f"The chance that a delivery will not fit the store is {chance}.")
         return Section("The coming twelve months", [line], header, rows, notes, marked=len(months))
 
     def _amount(self, amount: Figure) -> str:
@@ -134,8 +164,10 @@ class PlanReport:
     def _terms(self) -> Section:
         rows = [
             [
-                TERMS[name].label,
-                self.labels.quantity(getattr(self.plan.params, name), digits=12),
+                FIELDS[name].label,
+                self._in_years.duration(getattr(self.plan.params, name))
+                if FIELDS[name].rate
+                else self.labels.quantity(getattr(self.plan.params, name), digits=12),
                 self._amount(cost),
             ]
             for name, cost in self.outlook.terms.items()
@@ -149,6 +181,46 @@ class PlanReport:
             if rows
             else Section("")
         )
+
+    def _contract(self) -> Section:
+        if self.contract is None:
+            return Section("")
+        labels, p, (worth, error) = self.labels, self.plan.params, self.contract.worth
+        price = labels.money(p.contract_price, digits=6)
+        if abs(worth) <= error:
+            lines = [f"At {price}, the contract is worth about as much as buying spot."]
+        else:
+            verb = "is worth" if worth > 0 else "costs"
+            amount = labels.money(abs(worth), error, 3)
+            lines = [f"At {price}, the contract {verb} {amount} a year against buying spot."]
+        if not p.contract_min:
+            lines.append("It is an option, so it cannot lose: that is the most to pay for it.")
+        elif not np.isnan(self.contract.break_even):
+            lines.append(f"It breaks even at a price of {labels.money(self.contract.break_even)}.")
+        money = f" ({labels.currency})" if labels.currency else ""
+        rows = [
+            [
+                percent(x.share),
+                figure(x.volume * self.dated.year, digits=3),
+                figure(x.mean, digits=3),
+                figure(x.high, digits=3),
+                figure(x.worth, error, 3),
+            ]
+            for x in self.contract.shares.itertuples()
+        ]
+        header = (
+            "share of demand",
+            f"{labels.unit or 'units'} a year",
+            f"mean spend{money}",
+            f"95% point{money}",
+            f"worth a year{money}",
+        )
+        note = (
+            f"Each row is a fixed volume at {price}. The spend is on the goods, less what they add "
+            "to the stock. One year in twenty, it is above the 95% point. The worth counts every "
+            "cost, such as the freight that a contract saves, and rests on the expected price."
+        )
+        return Section("The contract", lines, header, rows, [note])
 
     def _curve(self) -> Section:
         labels, outlook, order = self.labels, self.outlook, self.plan.order_now

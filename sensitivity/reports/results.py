@@ -17,10 +17,10 @@ from spotinv_jax.fields import OUTPUTS
 # Cost is homogeneous of degree 1 in these fields. So where the policy minimises cost, each
 # times its derivative is the part of the cost that it pays for.
 _PARTS = {
-    "purchase": ("y_bar", "long_run_price"),
-    "ordering": ("fixed_cost",),
+    "purchase": ("y_bar", "long_run_price", "contract_price"),
+    "ordering": ("fixed_cost", "truck_cost"),
     "holding": ("holding_cost",),
-    "shortage": ("shortage_cost",),
+    "shortage": ("shortage_cost", "stockout_cost"),
 }
 
 

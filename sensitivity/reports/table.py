@@ -23,8 +23,12 @@ from sensitivity.decisions.rows import (
 )
 from sensitivity.decisions.service import WITHOUT_DRIFT, implied_costs, level_problem, unreachable
 from sensitivity.decisions.uncertainty import rests_on_drift
+from sensitivity.files.items.doubts import is_identifier
 from sensitivity.files.items.records import Records
-from sensitivity.market.setting import PLANS_ARE_OPTIMAL, Setting, on_calendar
+from sensitivity.files.reading import Doubt
+from sensitivity.files.supply.supply import NO_SUPPLY, Supply
+from sensitivity.market.setting import PLANS_ARE_OPTIMAL, Dated, Setting, on_calendar
+from sensitivity.market.shortfalls import shortfall
 from sensitivity.sweeps.chunks import in_order, worker_count
 from sensitivity.sweeps.result import Sweep, describe_counts
 from spotinv_jax import Calendar, Params, Status, price_ceiling
@@ -37,6 +41,7 @@ from spotinv_jax.fields import (
     INPUTS,
     OPTIONAL_FIELDS,
     OUTPUTS,
+    SUPPLY,
     Field,
 )
 
@@ -55,6 +60,7 @@ class Items(NamedTuple):
     seasons: Mapping[int, Sequence[float]]
     setting: Setting
     drift_error: float
+    supplies: Mapping[int, Supply]
 
 
 def _items(fields: pd.DataFrame, kind: Mapping[str, Field]) -> Params:
@@ -113,6 +119,8 @@ def _solve_kind(
         rough = np.maximum(result.error["s"], result.error["S"]) > ROUGH * result.order_quantity
         remarks = remarks.mask((remarks == "") & rough, _CLOSE)
     table = result.to_pandas().drop(columns=list(params.given())).set_axis(fields.index)
+    if isinstance(model, Calendar):
+        table["take_now"] = results.details.take_now
     for name, output in itertools.product(wrt, OUTPUTS):
         table.loc[fields[name].isna(), f"d{output}_d{name}"] = np.nan
     reasons = ["" if code == Status.OK else Status(code).message for code in result.status]
@@ -147,6 +155,14 @@ def _solve_soundly(
     return table
 
 
+def row_on_calendar(
+    row: int, fields: pd.Series, items: Items, labels: Labels
+) -> tuple[Params, Dated]:
+    """Return one row as an item with its calendar, or raise `ValueError`."""
+    item, season, supply = _item(fields), items.seasons.get(row), items.supplies.get(row, NO_SUPPLY)
+    return item, on_calendar(item, fields.dropna().to_dict(), season, items.setting, labels, supply)
+
+
 def _solve_plan(
     row: int,
     fields: pd.DataFrame,
@@ -156,17 +172,21 @@ def _solve_plan(
     resolution: int,
 ) -> pd.DataFrame:
     """Solve one row on its own calendar."""
-    given = fields.loc[row].dropna().to_dict()
     try:
-        dated = on_calendar(
-            _item(fields.loc[row]), given, items.seasons.get(row), items.setting, labels
-        )
-        solver = one_by_one(dated.calendar, resolution)
-        table = _solve_soundly(fields.loc[[row]], FIELDS, wrt, solver, items.drift_error)
+        item, dated = row_on_calendar(row, fields.loc[row], items, labels)
+        kind = {n: x for n, x in FIELDS.items() if n not in SUPPLY or n in item.given()}
+        solver, names = one_by_one(dated.calendar, resolution), [x for x in wrt if x in kind]
+        table = _solve_soundly(fields.loc[[row]], kind, names, solver, items.drift_error)
     except ValueError as error:
         return pd.DataFrame({"status": "INVALID", "reason": str(error)}, [row])
     table["reason"] = " ".join([*table["reason"], *dated.notes]).strip()
-    return table.assign(period=dated.calendar.period, horizon=dated.calendar.horizon)
+    gap = shortfall(item, dated)
+    return table.assign(
+        period=dated.calendar.period,
+        horizon=dated.calendar.horizon,
+        runs_out=gap and str(gap.day),
+        doubts=[[text for text in dated.notes if isinstance(text, Doubt)]],
+    )
 
 
 def _fault(fields: pd.Series, planned: bool, model: str, may_lose_drift: bool) -> str:
@@ -190,10 +210,18 @@ def _unused_names(labels: pd.Index, taken: pd.Index) -> list[str]:
     return names
 
 
+def row_name(records: Records, row: int) -> str:
+    """Return an item's code or name, or else the number of its row."""
+    codes = [
+        cells[row].strip() for header, cells in records.extras.items() if is_identifier(header)
+    ]
+    return next(filter(None, codes), f"Row {row}")
+
+
 def solve_table(
     records: Records, items: Items, wrt: tuple[str, ...], model: str, resolution: int
-) -> tuple[pd.DataFrame, str]:
-    """Solve every row. Return the table, and a count of each status."""
+) -> tuple[pd.DataFrame, str, list[Doubt]]:
+    """Solve every row. Return the table, a count of each status, and the rows' doubts."""
     numbers, planned = items.numbers, items.planned
     fields = numbers.reindex(columns=[n for n in INPUTS if n in BASIC_FIELDS or n in numbers])
     if absent := [name for name in wrt if name not in fields]:
@@ -230,7 +258,15 @@ def solve_table(
     columns += [f"{output}_error" for output in OUTPUTS]
     columns += ["order_now", "time_to_order", "trigger_price", "fill_rate", "shortage_cost", "mu"]
     columns += ["period", "horizon"] * bool(planned.any())
-    table = pd.concat(parts or [pd.DataFrame()]).reindex(index=fields.index, columns=columns)
+    if any(items.supplies.values()) or SUPPLY.keys() & set(fields):
+        columns += ["take_now", "runs_out"]
+    table = pd.concat(parts or [pd.DataFrame()])
+    doubts = [
+        Doubt(f"{row_name(records, row)}: {text}")
+        for row, texts in table.get("doubts", pd.Series()).dropna().items()
+        for text in texts
+    ]
+    table = table.reindex(index=fields.index, columns=columns)
     for name in ("shortage_cost", "mu"):
         fields[name] = table.pop(name).fillna(fields[name])
     names = [status.name for status in Status]
@@ -240,4 +276,4 @@ def solve_table(
 
     ours = pd.concat([fields, table], axis=1)
     extras = records.extras.set_axis(_unused_names(records.extras.columns, ours.columns), axis=1)
-    return pd.concat([extras.map(str), ours], axis=1), describe_counts(counts, "item")
+    return pd.concat([extras.map(str), ours], axis=1), describe_counts(counts, "item"), doubts

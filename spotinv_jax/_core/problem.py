@@ -128,7 +128,7 @@ def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTIO
     engine, given = in_float64(model.engine_for)(params), params.given()
     fields = {name: given.get(name, field.neutral) for name, field in engine.fields.items()}
     params = float64_params(assemble(engine.kind, fields))
-    constants = in_float64(model.constants)()
+    constants = in_float64(model.constants)(params)
     return Problem(params, model, engine, constants, check_resolution(resolution))
 
 

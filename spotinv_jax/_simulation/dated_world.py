@@ -14,7 +14,7 @@ from spotinv_jax.model import Engine
 from spotinv_jax.models.dated.backward_induction import Tolls, induct
 from spotinv_jax.models.dated.calendar import Calendar
 from spotinv_jax.models.dated.demand import Listed, period_demand
-from spotinv_jax.models.dated.following import order_between_levels
+from spotinv_jax.models.dated.following import order_between_levels, take_between_levels
 from spotinv_jax.models.dated.lattice import Lattice, price_nodes, sizes
 from spotinv_jax.models.dated.parts import for_the_goods, over_arrays
 from spotinv_jax.models.dated.prices import price_chain
@@ -29,6 +29,13 @@ ByPath = Float[np.ndarray, " path"]
 
 # With more lumps than this in a stretch of time, its demand is as good as steady.
 _MOST_LUMPS = 1e15
+
+
+class Bought(NamedTuple):
+    """What is taken on any contract, and what is ordered on the spot market."""
+
+    take: Float[Numeric, "*date path"]
+    order: Float[Numeric, "*date path"]
 
 
 class Payments(NamedTuple):
@@ -59,16 +66,17 @@ def _carried_over(vector: Vector, engine: Engine, stock: Float[Array, " path"]) 
 
 @compiled(static_argnums=(1,))
 def _payments(
-    vector: Vector, engine: Engine, price: Array, order: Array, left: Array, last: Array
+    vector: Vector, engine: Engine, price: Array, bought: Bought, left: Array, last: Array
 ) -> Payments:
     theta = _theta(vector, engine)
     p, parts, cost = theta.params, theta.parts, theta.order_cost
+    take, order = bought
     goods = jnp.where(order > 0, for_the_goods(cost, order, price), 0.0)
     return Payments(
-        goods,
+        goods.at[:-1].add(theta.take_cost(take[:-1])) if theta.has_contract else goods,
         jnp.where(order > 0, cost(order, price) - goods, 0.0),
         over_arrays(parts.stock_cost, p)(left[1:], price[:-1]) if parts.stock_cost else None,
-        over_arrays(parts.salvage, p)(last, price[-1]),
+        theta.salvage(last, price[-1]),
     )
 
 
@@ -77,7 +85,10 @@ def _policy(vector: Vector, engine: Engine, lattice: Lattice) -> tuple:
     theta = _theta(vector, engine)
     tables = tabulate(theta, lattice)
     _, policy = induct(theta, tables, Tolls.none(theta, lattice))
-    return lattice.step * policy.size, tables.chain, tables.full, theta.jumps()
+    takes = policy.take and (lattice.step * policy.take.size, theta.take_limits())
+    jumps = lattice.step * tables.stages.limits.sizes[0, 2:]
+    jumps = theta.jumps(jnp.zeros(())) if theta.is_plain else jumps  # a user's have no rounding
+    return lattice.step * policy.size, takes, tables.chain, tables.full, jumps
 
 
 def _in_numpy(tree: Any) -> Any:
@@ -97,21 +108,39 @@ class World:
         problem, self.calendar = pose(params, calendar), calendar
         self.params, self._problem = problem.params, (problem.vectors(), problem.engine)
         self.times = calendar.period * np.arange(calendar.steps + 1)
-        _, usual = sizes(calendar.steps, DEFAULT_RESOLUTION, not params.sigma, calendar.parts)
+        has_contract = params.contract_price is not None
+        _, usual = sizes(
+            calendar.steps, DEFAULT_RESOLUTION, not params.sigma, calendar.parts, has_contract
+        )
         found = _in_numpy(_distributions(*self._problem, nodes if min(nodes, usual) > 1 else usual))
-        self.chain, self.mean_price, self._demand, self.mean_demand = found
+        chain, self.mean_price, self._demand, self.mean_demand = found
+        by_date = np.broadcast_to(chain.moves, (calendar.steps, *chain.moves.shape[-2:]))
+        self.chain = chain._replace(moves=by_date)
 
     def draw_states(
         self, random: np.random.Generator, paths: int
     ) -> Int[np.ndarray, "date+1 path"]:
         """Return the state of the price's chain on each date."""
-        states, cumulative = [np.full(paths, self.chain.today)], self.chain.moves.cumsum(axis=1)
-        for _ in range(self.calendar.steps):
-            states.append(_draw(cumulative[states[-1]], random.random(paths)))
+        states = [np.full(paths, self.chain.today)]
+        for moves in self.chain.moves:
+            states.append(_draw(moves.cumsum(axis=1)[states[-1]], random.random(paths)))
         return np.array(states)
 
+    def draw_lead_times(
+        self, random: np.random.Generator, paths: int
+    ) -> Float[np.ndarray, "*path"]:
+        """Return each path's lead time.
+
+        Orders must not overtake one another, so lead times have to drift slowly. Here they stay as
+        they are along a path. The means that follow do not depend on how they drift.
+        """
+        mean, deviation = self.params.lead_time, self.params.lead_time_sd
+        if not deviation:
+            return np.full(1, mean)
+        return random.gamma((mean / deviation) ** 2, deviation**2 / mean, paths)
+
     def draw_demand(
-        self, random: np.random.Generator, date: int, start: float, look: ByPath, end: float
+        self, random: np.random.Generator, date: int, start: ByPath, look: ByPath, end: ByPath
     ) -> tuple[ByPath, ByPath]:
         """Return the demand from `start` to `look`, and that from `start` to `end`."""
         if isinstance(self._demand, Listed):  # there is no lead time, so the stretch is a period
@@ -131,10 +160,10 @@ class World:
         return np.asarray(_carried_over(*self._problem, stock))
 
     def payments(
-        self, price: np.ndarray, order: np.ndarray, left: np.ndarray, last: ByPath
+        self, price: np.ndarray, bought: Bought, left: np.ndarray, last: ByPath
     ) -> Payments:
-        """Return what is paid for each `order`, the stock `left`, and the `last` stock."""
-        return _in_numpy(_payments(*self._problem, price, order, left, last))
+        """Return what is paid for what is `bought`, the stock `left`, and the `last` stock."""
+        return _in_numpy(_payments(*self._problem, price, bought, left, last))
 
 
 class Buyer:
@@ -144,22 +173,29 @@ class Buyer:
         problem, lattice = pose(plan.params, plan.calendar), _in_numpy(plan.lattice)
         lattice = lattice._replace(lot=lattice.lot.astype(int), straight=lattice.straight > 0)
         found = _in_numpy(_policy(problem.vectors(), problem.engine, lattice))
-        self._sizes, self._chain, self._full, self._jumps = found
+        self._sizes, self._takes, self._chain, self._full, self._jumps = found
         self._levels, self._terms, self._plan = lattice.levels, Terms.of(problem.params), plan
 
-    def order(
+    def buy(
         self, date: int, state: Int[np.ndarray, " path"], price: ByPath, stock: ByPath
-    ) -> ByPath:
-        """Return the order on each path."""
+    ) -> Bought:
+        """Return the take and the order on each path."""
         node = self._node(date, state, price)
         if (
             date == 0
             and (stock == self._plan.params.stock).all()
             and (node == self._chain.today).all()
         ):
-            return np.full_like(stock, self._plan.order_now)
-        table, room = (self._levels[date], self._sizes[date]), self._full[date] - stock
-        return order_between_levels(*table, node, stock, self._terms, room, self._jumps)
+            today = self._plan.take_now, self._plan.order_now
+            return Bought(*(np.full_like(stock, size) for size in today))
+        levels, room, take = self._levels[date], self._full[date] - stock, np.zeros_like(stock)
+        if self._takes:
+            takes, limits = self._takes
+            take = take_between_levels(levels, takes[date], node, stock, limits, room)
+        limits = self._terms, room - take, self._jumps
+        return Bought(
+            take, order_between_levels(levels, self._sizes[date], node, stock + take, *limits)
+        )
 
     def _node(
         self, date: int, state: Int[np.ndarray, " path"], price: ByPath

@@ -81,13 +81,13 @@ def _blended(levels: Array, means: Array, lump: Numeric, count: int) -> list[Arr
 
 
 @jax.custom_jvp
-def losses(levels: Array, means: Array, lump: Numeric) -> tuple[Array, Array, Array]:
+def losses(levels: Array, means: Array, lump: Numeric) -> tuple[Array, Array, Array, Array]:
     """Return both losses by [..., mean, level], for `levels` and `means` on their last axes.
 
-    The third result is the second loss's slope in the level. It has no derivatives of its own.
+    Their slopes in the level follow. Those have no derivatives of their own.
     """
     first, second, tail = _blended(levels, means, lump, 3)
-    return first, second, lump * tail - first
+    return first, second, -tail, lump * tail - first
 
 
 @losses.defjvp
@@ -101,4 +101,5 @@ def _losses_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     d_first = scaling * first - tail * dx + growth * d_mean
     slope = lump * tail - first
     d_second = 2 * scaling * second + slope * dx + first * d_mean
-    return (first, second, slope), (d_first, d_second, zero_from_primal(slope))
+    still = zero_from_primal(slope)
+    return (first, second, -tail, slope), (d_first, d_second, still, still)

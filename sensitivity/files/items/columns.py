@@ -148,18 +148,22 @@ def unknown_periods(columns: Collection[Column], known: Collection[str]) -> list
 def with_implied_units(
     columns: Mapping[Hashable, Column], largest: Mapping[Hashable, float], notes: list[str]
 ) -> dict[Hashable, Column]:
-    """Complete two everyday headers that say less than they mean.
+    """Complete everyday headers that say less than they mean.
 
-    A spread is over the period of the demand beside it, and a carrying rate is a share.
+    A spread has the period of the demand or the lead time beside it, and a carrying rate is a share.
     """
     found = dict(columns)
-    demand = next((x.unit for x in columns.values() if x.heading.name == "demand_rate"), Unit())
+    units = {x.heading.name: x.unit for x in columns.values()}
+    demand, lead = units.get("demand_rate", Unit()), units.get("lead_time", Unit())
     for column, (label, said, unit) in columns.items():
         if said.name == "demand_sd" and not said.own and demand.time and not unit.time:
             unit = unit._replace(time=demand.time, years=demand.years)
             notes.append(
                 f"{label!r} names no period, so it is taken per {unit.time}, as demand is."
             )
+        if said.name == "lead_time_sd" and not said.own and lead.time and not unit.time:
+            unit = unit._replace(time=lead.time, years=lead.years)
+            notes.append(f"{label!r} names no unit, so it is taken in {unit.time}s too.")
         is_bare = not (unit.share or unit.money or unit.quantity) and largest[column] <= 1
         if said.name == "holding_cost" and is_bare and _A_SHARE.search(key(label)):
             unit = unit._replace(share=True)

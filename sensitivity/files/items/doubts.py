@@ -1,6 +1,7 @@
 """Values and rows that can hardly be meant. They are used as given, with a doubt."""
 
 import collections
+import math
 import re
 from collections.abc import Iterable, Mapping
 
@@ -25,6 +26,9 @@ _LEAST_HOLDING = 0.005
 _MOST_HOLDING = 3.0
 _LEAST_LEAD_TIME = YEARS["hour"]
 _MOST_LEAD_TIME = 2.0
+_MOST_SHELF_LIFE = 10.0
+# A contract's price is within this factor of the spot price.
+_FAR = 3.0
 _LEAST_SERVICE = 0.01
 _IDENTIFIER = re.compile(r"(^|_)(sku|id|code|item|no|number|name|part|article|material|product)$")
 
@@ -68,6 +72,21 @@ def doubts(values: Mapping[str, float], labels: Labels) -> dict[str, Doubt]:
         length = f"{figure(lead * years)} {'years' if labels.years else 'units of time'}"
         found["lead_time"] = (
             f'A lead time of {length} can hardly be meant. Give its unit, as in "{lead:g} days".'
+        )
+    if (life := values.get("shelf_life", 0.0)) * years > _MOST_SHELF_LIFE:
+        found["shelf_life"] = (
+            f"A shelf life of {figure(life * years)} years can hardly be meant. Give its unit, as "
+            f'in "{life:g} days".'
+        )
+    if price > 0 and not 1 / _FAR < values.get("contract_price", price) / price < _FAR:
+        found["contract_price"] = (
+            f"A contract price of {figure(values['contract_price'])} beside a spot price of "
+            f"{figure(price)} can hardly be meant. Check that both are for the same quantity."
+        )
+    if values.get("contract_min", 0.0) > values.get("demand_rate", math.inf) * (1 + 1e-9):
+        found["contract_min"] = (
+            "The contract's minimum is more than the demand, so stock piles up or is paid for and "
+            "not taken. Check that both are for the same period."
         )
     if 0 < (level := values.get("service_level", 1.0)) <= _LEAST_SERVICE:
         found["service_level"] = (
@@ -114,7 +133,8 @@ def repeated_items(
     return [
         Doubt(
             f"The same item has several rows ({listed}), and each is solved as an item of its own. "
-            "If they are price breaks, an order may not earn its row's price: keep one row each."
+            "If they are price breaks, an order may not earn its row's price: keep one row each, "
+            "and give the breaks with --breaks."
         )
     ]
 

@@ -17,6 +17,7 @@ from sensitivity.files.items.single import is_item_file, item_as_records
 from sensitivity.files.names import LABELS, field_for
 from sensitivity.files.reading import Reading
 from sensitivity.files.selection import Where
+from sensitivity.files.supply.supply import Supply
 from sensitivity.files.units.amounts import SHARE, parse_amount
 from spotinv_jax import Params
 from spotinv_jax._core.display import Displayed, Section
@@ -41,6 +42,8 @@ class ItemList(Displayed, Sequence[Params]):
         By row: the names of its units, any monthly factors, and why it could not be read.
     reading
         How the file was read, with any ``doubts``.
+    supplies
+        By row: any ``breaks`` and ``open_orders``, as written. `Params` has no place for them.
     """
 
     fields: pd.DataFrame
@@ -49,6 +52,7 @@ class ItemList(Displayed, Sequence[Params]):
     seasons: Mapping[int, Season]
     problems: Mapping[int, str]
     reading: Reading
+    supplies: Mapping[int, Supply] | None = None
 
     def __len__(self) -> int:
         return len(self.fields)
@@ -78,7 +82,7 @@ class ItemList(Displayed, Sequence[Params]):
         fields["sigma"] = fields["sigma"].mask(fields["sigma"].isna() & ~has_market, 0.0)
         fields = fields.fillna({"stock": 0.0, "mu": 0.0})
         known = records.labels.to_dict(), records.seasons, records.problems, records.reading
-        return cls(fields, records.extras, *known)
+        return cls(fields, records.extras, *known, records.supplies)
 
 
 def read_items(

@@ -21,6 +21,7 @@ from sensitivity.files.opening import Opened
 from sensitivity.files.reading import Doubt, distinct_headers
 from sensitivity.files.recipe import UNUSED, missing_column
 from sensitivity.files.selection import key
+from sensitivity.files.supply.cells import is_supply_part, supply_parts
 from sensitivity.files.units import words
 from sensitivity.files.units.amounts import (
     Amount,
@@ -58,7 +59,7 @@ def assign_parts(
         for header in (x for x in used if key(x) not in by_name):
             raise missing_column(header, used[header], list(names.values()))
         parts = {by_name[key(header)]: part for header, part in used.items()}
-        sides = {c: x for c, x in parts.items() if x in (*LABELS, "season") or x.endswith(OF_UNIT)}
+        sides = {c: x for c, x in parts.items() if _stands_alone(x) or x.endswith(OF_UNIT)}
         fields = {c: x for c, x in parts.items() if c not in sides}
         columns = follow_recipe(file.recipe, names, units, known, fields)
         bare = {c: x for c, x in columns.items() if file.unit_of(x.label) is None}
@@ -74,23 +75,27 @@ def assign_parts(
         for c in names
         if canonical(names[c]) == "season" and body[c].map(holds_factors).any()
     }
+    if "contract_price" in known:  # a table of targets has no supply
+        free = {c: x for c, x in names.items() if key(x) not in taken}
+        sides |= supply_parts(free, body)
     rest = {c: x for c, x in names.items() if c not in sides}
     wordy = [c for c in rest if not body[c].map(holds_amount).any()]
     columns = choose_columns(rest, units, known, mapped, stated, wordy)
     found = {x.heading.name for x in columns.values()}
-    sides = {
-        c: x
-        for c, x in sides.items()
-        if x in (*LABELS, "season") or x.removesuffix(OF_UNIT) in found
-    }
+    sides = {c: x for c, x in sides.items() if _stands_alone(x) or x.removesuffix(OF_UNIT) in found}
     unused = {c: x or f"column {c}" for c, x in rest.items() if c not in columns}
     absent = [x for x in known if x not in {*mapped, *(x.heading.field for x in columns.values())}]
+    absent = [x for x in absent if not x.startswith("contract")]  # "Contract no" is no slip
     notes.extend(misspellings([x for x in unused.values() if not heading(x, known)], absent))
     notes.extend(unknown_periods(columns.values(), known))
     for column, x in columns.items():
         if x.heading.name == "y_bar" and not x.heading.own and "y_bar" not in mapped:
             notes.extend(_check_price_is_paid(x.label, sizes[column], unused, sizes, known))
     return with_implied_units(columns, sizes.max().fillna(0), notes), sides
+
+
+def _stands_alone(part: str) -> bool:
+    return part in (*LABELS, "season") or is_supply_part(part)
 
 
 def check_price_is_for_one(

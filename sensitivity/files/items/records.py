@@ -25,6 +25,8 @@ from sensitivity.files.opening import opening
 from sensitivity.files.reading import ColumnReading, Reading, distinct_headers
 from sensitivity.files.recipe import Recipe, load_recipe
 from sensitivity.files.selection import Where, key
+from sensitivity.files.supply.cells import is_supply_part, supplies_in
+from sensitivity.files.supply.supply import NO_SUPPLY, Supply
 from sensitivity.files.units.amounts import (
     SHARE,
     Amount,
@@ -35,6 +37,7 @@ from sensitivity.files.units.amounts import (
 )
 from sensitivity.files.units.conversion import Conversion
 from sensitivity.files.units.parsing import UnitError
+from spotinv_jax.fields import SUPPLY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +56,8 @@ class Records:
         For each row with an unreadable cell, what is wrong with it.
     seasons
         The monthly factors of each row that has any.
+    supplies
+        The breaks and the open orders of each row that could be read.
     """
 
     numbers: pd.DataFrame
@@ -61,6 +66,7 @@ class Records:
     problems: dict[int, str]
     seasons: dict[int, Season]
     reading: Reading
+    supplies: dict[int, Supply]
 
 
 def read_records(
@@ -70,6 +76,7 @@ def read_records(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    date_order: str | None = None,
     where: Where | None = None,
     mapped: Mapping[str, str] | None = None,
     labels: Labels | None = None,
@@ -88,7 +95,7 @@ def read_records(
     def scores(table: Table) -> pd.Series:
         return header_scores(table, known, named)
 
-    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal}
+    options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "date_order": date_order}
     with opening("items", path, lambda x: scores(x).any(), where, recipe, **options) as file:
         table = file.table
         if not (counts := scores(table)).any():
@@ -115,6 +122,18 @@ def read_records(
         if not rows and len(amounts) and len(set(problems.values())) == 1:
             raise ValueError(next(iter(problems.values())))
         row_labels |= {row: done.labels for row, done in converted.items()}
+        parts = {c: x for c, x in sides.items() if is_supply_part(x)}
+        marks = file.decimal, table.delimiter, file.date_order
+        listed = supplies_in(body, names, parts, marks, problems) if parts else {}
+        supplies = {}
+        for row, done in converted.items():
+            supply = listed.get(row, NO_SUPPLY).beside(
+                amounts[row], overrule(amounts[row], stated), done
+            )
+            if supply.on_order == 0:  # the date is that of an order which has come
+                due = tuple(x for x in supply.open_orders if x.quantity)
+                supply = dataclasses.replace(supply, open_orders=due)
+            supplies[row] = supply
         numbers = _as_table(rows, body.index, columns, stated)
 
         table.notes.extend(note for done in converted.values() for note in done.notes)
@@ -136,9 +155,13 @@ def read_records(
             table.account.columns.append(ColumnReading(name, field, *next(shown, ())))
         reading = file.close(len(body))
 
-    extras = body.drop(columns=[c for c, x in columns.items() if x.heading.own])
+    # Results have always carried a column such as "Shelf life (days)" along, so they still do.
+    carried = [c for c, x in columns.items() if x.heading.name in SUPPLY and x.label not in SUPPLY]
+    extras = body.drop(
+        columns=[c for c, x in columns.items() if x.heading.own and c not in carried]
+    )
     extras.columns = [names[column] or f"column {column}" for column in extras]
-    return Records(numbers, pd.Series(row_labels), extras, problems, seasons, reading)
+    return Records(numbers, pd.Series(row_labels), extras, problems, seasons, reading, supplies)
 
 
 def _converted(
@@ -174,6 +197,7 @@ def _as_table(
     numbers = pd.DataFrame.from_dict(rows, "index", float).reindex(index)
     overruled = SHORTAGE if SHORTAGE & stated.keys() else set()
     fields = [x.heading.field for x in columns.values() if x.heading.field not in overruled]
+    fields = [name for name in fields if name != "contract_volume"]
     fields += [*numbers, "holding_cost"] if SHARE in numbers else list(numbers)
     return numbers.reindex(columns=list(dict.fromkeys(fields)))
 

@@ -17,6 +17,8 @@ from sensitivity.files.items.seasons import parse_season
 from sensitivity.files.names import LABELS, canonical, heading
 from sensitivity.files.reading import Account, ColumnReading, Reading
 from sensitivity.files.recipe import UNUSED, load_recipe
+from sensitivity.files.supply.cells import LISTS, parse_breaks, parse_open_orders
+from sensitivity.files.supply.supply import NO_SUPPLY, Supply
 from sensitivity.files.text import decode, naming, read_bytes
 from sensitivity.files.units.amounts import Amount, as_read, overrule, parse_amount, settle
 from spotinv_jax.fields import BOTH_GIVEN, INPUTS, suggest
@@ -36,6 +38,7 @@ class ItemFile(NamedTuple):
     one_time: bool
     notes: list[str]
     keys: dict[str, tuple[str, str]]
+    supply: Supply = NO_SUPPLY
 
 
 def is_item_file(path: Path) -> bool:
@@ -50,16 +53,16 @@ def settle_item(
     labels: Labels,
     stated: Mapping[str, Amount],
     recipe: Any,
-) -> tuple[dict[str, float], dict[str, str], Reading]:
+) -> tuple[dict[str, float], dict[str, str], Supply, Reading]:
     """Return the fields of any file and of what is `stated`, in one set of units.
 
-    Return too the item's name and labels, and the account of it all.
+    Return too the item's name and labels, its breaks and open orders, and the account of it all.
     """
     recipe = load_recipe(recipe, "items")
     options = dict(recipe.options) if recipe else {}
     if recipe:
         mapped = {
-            x: name for name, x in recipe.columns.items() if x not in (UNUSED, *TEXTS)
+            x: name for name, x in recipe.columns.items() if x not in (UNUSED, *TEXTS, *LISTS)
         } | dict(mapped)
         mapped = {x: name for x, name in mapped.items() if canonical(name) != x}
     blank = ItemFile({}, {}, False, [], {})
@@ -79,23 +82,25 @@ def settle_item(
         is_used = used.get(name) is item.amounts[name]
         shown = as_read(name, cell, used[name], done) if is_used else ("", "overruled by a flag")
         columns.append(ColumnReading(key, name, *shown))
+    for name in (x for x in LISTS if getattr(item.supply, x)):
+        columns.append(ColumnReading(name, name, "", f"{len(getattr(item.supply, name))} of them"))
     reading = Account([*item.notes, *done.notes], columns).close("items", path or Path(), 1)
     if recipe and path:
         with naming(path):
             recipe.check(reading)
-    return values, texts, reading
+    return values, texts, item.supply.beside(item.amounts, used, done), reading
 
 
 def item_as_records(path: Path, **options: Any) -> Records:
     """Return the item as a table of one row. The `options` are those of `settle_item`."""
-    values, texts, reading = settle_item(path, **options)
+    values, texts, supply, reading = settle_item(path, **options)
     labels = Labels(**{name: texts.pop(name) for name in LABELS if name in texts})
     seasons = {1: parse_season(texts.pop("season"))} if "season" in texts else {}
     reading = dataclasses.replace(
         reading, doubts=(*reading.doubts, *doubts(values, labels).values())
     )
     numbers, extras = (pd.DataFrame([x], [1]) for x in (values, texts))
-    return Records(numbers, pd.Series({1: labels}), extras, {}, seasons, reading)
+    return Records(numbers, pd.Series({1: labels}), extras, {}, seasons, reading, {1: supply})
 
 
 def _parse_toml(text: str) -> dict[str, Any]:
@@ -122,6 +127,13 @@ def read_item(
             if canonical(key) in texts:
                 raise ValueError(f"{canonical(key)} is given twice.")
             texts[canonical(key)] = str(entries.pop(key))
+        lists = {
+            canonical(key).removeprefix("price_"): entries.pop(key)
+            for key in list(entries)
+            if canonical(key) in ("breaks", "price_breaks") or _is_open_orders(key, entries[key])
+        }
+        breaks, due = lists.get("breaks", []), lists.get("open_orders", [])
+        supply = Supply(tuple(parse_breaks(breaks)), tuple(parse_open_orders(due)))
         keys: dict[Hashable, str] = {key: key for key in entries}
         if len(set(own := [*map(canonical, entries)])) < len(own):
             raise ValueError(f"{max(own, key=own.count)} is given twice.")
@@ -129,7 +141,7 @@ def read_item(
         for key in (key for key in entries if key not in columns):
             if not (said := heading(key, INPUTS)):
                 raise ValueError(
-                    f"Unknown field {key!r}. {suggest(canonical(key), [*INPUTS, *TEXTS])}"
+                    f"Unknown field {key!r}. {suggest(canonical(key), [*INPUTS, *TEXTS, *LISTS])}"
                 )
             if said.field not in (mapped or {}):
                 raise ValueError(f"{said.field} is given twice, once as {key!r}.")
@@ -140,4 +152,10 @@ def read_item(
     in_values = any(amounts[x.heading.name].unit.time != x.unit.time for x in columns.values())
     written = {x.heading.name: (x.label, str(entries[x.label])) for x in columns.values()}
     one_time = in_own_names(columns.values()) and not in_values
-    return ItemFile(texts, amounts, one_time, notes, written)
+    return ItemFile(texts, amounts, one_time, notes, written, supply)
+
+
+def _is_open_orders(key: str, value: Any) -> bool:
+    """Under that key, a plain amount is the whole of what is on order."""
+    is_list = isinstance(value, list | dict) or ":" in str(value)
+    return canonical(key) == "open_orders" and is_list

@@ -12,9 +12,11 @@ from sensitivity.files.numbers import decimal_mark, is_missing, parse_number
 from sensitivity.files.reading import Doubt
 from sensitivity.files.units.amounts import Amount, cell_unit, split_amount
 from sensitivity.files.units.parsing import Unit, UnitError
+from spotinv_jax.fields import SUPPLY
 
 # Planning systems write 0 in these where there is no such rule.
 _ZERO_IS_NONE = ("max_order", "min_order", "pack_size", "review_period")
+_ZERO_IS_NO_SUPPLY = (SUPPLY.keys() - {"truck_cost", "stockout_cost"}) | {"contract_volume"}
 
 
 def read_amounts(
@@ -38,7 +40,9 @@ def read_amounts(
             cell, value = body.at[row, column], parse_number(number, mark)
             if isinstance(cell, Uncomputed):
                 faults[row] = f"For {said.field}, {cell.problem}"
-            elif value == 0 and said.name in _ZERO_IS_NONE and not said.own:
+            elif value == 0 and (
+                said.name in _ZERO_IS_NO_SUPPLY or (said.name in _ZERO_IS_NONE and not said.own)
+            ):
                 table.notes.append(f"Under {label!r}, 0 is taken to mean that there is no rule.")
             elif not math.isnan(value):
                 try:
@@ -60,6 +64,9 @@ def read_amounts(
             )
         for row, fault in faults.items():
             problems.setdefault(row, fault)
+    for amounts in found.values():
+        if "truck_size" not in amounts and amounts.get("truck_cost", Amount(1)).value == 0:
+            del amounts["truck_cost"]
     return found
 
 

@@ -92,7 +92,7 @@ def settle(
         values[SHARE if name == "holding_cost" and unit.share else name] = (
             value if done.factors[name] == 1 else float(f"{scaled:.15g}")
         )
-    return _whole_stock(values), done
+    return _whole_contract(_whole_stock(values)), done
 
 
 def as_read(name: str, cell: str, amount: Amount, done: Conversion) -> tuple[str, str]:
@@ -112,8 +112,20 @@ def _whole_stock(values: Mapping[str, float]) -> dict[str, float]:
     return rest | ({"stock": rest.get("stock", 0.0) + sum(parts)} if parts else {})
 
 
+def _whole_contract(values: dict[str, float]) -> dict[str, float]:
+    """Return `values`, with any fixed volume as both of the contract's limits."""
+    if "contract_volume" not in values:
+        return values
+    if values.keys() & {"contract_min", "contract_max"}:
+        raise UnitError("Give contract_volume, or contract_min and contract_max, but not both.")
+    volume = values.pop("contract_volume")
+    return values | {"contract_min": volume, "contract_max": volume}
+
+
 def overrule(amounts: Mapping[str, Amount], stated: Mapping[str, Amount]) -> dict[str, Amount]:
     """Put what is `stated` in place of any of the `amounts` that says the same thing."""
     groups = SHORTAGE, {"stock", *STOCK_PARTS}
     replaced = {name for group in groups if group & stated.keys() for name in group} | stated.keys()
+    if "contract_volume" in stated:
+        replaced |= {"contract_min", "contract_max"}
     return dict(stated) | {name: x for name, x in amounts.items() if name not in replaced}

@@ -109,17 +109,14 @@ def _uncertain_periods(units: Mapping[str, Unit], labels: Labels) -> list[str]:
             "The volatility is taken per calendar day, at 365.25 a year. For 252 a year, write "
             '"per trading day".'
         )
-    if (
-        "demand_sd" in units
-        and not units["demand_sd"].time
-        and demand.years not in (0, labels.years)
-    ):
-        notes.append(
-            Doubt(
-                f"The demand is per {demand.time}, but demand_sd names no period, and is taken "
-                f'{labels.per_time}. If it is not, write it as in "8 per {demand.time}".'
+    for name in ("demand_sd", "contract_volume", "contract_min", "contract_max"):
+        if name in units and not units[name].time and demand.years not in (0, labels.years):
+            notes.append(
+                Doubt(
+                    f"The demand is per {demand.time}, but {name} names no period, and is taken "
+                    f'{labels.per_time}. If it is not, write it as in "8 per {demand.time}".'
+                )
             )
-        )
     return notes
 
 

@@ -13,6 +13,7 @@ from sensitivity.files.reading import Doubt
 Days = Shaped[np.ndarray, " day"]
 
 DAY = np.timedelta64(1, "D")
+FORECAST = "If it is a forecast, give it with --forecast."
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _WEEKS = {"four weeks": 28, "fortnight": 14, "week": 7}
 _LONGEST = 100 * 366
@@ -124,7 +125,9 @@ def whole_periods(
     ahead = edges[1:] > (today + DAY if period == "day" else today)
     if period == "day" or ahead.sum() > 1:
         if (every[ahead] != 0).any(axis=None):
-            notes.append(Doubt(f"Some of the usage is dated in the future, up to {edges[-2]}."))
+            notes.append(
+                Doubt(f"Some of the usage is dated in the future, up to {edges[-2]}. {FORECAST}")
+            )
         if period == "day":
             return every
     earlier, year = every.iloc[:-1], round(1 / (np.mean(np.diff(edges) / DAY) * YEARS["day"]))

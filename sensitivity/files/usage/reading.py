@@ -16,7 +16,7 @@ from sensitivity._common.formatting import counted, examples
 from sensitivity.files.opening import opening
 from sensitivity.files.prices import holds_dates
 from sensitivity.files.reading import Doubt, Reading, left_out
-from sensitivity.files.selection import LISTED_VALUES, Where, key
+from sensitivity.files.selection import LISTED_VALUES, Where, code_key, key
 from sensitivity.files.units.parsing import Unit
 from sensitivity.files.usage import periods
 from sensitivity.files.usage.entries import entries_in
@@ -25,7 +25,7 @@ from spotinv_jax._core.display import Displayed, Section
 # Returns and reversals come to at most this share of the issues. More are likely to be receipts.
 _MOST_RETURNED = 0.2
 # The ways in which two codes may match, from the strictest.
-_ALIKE = str, key, lambda x: key(x).lstrip("0") if key(x).isdigit() else key(x)
+_ALIKE = str, key, code_key
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -145,6 +145,8 @@ def read_usage(
             left_out(
                 notes, f"dated after {today}", [f"row {x}" for x in entries.index[later].unique()]
             )
+            if later.all():
+                raise ValueError(f"All of it is dated after {today}. {periods.FORECAST}")
             entries = entries[~later]
         days, place = np.unique(entries["date"].to_numpy("datetime64[D]"), return_inverse=True)
         found = periods.find_periods(days)
@@ -155,7 +157,7 @@ def read_usage(
         totals = quantity.groupby([slots, codes], sort=False).sum(min_count=1)
         every = totals.unstack(fill_value=0.0).reindex(range(len(edges) - 1), fill_value=0.0)
         every = every.set_axis(pd.DatetimeIndex(edges[:-1]))
-        units, per = _units(entries, notes)
+        units, per = units_of(entries, notes)
         if per.time and per.time != period and period != "day":  # an average rate, and no total
             every = every.mul(np.diff(edges) / periods.DAY * YEARS["day"] / per.years, axis=0)
             notes.append(f"Took each figure for an average per {per.time}, as its header says.")
@@ -178,7 +180,7 @@ def read_usage(
     return Usage(every, period, tuple(map(str, notes)), unit, by_code, reading)
 
 
-def _units(entries: pd.DataFrame, notes: list[str]) -> tuple[dict[str, str], Unit]:
+def units_of(entries: pd.DataFrame, notes: list[str]) -> tuple[dict[str, str], Unit]:
     """Return the name of each item's unit, and a unit that has any period which all share."""
     names: dict[str, set[str]] = {}
     pairs = set(zip(entries["code"], entries["unit"], strict=True))

@@ -6,6 +6,10 @@ With β = exp(-αΔ), the demand D of one period, and Y' the price on the next d
     V_t(x, y) = min( G_t(x, y),  min over allowed Q of [ order_cost(Q, y) + G_t(x + Q, y) ] )
     V_H(x, y) = -salvage(x, y)
 
+With a contract, V_t above is called W_t, and what is taken on the contract comes first:
+
+    V_t(x, y) = min over allowed u of [ take_cost(u) + W_t(x + u, y) ]
+
 A problem has either the built-in φ or a `stock_cost`.
 """
 
@@ -19,7 +23,7 @@ from jaxtyping import Float
 
 from spotinv_jax.models.dated.hermite import Sloped, frozen
 from spotinv_jax.models.dated.lattice import Lattice, extended, left_levels, mean_over_demand
-from spotinv_jax.models.dated.orders import Choice, OrderCost, best_order, total_of
+from spotinv_jax.models.dated.orders import Choice, Limits, OrderCost, best_order, total_of
 from spotinv_jax.models.dated.parts import BUILT_IN, over_arrays
 from spotinv_jax.models.dated.prices import price_chain
 from spotinv_jax.models.dated.stages import Stage, Tables
@@ -32,39 +36,52 @@ class Tolls(NamedTuple):
 
     The cost's gradient in each is the expected discounted value of the quantity that it multiplies.
     They multiply the indicators of each state `before` the order and of each level `after` it, and
-    a user's `stock_cost`.
+    a user's `stock_cost`. With a contract, `start` is for each state before the take.
     """
 
     before: Float[Array, "*date node level"]
     after: Float[Array, "*date level"]
     stock_cost: Float[Array, "*date"]
+    start: Float[Array, "*date node level"] | None
 
     @classmethod
     def none(cls, theta: DatedTheta, lattice: Lattice) -> "Tolls":
         """Return zeros of the right shapes."""
         dates, levels = lattice.levels[1:].shape
         nodes = jax.eval_shape(price_chain, theta, lattice.nodes).prices.shape[1]
-        return cls(jnp.zeros((dates, nodes, levels)), jnp.zeros((dates, levels)), jnp.zeros(dates))
+        by_state = jnp.zeros((dates, nodes, levels))
+        start = by_state if theta.has_contract else None
+        return cls(by_state, jnp.zeros((dates, levels)), jnp.zeros(dates), start)
 
 
 class Decided(NamedTuple):
-    """One date's solution: the cost V, its two branches G and `ordering`, and the best order."""
+    """One date's solution: the cost V, its two branches G and `ordering`, and the best order.
+
+    `take` is the same for any contract. Its G is the cost of taking nothing.
+    """
 
     V: Sloped
     G: Sloped
     ordering: Sloped
     choice: Choice
+    take: "Decided | None" = None
+
+    @property
+    def total(self) -> Sloped:
+        """The cost before anything is taken or ordered."""
+        return (self.take or self).V
 
 
 class OrderTable(NamedTuple):
     """What is ordered from each state.
 
     `size` is the order that the level's stocks place if it fits, in steps. The `outcomes` are what
-    the forward pass takes them to order.
+    the forward pass takes them to order. `take` is the same for any contract.
     """
 
     size: Float[Array, "*date node level"]
     outcomes: tuple[Placed, ...]
+    take: "OrderTable | None" = None
 
 
 def order_cost(theta: DatedTheta, lattice: Lattice, prices: Float[Array, "*node"]) -> OrderCost:
@@ -72,11 +89,17 @@ def order_cost(theta: DatedTheta, lattice: Lattice, prices: Float[Array, "*node"
     return lambda size: theta.order_cost(lattice.step * size, prices[..., None])
 
 
+def take_cost(theta: DatedTheta, lattice: Lattice) -> OrderCost:
+    """Return the cost of taking so many steps on the contract, which is the same at any price."""
+    return lambda size: jnp.atleast_2d(theta.take_cost(lattice.step * size))
+
+
 def after_order(theta: DatedTheta, tables: Tables, V: Sloped, stage: Stage, toll: Tolls) -> Sloped:
     """Return G, given V on the next date. Each table here is by the stock that demand leaves."""
     p, parts, lattice = theta.params, theta.parts, tables.lattice
     left = stage.next_lowest + lattice.step * left_levels(V.value.shape[1])
-    discounted_moves = jnp.exp(-p.alpha * theta.period) * tables.chain.moves
+    moves = tables.chain.moves if stage.moves is None else stage.moves
+    discounted_moves = jnp.exp(-p.alpha * theta.period) * moves
 
     ahead = extended(V.mapped(lambda table: discounted_moves @ table), lattice.lot)
     if parts.carry_over is not BUILT_IN.carry_over:
@@ -94,7 +117,7 @@ def after_order(theta: DatedTheta, tables: Tables, V: Sloped, stage: Stage, toll
 
 @jax.jit  # so that JAX's transforms pass over it whole, since nothing in it is differentiated
 def _choose(theta: DatedTheta, lattice: Lattice, G: Sloped, stage: Stage) -> Choice:
-    linear = theta.parts.order_cost is BUILT_IN.order_cost
+    linear = theta.parts.order_cost is BUILT_IN.order_cost and theta.is_plain
     return best_order(G, order_cost(theta, lattice, stage.prices), stage.limits, linear)
 
 
@@ -116,6 +139,24 @@ def before_order(
     return Decided(V, G, ordering, choice), OrderTable(size, (usual, near_miss))
 
 
+@jax.jit  # as above
+def _choose_take(theta: DatedTheta, lattice: Lattice, W: Sloped, limits: Limits) -> Choice:
+    return best_order(W, take_cost(theta, lattice), limits, linear=False)
+
+
+def before_take(
+    theta: DatedTheta, tables: Tables, W: Sloped, limits: Limits, toll: Tolls
+) -> tuple[Decided, OrderTable]:
+    """Return V, given W: the lesser of taking nothing on the contract, and the best take."""
+    cost, level = take_cost(theta, tables.lattice), np.arange(W.value.shape[1])
+    choice = _choose_take(*frozen((theta, tables.lattice, W, limits)))
+    nothing = Sloped(W.value + theta.take_cost(jnp.zeros(())), W.slope)
+    taking = total_of(choice, W, cost, limits)
+    V, share = lesser(nothing, taking, limits.blur)
+    policy = OrderTable(share * (choice.end - level), (Placed(share, choice.mixed - level),))
+    return Decided(Sloped(V.value + toll.start, V.slope), nothing, taking, choice), policy
+
+
 def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, OrderTable]:
     """Work back from the horizon. Return today's solution at today's price, and the policy."""
     lattice, chain = tables.lattice, tables.chain
@@ -128,15 +169,18 @@ def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, Or
     ) -> tuple[tuple, OrderTable]:
         G = after_order(theta, tables, later[0], *date)
         found, policy = before_order(theta, tables, G, *date)
-        return (found.V, jax.tree.map(at_todays_price, found)), policy
+        if limits := date[0].take_limits:
+            take, takes = before_take(theta, tables, found.V, limits, date[1])
+            found, policy = found._replace(take=take), policy._replace(take=takes)
+        return (found.total, jax.tree.map(at_todays_price, found)), policy
 
-    salvage = over_arrays(theta.parts.salvage, theta.params)
     V = Sloped.of(
-        lambda x: -salvage(x, chain.prices[-1, :, None]), lattice.levels[-1], lattice.step
+        lambda x: -theta.salvage(x, chain.prices[-1, :, None]), lattice.levels[-1], lattice.step
     )
     # The scan carries each date's solution along, so that it ends with today's.
     row = jnp.zeros_like(V.value[:1])
     blank = Sloped(row, row)
     unsolved = Decided(blank, blank, blank, Choice(row, row, row.astype(jnp.int32), row))
+    unsolved = unsolved._replace(take=unsolved if theta.has_contract else None)
     (_, today), policy = lax.scan(one_date, (V, unsolved), (tables.stages, tolls), reverse=True)
     return today, policy

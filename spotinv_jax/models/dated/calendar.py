@@ -10,19 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from spotinv_jax._core.domain import HALF_A_REVERSION
-from spotinv_jax.fields import FIELDS, TERMS
+from spotinv_jax.fields import FIELDS, NO_LIMIT, SUPPLY, TERMS
 from spotinv_jax.model import Engine, Model, refuse_others
+from spotinv_jax.models.dated.checks import PAIRS, checked_pair, refuse_half_a_pair
 from spotinv_jax.models.dated.engine import dated_engine
+from spotinv_jax.models.dated.layout import (
+    Layout,
+    Profile,
+    padded_profile,
+    padded_supply,
+    profile_length,
+    supply_length,
+)
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts
-from spotinv_jax.models.dated.theta import ROUNDING, Terms
+from spotinv_jax.models.dated.supply import ROUNDING
+from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, float64_params, is_traced
 
-Profile = tuple[Numeric, Numeric]
-
-_LEAVES = "period", "forward", "demand"
-# Profiles are padded to a multiple of this length, so that most share one compiled program.
-_PADDED = 48
+_LEAVES = "period", "forward", "demand", "breaks", "open_orders", "leftover"
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -45,12 +51,22 @@ class Calendar(Model):
         used. Left out, the item's own expected price is used.
     demand
         ``(starts, factors)``: from ``starts[i]`` on, demand is ``factors[i]`` times the item's.
+    breaks
+        ``(quantities, discounts)``: a spot order of ``quantities[i]`` or more has the share
+        ``discounts[i]`` off the day's price, on all its units.
+    open_orders
+        ``(times, quantities)``: orders that the item's ``stock`` includes, and when they reach the
+        shelf. The rest of the stock is there today.
+    leftover
+        The share of its price that stock is worth at the horizon. Left out, it is 1. Give 0 for an
+        item whose demand ends for good.
 
     Raises
     ------
     ValueError
         If the period or a price is not positive, a factor is negative, `steps` is not a whole
-        number from 1 up, times are out of order, or the two halves of a pair differ in length.
+        number from 1 up, times or breaks are out of order, a discount is 1 or more, or the
+        two halves of a pair differ in length.
 
     Examples
     --------
@@ -62,6 +78,9 @@ class Calendar(Model):
     steps: int
     forward: Profile | None = None
     demand: Profile | None = None
+    breaks: Profile | None = None
+    open_orders: Profile | None = None
+    leftover: Numeric = None
 
     name = "dated"
     summary = "the best orders on set dates, within the supplier's terms. Its cost is to a horizon."
@@ -81,9 +100,12 @@ class Calendar(Model):
         vars(self).update(
             period=period if is_traced(period) else float(period),
             steps=int(self.steps),
-            forward=_checked("forward", self.forward, "maturities", "prices", positive=True),
-            demand=_checked("demand", self.demand, "starts", "factors", positive=False),
+            **{name: checked_pair(name, getattr(self, name)) for name in PAIRS},
         )
+        if self.leftover is not None:
+            share = vars(self)["leftover"] = as_float64("leftover", self.leftover)
+            if share.ndim or not (is_traced(share) or 0 <= share <= 1):
+                raise ValueError(f"leftover is {share}, but must be one share from 0 to 1.")
 
     @property
     def horizon(self) -> Numeric:
@@ -108,30 +130,43 @@ class Calendar(Model):
     def engine_for(self, params: Params) -> Engine:
         """Return the engine for a calendar of this size, and refuse a field that it lacks."""
         refuse_others(params, FIELDS, "A Calendar")
-        return dated_engine(*self._sizes(params))
+        return dated_engine(self.layout(params))
 
-    def _sizes(self, params: Params) -> tuple[int, int, int, bool]:
-        """Return the counts of dates, quotes and seasons, and whether the price is known."""
+    def layout(self, params: Params) -> Layout:
+        """Return what decides the compiled program of an item on this calendar."""
+        refuse_half_a_pair(params)
         pulled, aimed = params.reversion_rate is not None, params.long_run_price is not None
         if pulled != aimed and self.forward is None and not self.parts.prices:
             raise ValueError(HALF_A_REVERSION)
         known_price = not is_traced(params.sigma) and not np.any(params.sigma)
         known_price = known_price and not self.parts.prices
-        return self.steps, _length(self.forward), _length(self.demand), known_price
+        quotes, seasons = profile_length(self.forward), profile_length(self.demand)
+        plain = Layout(self.steps, quotes, seasons, known_price)
+        if self._is_plain(params):
+            return plain
+        return plain._replace(
+            breaks=supply_length(self.breaks),
+            open_orders=supply_length(self.open_orders),
+            contract=params.contract_price is not None,
+        )
 
-    def constants(self) -> Numeric:
-        """Return the period, whether there is a curve, and both profiles, padded."""
+    def _is_plain(self, params: Params | None) -> bool:
+        fields = [getattr(params, name, None) for name in SUPPLY]
+        return all(x is None for x in (self.breaks, self.open_orders, self.leftover, *fields))
+
+    def constants(self, params: Params | None = None) -> Numeric:
+        """Return the period, whether there is a curve, and each of the lists, padded."""
         xp: Any = jnp if is_traced(self) else np
         parts = [xp.asarray([self.period, self.forward is not None], float)]
-        for profile in (self.forward, self.demand):
-            times, values = profile or (np.ones(1), np.ones(1))
-            more = np.arange(1, _length(profile) - len(times) + 1)
-            parts += [times, times[-1] + more * (1 + abs(times[-1])), values, values[-1] + 0 * more]
+        parts += padded_profile(self.forward) + padded_profile(self.demand)
+        if not self._is_plain(params):
+            leftover = xp.asarray([1.0 if self.leftover is None else self.leftover])
+            parts += [*padded_supply(self.breaks, self.open_orders), leftover]
         return xp.concatenate(parts)
 
     def deltas(self, by_constants: Numeric) -> list[float]:
         """Pick the curve's prices from a gradient in `constants`. The padding repeats the last."""
-        count, padded = len(self.forward[0]) if self.forward else 0, _length(self.forward)
+        count, padded = len(self.forward[0]) if self.forward else 0, profile_length(self.forward)
         by_price = by_constants[2 + padded : 2 + 2 * padded]
         return np.add.reduceat(by_price, np.arange(count)).tolist()
 
@@ -141,13 +176,40 @@ class Calendar(Model):
         return dict.fromkeys(replaced, "the forward curve sets the expected price")
 
     def cautions(self, params: Params) -> list[str]:
-        """Warn of a largest order that is less than a period's mean demand."""
-        if params.max_order is None:
+        """Warn of terms that cannot keep up with demand, and of supply that can hardly be meant."""
+        return [*self._too_little(params), *self._odd_supply(params)]
+
+    def _odd_supply(self, params: Params) -> list[str]:
+        found = []
+        if self.breaks and (dearer := np.diff(self.breaks[1], prepend=0.0) < 0).any():
+            found.append(
+                f"The break at {self.breaks[0][dearer][0]:,.6g} raises the price. It is used as "
+                "given, but check that the discounts are in the right order, and have their signs."
+            )
+        times, due = self.open_orders or (np.zeros(0), np.zeros(0))
+        if (times < 0).any():
+            found.append("An open order is overdue. It is taken to be on the shelf today.")
+        if (coming := due[times > 0].sum()) > max(params.stock, 0) * (1 + ROUNDING):
+            found.append(
+                f"The open orders come to {coming:,.6g}, but stock, which includes them, is only "
+                f"{params.stock:,.6g}. The difference is taken to be owed to customers."
+            )
+        if (params.shelf_life or NO_LIMIT) < NO_LIMIT:
+            keeps = params.demand_rate * params.shelf_life
+            if (least := max(params.min_order or 0, params.pack_size or 0)) > keeps:
+                found.append(
+                    f"The smallest order is {least:,.6g}, but only {keeps:,.4g} is used within the "
+                    "shelf life. The plan orders only once the rest is owed to customers."
+                )
+        return found
+
+    def _too_little(self, params: Params) -> list[str]:
+        if params.max_order is None or self.parts.demand:
             return []
         used = params.demand_rate * self.elapsed(self.horizon) / self.steps
         terms = {name: getattr(params, name) or 0.0 for name in TERMS}
         most = Terms.of(float64_params(params, **terms)).most
-        if most >= used * (1 - ROUNDING):
+        if most + (params.contract_max or 0.0) * self.period >= used * (1 - ROUNDING):
             return []
         return [
             f"max_order cannot keep up with demand: an order is at most {most:,.6g}, and a period "
@@ -168,36 +230,10 @@ class Calendar(Model):
 
     def __repr__(self) -> str:
         period = f"{self.period:.4g}" if isinstance(self.period, float) else self.period
-        profiles = ("forward", self.forward, "prices"), ("demand", self.demand, "factors")
+        profiles = [("forward", self.forward, "prices"), ("demand", self.demand, "factors")]
+        profiles += (
+            ("breaks", self.breaks, "discounts"),
+            ("open_orders", self.open_orders, "orders"),
+        )
         sizes = "".join(f", {name}=<{np.size(x[1])} {noun}>" for name, x, noun in profiles if x)
         return f"Calendar(period={period}, steps={self.steps}{sizes})"
-
-
-def _length(profile: Profile | None) -> int:
-    return -(-len(profile[0]) // _PADDED) * _PADDED if profile else _PADDED
-
-
-def _checked(name: str, profile: Any, when: str, what: str, positive: bool) -> Profile | None:
-    """Return a profile as two arrays. Traced numbers are left for the solve to check."""
-    if profile is None:
-        return None
-    if not hasattr(profile, "__len__") or len(profile) != 2:
-        raise ValueError(f"{name} must be a pair: ({when}, {what}).")
-    times, values = map(as_float64, (when, what), profile)
-    if times.ndim != 1 or times.shape != values.shape or not times.size:
-        raise ValueError(
-            f"{name} needs two flat lists of one length, but its {when} have the shape "
-            f"{times.shape} and its {what} {values.shape}."
-        )
-    for noun, array, signed in ((when, times, positive), (what, values, True)):
-        if not is_traced(array):
-            wrong = ~np.isfinite(array) | (signed & (array <= 0 if positive else array < 0))
-            sign = " and greater than 0" if positive else " and 0 or greater" if signed else ""
-            if wrong.any():
-                raise ValueError(
-                    f"The {noun} include {array[wrong][0]:g}, but must be finite{sign}."
-                )
-    if not is_traced(times) and (late := np.flatnonzero(np.diff(times) <= 0)).size:
-        first, second = times[late[0] : late[0] + 2]
-        raise ValueError(f"The {when} must be in rising order, but {second:g} follows {first:g}.")
-    return tuple(x if is_traced(x) else x.copy() for x in (times, values))

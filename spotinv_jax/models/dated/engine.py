@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Scalar
 
 from spotinv_jax._core.domain import Constraint, own_constraints
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION
-from spotinv_jax.fields import FIELDS, NO_LIMIT, fields_of
+from spotinv_jax.fields import CONTRACT, FIELDS, NO_LIMIT, SUPPLY, fields_of
 from spotinv_jax.model import (
     Engine,
     Evaluation,
@@ -26,13 +26,14 @@ from spotinv_jax.models.dated.forward_pass import Schedule, solve_on_each
 from spotinv_jax.models.dated.grain import Grain
 from spotinv_jax.models.dated.hermite import motion
 from spotinv_jax.models.dated.lattice import Lattice, build, price_nodes, sizes
+from spotinv_jax.models.dated.layout import Layout
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts
 from spotinv_jax.models.dated.search import find_span
 from spotinv_jax.models.dated.store import gain_from_hoarding, with_finite_store
-from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta, Terms
+from spotinv_jax.models.dated.supply import ROUNDING
+from spotinv_jax.models.dated.theta import DatedTheta, Terms
 from spotinv_jax.models.dated.today import Rival
 from spotinv_jax.params import Params
-from spotinv_jax.processes.profiles import Curve, Seasons
 from spotinv_jax.solution import Status
 
 # If the stock spends this share of the dates at the lattice's ends, the lattice has failed.
@@ -50,6 +51,8 @@ _OF_A_GRADIENT = 0.01
 _BYTES_PER_STATE = 100
 # It keeps this many more for each date and level.
 _BYTES_PER_LEVEL = 4000
+# The deviation of a lead time is at most this many times its mean.
+_MOST_VARIATION = 2
 
 _TERMS_AGREE = (
     Constraint(
@@ -67,6 +70,16 @@ _TERMS_AGREE = (
         "{pack_size}",
     ),
 )
+_LEAD_TIMES_AGREE = Constraint(
+    "lead_time_sd",
+    lambda p: p.lead_time_sd <= _MOST_VARIATION * p.lead_time,
+    f"at most {_MOST_VARIATION} times lead_time = {{lead_time}}. Give both, in the same unit",
+)
+_CONTRACT_AGREES = Constraint(
+    "contract_min",
+    lambda p: p.contract_min <= p.contract_max,
+    "at most contract_max = {contract_max}",
+)
 _KNOWN_PRICE = Constraint("sigma", lambda p: p.sigma == 0, "0 in the engine for a known price")
 
 
@@ -82,6 +95,10 @@ class Details(NamedTuple):
     schedule: Schedule
     lattice: Lattice
     ends: Float[Array, " level"]
+    take_now: Scalar
+    takes: Float[Array, " level"] | None
+    full: Scalar
+    jumps: Float[Array, " jump"] | None
 
 
 def _calendar_is_valid(theta: DatedTheta) -> Bool[Array, ""]:
@@ -92,8 +109,12 @@ def _calendar_is_valid(theta: DatedTheta) -> Bool[Array, ""]:
         curve.prices,
         jnp.diff(seasons.starts),
     )
-    finite = jnp.isfinite(ravel_pytree((theta.times, curve, seasons))[0]).all()
-    return finite & (ravel_pytree(positive)[0] > 0).all() & (seasons.factors >= 0).all()
+    numbers = theta.times, curve, seasons, theta.breaks, theta.open_orders, theta.leftover
+    valid = jnp.isfinite(ravel_pytree(numbers)[0]).all()
+    if theta.breaks and theta.open_orders:
+        valid &= (jnp.diff(theta.breaks.quantities, prepend=0.0) > 0).all()
+        valid &= (theta.breaks.discounts < 1).all() & (theta.open_orders.quantities >= 0).all()
+    return valid & (ravel_pytree(positive)[0] > 0).all() & (seasons.factors >= 0).all()
 
 
 def _hoards_without_end(theta: DatedTheta) -> Bool[Array, ""]:
@@ -101,6 +122,8 @@ def _hoards_without_end(theta: DatedTheta) -> Bool[Array, ""]:
     if set(theta.parts.own) - {"prices", "demand"}:
         return jnp.array(False)
     unlimited = jnp.minimum(theta.params.capacity, theta.params.max_order) >= NO_LIMIT
+    if not theta.is_plain:
+        unlimited &= theta.params.shelf_life >= NO_LIMIT
     return unlimited & (gain_from_hoarding(theta).max() > ROUNDING * theta.params.y_bar)
 
 
@@ -110,7 +133,9 @@ def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
     for fault in faults.in_numbers(theta, prices):
         valid &= ~fault.wrong.any()
     status = jnp.where(valid, Status.OK, Status.INVALID)
-    (low, high, _), passes = find_span(theta, grain, levels // 2, prices)
+    # The span does not hang on an option's exact value, so half of a contract's nodes will do.
+    fewer = price_nodes(theta, nodes // 4 * 2 + 1) if theta.has_contract else prices
+    (low, high, _), passes = find_span(theta, grain, levels // 2, fewer)
 
     def widened(by: Scalar, prices: Float[Array, " node"]) -> Lattice:
         more = (by - 1) * (high - low) / 2
@@ -119,7 +144,8 @@ def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
     both = jax.vmap(widened)(
         jnp.array([1, _WIDER_STEP]), jnp.stack([prices, _WIDER_NODES * prices])
     )
-    return Search(both, status, passes)
+    # The error at a contract's price has opposite signs on the two sides of a node.
+    return Search(both._replace(side=jnp.array([1.0, -1.0])), status, passes)
 
 
 def _diagnose(theta: DatedTheta, nodes: int) -> str:
@@ -159,10 +185,14 @@ def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation
         fine.running_cost,
         fine.store,
         fine.filled,
-        fine.rival,
+        fine.orders.rival,
         fine.schedule,
         lattice,
-        fine.ends,
+        fine.orders.ends,
+        fine.orders.take_now,
+        fine.orders.takes,
+        fine.full,
+        None if theta.is_plain else theta.jumps(lattice.step * (lattice.levels.shape[1] - 1)),
     )
     return Evaluation(
         Values(*values), Values(*terms), beyond, details, status, (order_now, of_order)
@@ -171,47 +201,46 @@ def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation
 
 @functools.cache
 def dated_engine(
-    steps: int,
-    quotes: int,
-    seasons: int,
-    known_price: bool,
+    layout: Layout,
     parts: Parts = BUILT_IN,
     kind: type[Params] = Params,
     own_fields: tuple[str, ...] = (),
 ) -> Engine:
-    """Return the engine for so many dates, prices on the curve, and factors of demand.
+    """Return the engine for problems of one `layout`.
 
-    A price that is known needs one price node, and is solved several times as fast. A user's
-    `parts` may take an item of their own `kind`, with fields of their own.
+    A user's `parts` may take an item of their own `kind`, with fields of their own.
     """
-    built_in = parts is BUILT_IN
-    fields = {name: x for name, x in fields_of(kind).items() if name in (*FIELDS, *own_fields)}
+    built_in, steps, known_price = parts is BUILT_IN, layout.steps, layout.known_price
+    absent = SUPPLY if layout.is_plain else {} if layout.contract else CONTRACT
+    taken = (FIELDS.keys() - absent.keys()) | set(own_fields)
+    fields = {name: x for name, x in fields_of(kind).items() if name in taken}
     if not built_in and fields["alpha"] == FIELDS["alpha"]:  # textbooks often do not discount
         fields["alpha"] = fields["alpha"]._replace(sign="not negative", why="")
 
     def prepare(params: Params, constants: Float[Array, " constant"]) -> DatedTheta:
-        period, quoted, *rest = jnp.split(constants, np.cumsum([1, 1, quotes, quotes, seasons]))
-        times, profiles = period * np.arange(steps + 1), (Curve(*rest[:2]), Seasons(*rest[2:]))
-        return DatedTheta(params, times, quoted[0], *profiles, params.capacity, parts)
+        return DatedTheta(params, store=params.capacity, parts=parts, **layout.unpack(constants))
 
     def counts(resolution: int) -> tuple[int, int]:
-        return sizes(steps, resolution, known_price, parts)
+        return sizes(steps, resolution, known_price, parts, layout.contract)
 
     def memory(resolution: int, derivatives: int) -> float:
         levels, nodes = counts(resolution)
-        return steps * levels * (nodes * _BYTES_PER_STATE + _BYTES_PER_LEVEL)
+        by_level = _BYTES_PER_LEVEL * (1 if layout.is_plain else 2)
+        return steps * levels * (nodes * _BYTES_PER_STATE * (1 + layout.contract) + by_level)
 
     def diagnose(params: Params, constants: Float[Array, " constant"]) -> str:
         theta = prepare(jax.tree.map(jnp.asarray, params), constants)
         return _diagnose(theta, counts(DEFAULT_RESOLUTION)[1])
 
-    constraints = *own_constraints(fields), *_TERMS_AGREE, *faults.constraints(parts)
+    constraints = [*own_constraints(fields), *_TERMS_AGREE, *faults.constraints(parts)]
+    constraints += [] if layout.is_plain else [_LEAD_TIMES_AGREE]
+    constraints += [_CONTRACT_AGREES] if layout.contract else []
     own = () if built_in else (parts, kind, own_fields)
     return Engine(
-        key=f"dated {steps} {quotes} {seasons} {known_price}" if built_in else None,
+        key=f"dated {tuple(layout)}" if built_in else None,
         fields=fields,
         kind=kind,
-        constraints=(*constraints, _KNOWN_PRICE) if known_price else constraints,
+        constraints=(*constraints, _KNOWN_PRICE) if known_price else tuple(constraints),
         typical=typical_sizes if built_in else typical_with_own_fields,
         prepare=prepare,
         search=lambda theta, resolution: _search(theta, *counts(resolution)),
@@ -219,7 +248,9 @@ def dated_engine(
         any_stock=False,
         ceiling=lambda theta: np.inf,
         diagnose=diagnose,
-        wider={"sigma": dated_engine(steps, quotes, seasons, False, *own)} if known_price else {},
+        wider={"sigma": dated_engine(layout._replace(known_price=False), *own)}
+        if known_price
+        else {},
         minimises_cost=built_in,
         precision=1e-12,
         tolerance=3e-3,

@@ -47,6 +47,12 @@ def own_fields(params: Params) -> tuple[str, ...]:
     return tuple(name for name in params.given() if name not in FIELDS)
 
 
+def refuse_open_orders(parts: Parts) -> None:
+    """Raise `ValueError` if one of the `parts` leaves no time for an order to be on its way."""
+    for name in filter(_NO_LEAD_TIME.__contains__, parts.own):
+        raise ValueError(f"Your own {name} allows no open_orders, since {_NO_LEAD_TIME[name]}.")
+
+
 def constraints(parts: Parts) -> tuple[Constraint, ...]:
     """Return what the `parts` ask of the item."""
     return tuple(
@@ -131,8 +137,9 @@ def in_numbers(theta: DatedTheta, nodes: Float[Array, " node"]) -> Iterator[Faul
         words = "prices(params) returns {} as today's state, but the states are 0 to {}."
         yield Fault(~(today == state).any(), words, (today, state[-1]))
     if parts.jumps:
+        jumps = theta.own_jumps()
         words = "jumps(params) returns a size of {}, but sizes must be finite and greater than 0."
-        yield Fault(~(jnp.isfinite(theta.jumps()) & (theta.jumps() > 0)), words, (theta.jumps(),))
+        yield Fault(~(jnp.isfinite(jumps) & (jumps > 0)), words, (jumps,))
 
     for name in filter(_ARGUMENTS.__contains__, parts.own):
         sizes = (total_demand(theta) + jnp.abs(p.stock)) * _TRIED

@@ -5,6 +5,7 @@ of the induction, so JAX's reverse mode writes it. See Giles and Glasserman, "Sm
 (2006), for derivatives of an expected value found this way.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -18,10 +19,11 @@ from jaxtyping import Bool, Float, Scalar
 from spotinv_jax.models.dated.backward_induction import OrderTable, Tolls, induct
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.parts import for_the_goods
+from spotinv_jax.models.dated.shelf import demand_asked
 from spotinv_jax.models.dated.stages import Tables, tabulate
 from spotinv_jax.models.dated.store import with_finite_store
 from spotinv_jax.models.dated.theta import DatedTheta
-from spotinv_jax.models.dated.today import Rival, Today, read_today
+from spotinv_jax.models.dated.today import Today, TodaysOrders, read_today
 from spotinv_jax.precision import with_own_settings
 
 # A chance below this is the rounding error of the Fourier transforms.
@@ -38,19 +40,19 @@ class Schedule(NamedTuple):
     shelf_stock: Float[Array, " date"]
     demand: Float[Array, " date"]
     fill_rate: Float[Array, " date"]
+    contracted: Float[Array, " date"]
 
 
 class Pass(NamedTuple):
     """The results on one lattice. Only `today` has derivatives.
 
-    By level, `ends` is where today's order ends, or NaN, and `before` and `after` are the share of
-    dates that the stock spends there, around the order. `filled` is the greatest chance, on any
-    date, that an order fills the `store`.
+    By level, `before` and `after` are the share of dates that the stock spends there, around the
+    order. `filled` is the greatest chance, on any date, that an order fills the `store`. `full` is
+    the highest position that today's order may reach.
     """
 
     today: Today
-    ends: Float[Array, " level"]
-    rival: Rival
+    orders: TodaysOrders
     schedule: Schedule
     fill_rate: Scalar
     running_cost: Scalar
@@ -58,17 +60,16 @@ class Pass(NamedTuple):
     after: Float[Array, " level"]
     store: Scalar
     filled: Scalar
+    full: Scalar
 
     @property
     def pays(self) -> Bool[Array, ""]:
         """Whether an order pays today from any level, so that s exists."""
-        return ~jnp.isnan(self.ends).all()
+        return ~jnp.isnan(self.orders.ends).all()
 
 
 class _Backward(NamedTuple):
-    today: Today
-    ends: Float[Array, " level"]
-    rival: Rival
+    orders: TodaysOrders
     tables: Tables
     policy: OrderTable
     store: Scalar
@@ -78,30 +79,35 @@ def _solve(theta: DatedTheta, lattice: Lattice, tolls: Tolls) -> _Backward:
     theta = with_finite_store(theta)
     tables = tabulate(theta, lattice)
     today, policy = induct(theta, tables, tolls)
-    return _Backward(*read_today(theta, tables, today), tables, policy, theta.store)
+    return _Backward(read_today(theta, tables, today), tables, policy, theta.store)
+
+
+def _mean(
+    of_order: Callable[[Array], Array],
+    policy: OrderTable,
+    chances: Float[Array, "date node level"],
+    lattice: Lattice,
+) -> Float[Array, " date"]:
+    """Return the mean, on each date, of something that is zero where no order is placed."""
+    by_state = sum(
+        jnp.where(chance > 0, chance * of_order(lattice.step * size), 0.0)
+        for chance, size in policy.outcomes
+    )
+    return jnp.einsum("tnx,tnx->t", chances, by_state)
 
 
 def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounted: Tolls) -> Pass:
     """Return the results, given the cost's gradient in the tolls."""
-    (today, ends, rival, tables, policy, store), p = solved, theta.params
-    x, used, discount = (
-        lattice.levels[:-1],
-        tables.demand.mean,
-        jnp.exp(-p.alpha * theta.times[:-1]),
-    )
+    (read, tables, policy, store), p = solved, theta.params
+    today, x, used = read.today, lattice.levels[:-1], tables.demand.mean
+    discount = jnp.exp(-p.alpha * theta.times[:-1])
     before, after = (
         discounted.before / discount[:, None, None],
         discounted.after / discount[:, None],
     )
     cost, prices = theta.order_cost, tables.stages.prices[..., None]
 
-    def mean(of_order: Callable[[Array], Array]) -> Float[Array, " date"]:
-        by_state = sum(
-            jnp.where(chance > 0, chance * of_order(lattice.step * size), 0.0)
-            for chance, size in policy.outcomes
-        )
-        return jnp.einsum("tnx,tnx->t", before, by_state)
-
+    mean = functools.partial(_mean, policy=policy, chances=before, lattice=lattice)
     orders, purchases = mean(jnp.ones_like), mean(lambda quantity: quantity)
     spend = mean(lambda quantity: for_the_goods(cost, quantity, prices))
     ordering = mean(lambda quantity: cost(quantity, prices)) - spend
@@ -109,32 +115,45 @@ def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounte
     purchases, spend, orders = (
         jnp.where(ordered, each, 0.0) for each in (purchases, spend, orders)
     )
-    # Today's order is known to within a step, so the mean path goes on from just where it ends.
-    refined = today.order_now - purchases[0]
-    before = before.sum(axis=1)
-    stock = (jnp.sum(before * x, axis=1) + refined).at[0].set(p.stock)
     spend = spend.at[0].multiply(today.order_now / jnp.where(ordered[0], purchases[0], 1.0))
-    purchases = purchases.at[0].set(today.order_now)
+    start, contracted = before, jnp.zeros_like(spend)
+    if policy.take:
+        start = jnp.asarray(discounted.start) / discount[:, None, None]
+        mean = functools.partial(_mean, policy=policy.take, chances=start, lattice=lattice)
+        contracted, owed = mean(lambda quantity: quantity), theta.take_cost(jnp.zeros(()))
+        paid = owed + mean(lambda quantity: theta.take_cost(quantity) - owed)
+        spend = spend.at[0].set(
+            for_the_goods(cost, today.order_now, prices[0, tables.chain.today, 0])
+        )
+        spend += paid.at[0].set(theta.take_cost(read.take_now))
+        orders = orders.at[0].set(1.0 * (today.order_now > 0))
+    # Today's order is known to within a step, so the mean path goes on from just where it ends.
+    refined = today.order_now + read.take_now - purchases[0] - contracted[0]
+    start = start.sum(axis=1)
+    stock = (jnp.sum(start * x, axis=1) + refined).at[0].set(p.stock)
+    purchases, contracted = (
+        purchases.at[0].set(today.order_now),
+        contracted.at[0].set(read.take_now),
+    )
 
     by_level = tables.stages.phi.value, tables.shelf.stock, tables.shelf.unmet
     phi, shelf_stock, unmet = (jnp.sum(after * each, axis=1) for each in by_level)
-    asked = (
-        used if theta.parts.demand else theta.demand(theta.times[:-1] + p.lead_time, theta.period)
-    )
+    asked = used if theta.parts.demand else demand_asked(theta)
     served = jnp.where(asked > 0, jnp.clip(1 - unmet / asked, 0, 1), 1.0)
-    at_top = x > tables.full[:, None] - lattice.step * jnp.maximum(lattice.lot, 1)
+    full_store = theta._replace(store=store).full_store()
+    at_top = x > full_store[:, None] - lattice.step * jnp.maximum(lattice.lot, 1)
     schedule = purchases, spend, orders.clip(0, 1), stock, shelf_stock.clip(0), used, served
     return Pass(
         today,
-        ends,
-        rival,
-        Schedule(*schedule),
+        read,
+        Schedule(*schedule, contracted.clip(0)),
         fill_rate=jnp.where(asked.sum() > 0, served @ asked / asked.sum(), 1.0),
         running_cost=discount @ (phi + ordering) + discounted.stock_cost.sum() + tables.committed,
-        before=before.mean(axis=0),
+        before=start.mean(axis=0),
         after=after.mean(axis=0),
         store=store,
         filled=jnp.sum(after * at_top, axis=1).max(),
+        full=tables.full[0],
     )
 
 
@@ -143,7 +162,7 @@ def solve_on(theta: DatedTheta, lattice: Lattice) -> Pass:
 
     def cost(tolls: Tolls) -> tuple[Scalar, _Backward]:
         solved = _solve(theta, lattice, tolls)
-        return solved.today.cost, solved
+        return solved.orders.today.cost, solved
 
     discounted, solved = jax.grad(cost, has_aux=True)(Tolls.none(theta, lattice))
     return _summarise(theta, lattice, solved, discounted)
@@ -166,11 +185,11 @@ def _by_adjoint(primals: tuple, tangents: tuple) -> tuple[Pass, Pass]:
     def with_jacobian(lattice: Lattice) -> tuple[Pass, Float[Array, "4 number"]]:
         def results(numbers: Float[Array, " number"], tolls: Tolls) -> tuple[Array, _Backward]:
             solved = _solve(unflatten(numbers), lattice, tolls)
-            return jnp.stack(solved.today), solved
+            return jnp.stack(solved.orders.today), solved
 
         adjoint = jax.jacrev(results, argnums=(0, 1), has_aux=True)
         (jacobian, by_tolls), found = adjoint(numbers, Tolls.none(theta, lattice))
-        of_cost = Tolls(*(Today(*x).cost for x in by_tolls))
+        of_cost = jax.tree.map(lambda by_result: Today(*by_result).cost, by_tolls)
         return _summarise(unflatten(numbers), lattice, found, of_cost), jacobian
 
     solved, jacobians = lax.map(with_jacobian, lattices)

@@ -13,7 +13,8 @@ from spotinv_jax.fields import NO_LIMIT
 from spotinv_jax.models.dated.demand import listed_by_user
 from spotinv_jax.models.dated.parts import over_arrays
 from spotinv_jax.models.dated.prices import expected_price
-from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta
+from spotinv_jax.models.dated.supply import ROUNDING
+from spotinv_jax.models.dated.theta import DatedTheta
 
 # A common divisor of some quantities is sought among these equal parts of their least difference.
 _PARTS = np.arange(1.0, 101.0)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from spotinv_jax.models.dated.theta import ROUNDING
+from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.params import Numeric
 
 frozen = lax.stop_gradient

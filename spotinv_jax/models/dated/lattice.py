@@ -13,7 +13,8 @@ from spotinv_jax.models.dated.demand import Listed, Lumps, period_demand
 from spotinv_jax.models.dated.grain import Grain
 from spotinv_jax.models.dated.hermite import Sloped, differentiated_as, frozen, motion
 from spotinv_jax.models.dated.parts import Parts
-from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta
+from spotinv_jax.models.dated.supply import ROUNDING
+from spotinv_jax.models.dated.theta import DatedTheta
 from spotinv_jax.params import Numeric
 
 _LEVELS_PER_RESOLUTION = 4
@@ -30,6 +31,10 @@ _AT_RESOLUTION = 32
 _WIDEST_SPACING = 1.3
 # The nodes reach this many standard deviations at the horizon, if there are enough for that.
 _REACH = 4.5
+# An option's value lies at its strike, where the cost has a corner. So a contract gets this many
+# times the nodes, and they reach less far, to lie closer together.
+_MORE_FOR_A_CONTRACT = 1.9
+_REACH_WITH_A_CONTRACT = 3.5
 # The levels of two dates are offset, so a small demand may lead up to this many levels higher.
 _RISE = 2
 
@@ -47,6 +52,8 @@ class Lattice(NamedTuple):
         The built-in log prices, in one period's standard deviations.
     straight
         Whether every cost is linear between levels, so that the lattice is exact.
+    side
+        Whether a contract's price lies just below a node (1), or just above one (-1).
     """
 
     levels: Float[Array, "date+1 level"]
@@ -54,13 +61,16 @@ class Lattice(NamedTuple):
     lot: Int[Array, ""]
     nodes: Float[Array, " node"]
     straight: Bool[Numeric, ""] = False
+    side: Numeric = 1.0
 
 
-def sizes(steps: int, resolution: int, known_price: bool, parts: Parts) -> tuple[int, int]:
+def sizes(
+    steps: int, resolution: int, known_price: bool, parts: Parts, contract: bool = False
+) -> tuple[int, int]:
     """Return the counts of levels and of the built-in price's nodes."""
     levels = _LEVELS_PER_RESOLUTION * resolution * (_MORE_FOR_OWN_DEMAND if parts.demand else 1)
     side = max(_NODES_PER_ROOT_DATE * math.sqrt(steps), _FEWEST_NODES)
-    side *= max(resolution / _AT_RESOLUTION, 1)
+    side *= max(resolution / _AT_RESOLUTION, 1) * (_MORE_FOR_A_CONTRACT if contract else 1)
     return levels, 1 if known_price or parts.prices else 2 * math.ceil(side) + 1
 
 
@@ -68,7 +78,8 @@ def price_nodes(theta: DatedTheta, count: int) -> Float[Array, " node"]:
     """Return evenly spaced nodes that span the built-in price's range to the horizon."""
     steps, decay = theta.times.size - 1, -2 * theta.params.reversion_rate * theta.period
     spread = jnp.sqrt(steps * exprel(steps * decay) / exprel(decay))
-    spacing = jnp.minimum(_WIDEST_SPACING, _REACH * spread / max(count // 2, 1))
+    reach = _REACH_WITH_A_CONTRACT if theta.has_contract else _REACH
+    spacing = jnp.minimum(_WIDEST_SPACING, reach * spread / max(count // 2, 1))
     return spacing * (np.arange(count) - count // 2)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax.models.dated.hermite import Cell, Sloped, differentiated_as, motion, split, take
 from spotinv_jax.models.dated.minimum import FORBIDDEN, Window, menu_minimum, running_minimum
-from spotinv_jax.models.dated.theta import ROUNDING
+from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.params import Numeric
 
 OrderCost = Callable[[Float[Array, "*#node size"]], Float[Array, "node size"]]
@@ -37,7 +37,7 @@ class Limits(NamedTuple):
     Attributes
     ----------
     sizes
-        The least order, the largest, and then any at which the cost jumps.
+        The least order, the largest, and then any at which the cost jumps, in rising order.
     lot, stride
         The size of a lot, and the whole number of steps in one, or 0 if orders are not in lots.
     full
@@ -145,6 +145,10 @@ def _near_level(
 
     # The secant is far from both slopes where the cost jumps within the cell.
     smooth = (cell.bend > 0) & (jnp.abs(cell.share - 0.5) < 1) & (limits.stride == 0)
+    if limits.sizes.size > 2:  # but a small jump would pass that test
+        jumps, size = limits.sizes[2:, None], np.arange(level.size)
+        broken = ((jumps > size - ROUNDING) & (jumps < size + 1 + ROUNDING)).any(axis=0)
+        smooth &= ~broken.at[jnp.maximum(below - level, 0)].get(mode="promise_in_bounds")
     allowed = exists & limits.permit(below + at - level) & (below + at <= limits.full + ROUNDING)
     return _in_memory(on_level.unless(smooth & allowed, between))
 
@@ -155,7 +159,7 @@ def _at_a_limit(G: Sloped, cost: OrderCost, limits: Limits) -> Choice:
     low, high = G.mapped(lambda x: x[:, :-1]), G.mapped(lambda x: x[:, 1:])
     cells = _in_memory(Cell.of(low, high, limits.straight))
 
-    def option(held_by: int, limit: Scalar, end: Float[Array, " level"]) -> Choice:
+    def option(held_by: Numeric, limit: Scalar, end: Float[Array, " level"]) -> Choice:
         allowed = (
             limits.permit(end - level) & (end <= limits.full + ROUNDING) & (limits.stride == 0)
         )
@@ -165,11 +169,16 @@ def _at_a_limit(G: Sloped, cost: OrderCost, limits: Limits) -> Choice:
         total = take(_in_memory(cells.value(at)), below) + cost(end - level)
         return Choice(jnp.where(allowed, total, FORBIDDEN), end, jnp.int32(held_by), end)
 
+    def try_size(i: Numeric, best: Choice) -> Choice:
+        other = option(_SIZES + i, limits.sizes[i], level + limits.sizes[i])
+        return best.unless(other.total < best.total, other)
+
     best = option(_STORE, limits.full, jnp.full(level.size, limits.full))
-    for i, size in enumerate(limits.sizes):
-        other = option(_SIZES + i, size, level + size)
-        best = best.unless(other.total < best.total, other)
-    return best
+    best = try_size(1, try_size(0, best))
+    if limits.sizes.size == 2:
+        return best
+    within_reach = jnp.sum(limits.sizes[2:] < level.size) * (limits.stride == 0)
+    return lax.fori_loop(2, 2 + within_reach, try_size, best)
 
 
 def total_of(choice: Choice, G: Sloped, cost: OrderCost, limits: Limits) -> Sloped:

@@ -44,7 +44,7 @@ def custom_plan(
         The order dates, and any forward curve and seasons.
     order_cost
         ``order_cost(quantity, price, params)`` is all that an order above zero costs. It may be
-        infinite, for a size that is not allowed.
+        infinite, for a size that is not allowed. The price is net of any of the calendar's breaks.
     stock_cost
         ``stock_cost(stock, price, params)`` is the cost of what is left after a period's demand,
         counted at the period's start. A negative stock is a shortage.
@@ -118,6 +118,8 @@ class CustomPlan(Calendar):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.open_orders:
+            faults.refuse_open_orders(self.parts)
         if self.parts.prices and self.forward:
             raise ValueError(
                 "Give prices or a forward curve, but not both: each sets the expected price. "
@@ -127,17 +129,17 @@ class CustomPlan(Calendar):
     def engine_for(self, params: Params) -> Engine:
         """Return the engine for these parts, the item's class, and the fields that it gives."""
         kind: type = type(params)
-        engine = dated_engine(*self._sizes(params), self.parts, kind, faults.own_fields(params))
+        engine = dated_engine(self.layout(params), self.parts, kind, faults.own_fields(params))
         faults.check_shapes(engine, self.parts, self.steps)
         return engine
 
     def cautions(self, params: Params) -> list[str]:
         """Warn of what a `Calendar` does, and of a jump in the order's cost that is not listed."""
-        inherited = [] if self.parts.demand else super().cautions(params)
+        inherited = super().cautions(params)
         if self.parts.jumps or "order_cost" not in self.parts.own:
             return inherited
         return inherited + in_float64(faults.unlisted_jump)(
-            self.engine_for(float64_params(params)), params, self.constants()
+            self.engine_for(float64_params(params)), params, self.constants(params)
         )
 
     def __repr__(self) -> str:

@@ -9,14 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Scalar
 
+from spotinv_jax.models.dated.supply import trucks
 from spotinv_jax.params import Numeric, Params
 
 Part = Callable[..., Any]
 
 
 def order_cost(quantity: Scalar, price: Scalar, params: Params) -> Scalar:
-    """An order costs K, and the day's price for each unit."""
-    return params.fixed_cost + price * quantity
+    """An order costs K, the price for each unit, and the freight of each truck."""
+    cost = params.fixed_cost + price * quantity
+    if params.truck_size is None:
+        return cost
+    return cost + params.truck_cost * trucks(quantity, params.truck_size)
 
 
 def carry_over(stock: Scalar, params: Params) -> Scalar:

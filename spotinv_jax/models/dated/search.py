@@ -27,6 +27,8 @@ _CUT_OFF = 2e-3
 _MARGIN = 2.0
 # The passes stop once a lattice is at most this many times as wide as it need be.
 _NARROW_ENOUGH = 3.0
+# A break stays within reach if it would pay with a discount this many times as large.
+_BENEFIT_OF_DOUBT = 1.3
 
 
 class Span(NamedTuple):
@@ -35,6 +37,20 @@ class Span(NamedTuple):
     low: Scalar
     high: Scalar
     settled: Bool[Array, ""]
+
+
+def _likely_rival(theta: DatedTheta, order: Scalar) -> Scalar:
+    """Return the largest order that a coarse lattice may have passed over for the one it chose.
+
+    That has one more truck, or reaches a break whose discount comes near the cost of carrying it.
+    """
+    assert theta.breaks
+    p, (quantities, discounts) = theta.params, theta.breaks
+    saved = (discounts - theta.breaks.discount(order)) * p.y_bar * p.demand_rate
+    carrying = (p.holding_cost + p.alpha * p.y_bar) * (quantities / 2 - order)
+    may_pay = (saved > 0) & (_BENEFIT_OF_DOUBT * saved > carrying)
+    largest = jnp.max(quantities, where=may_pay, initial=0.0)
+    return jnp.maximum(largest, order + jnp.where(p.truck_size < 2 * order, p.truck_size, 0.0))
 
 
 def _survey(
@@ -47,11 +63,14 @@ def _survey(
     high = jnp.where(lax.cumsum(solved.before + solved.after, reverse=True) > _TAIL, x, S).max()
     lowest_before = jnp.where(jnp.cumsum(solved.before) > _TAIL, x, s).min()
     linear = (p.max_order > high - lowest_before) & (set(theta.parts.own) <= {"prices", "demand"})
+    linear &= theta.is_plain
     # Extrapolation puts large chances of opposite signs on the lowest levels, so they are summed.
     below = jnp.cumsum(solved.after + solved.before * jnp.where(linear, _TAIL / _LINEAR_TAIL, 1))
     low = jnp.minimum(jnp.where(below > _TAIL, x, s).min(), jnp.minimum(s, p.stock))
     # An order that covers one more period or one more lot is a likely rival, so leave room for it.
     high = jnp.maximum(high, S + jnp.maximum(solved.schedule.demand[0], p.pack_size))
+    if not theta.is_plain:
+        high = jnp.maximum(high, s + _likely_rival(theta, S - s))
     starts_too_high, ends_too_low = (
         below[jnp.maximum(lattice.lot, 1)] > _CUT_OFF,
         solved.after[-1] > _CUT_OFF,

@@ -2,19 +2,21 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Scalar
 
+from spotinv_jax.fields import NO_LIMIT
 from spotinv_jax.models.dated.demand import Listed, Lumps
+from spotinv_jax.models.dated.supply import lead_times
 from spotinv_jax.models.dated.theta import DatedTheta
-from spotinv_jax.params import Params
 from spotinv_jax.processes.losses import losses
 
-# The code divides by the demand in a piece of a period, so that counts as at least this share of a
-# usual period's.
-_LEAST_DEMAND = 1e-5
+# The code divides by the demand in each piece of a period. So the pieces together count as having
+# at least this share of a usual period's.
+_LEAST_DEMAND = 3e-5
 
 
 class Shelf(NamedTuple):
@@ -39,10 +41,67 @@ def shelf(
     p, extra = theta.params, np.arange(len(levels) + 1) == len(levels)
     dates, start = jnp.where(extra, 0.0, theta.times), jnp.where(extra, 0.0, p.lead_time)
     spans = _pieces(theta, dates, start, jnp.where(extra, p.lead_time, theta.period))
-    found = _under_lumps(
-        theta, dates, spans, jnp.vstack([levels, jnp.full_like(levels[0], p.stock)])
-    )
+    levels = jnp.vstack([levels, jnp.full_like(levels[0], p.stock)])
+    if theta.is_plain:
+        found = _under_lumps(theta, dates, spans, jnp.ones_like(spans[:, 1:]), levels)
+    else:
+        found = _with_open_orders(theta, dates, *_over_lead_times(theta, spans), levels)
     return Shelf(*(by_date[:-1] for by_date in found)), found.cost[-1, 0]
+
+
+def demand_asked(theta: DatedTheta) -> Float[Array, " date"]:
+    """Return the mean demand of the period that begins when each date's order arrives."""
+    if theta.is_plain:
+        return theta.demand(theta.times[:-1] + theta.params.lead_time, theta.period)
+    leads, chances = lead_times(theta.params)
+    return theta.demand(theta.times[:-1, None] + leads, theta.period) @ chances
+
+
+def _over_lead_times(
+    theta: DatedTheta, spans: Float[Array, "row 4"]
+) -> tuple[Float[Array, "row piece+1"], Float[Array, "row piece"]]:
+    """Return finer pieces, and the chance that each lies within the row's period.
+
+    Each value of the lead time opens a period and closes it. The last row is the first lead time.
+    """
+    (leads, chances), extra = lead_times(theta.params), np.arange(len(spans)) == len(spans) - 1
+    opens = jnp.where(extra[:, None], 0.0, leads)
+    closes = jnp.where(extra[:, None], leads, leads + theta.period)
+    cuts = jnp.hstack([opens, spans[:, 1:-1], closes])
+    order = jnp.argsort(cuts, axis=1)
+    within = jnp.cumsum(jnp.hstack([chances, 0, 0, -chances])[order], axis=1)
+    return jnp.take_along_axis(cuts, order, axis=1), within[:, :-1]
+
+
+def _with_open_orders(
+    theta: DatedTheta,
+    dates: Float[Array, " row"],
+    spans: Float[Array, "row piece+1"],
+    chances: Float[Array, "row piece"],
+    levels: Float[Array, "row level"],
+) -> Shelf:
+    """Add up the stretches between open orders. In each, the shelf lacks what is still to come."""
+    assert theta.open_orders
+    due, quantities = theta.open_orders
+    order = jnp.argsort(due)
+    due, quantities = jnp.where(due > 0, due, 0.0)[order], quantities[order]
+    starts, ends = jnp.append(-NO_LIMIT, due), jnp.append(due, NO_LIMIT)
+    lacking = lax.cumsum(jnp.append(quantities, 0.0), reverse=True)
+
+    def of_stretch(start: Scalar, end: Scalar, late: Scalar) -> Shelf:
+        start, end = start - dates[:, None], end - dates[:, None]
+        within = jnp.where(spans < start, start, jnp.where(spans > end, end, spans))
+        return _under_lumps(theta, dates, within, chances, levels - late)
+
+    nothing = Shelf(*[jnp.zeros_like(levels)] * len(Shelf._fields))
+
+    @jax.checkpoint  # or the adjoint would fill in the tables of the stretches that are skipped
+    def add(total: Shelf, stretch: tuple[Scalar, Scalar, Scalar]) -> tuple[Shelf, None]:
+        lasts = stretch[1] > jnp.maximum(stretch[0], 0)
+        more = lax.cond(lasts, of_stretch, lambda *_: nothing, *stretch)
+        return jax.tree.map(jnp.add, total, more), None
+
+    return lax.scan(add, nothing, (starts, ends, lacking))[0]
 
 
 def _pieces(
@@ -70,25 +129,35 @@ def _under_lumps(
     theta: DatedTheta,
     dates: Float[Array, " row"],
     spans: Float[Array, "row piece+1"],
+    chances: Float[Array, "row piece"],
     levels: Float[Array, "row level"],
 ) -> Shelf:
     """The mean backlog over a piece is the rise in the second loss, over the rise in the mean."""
     p, means = theta.params, theta.demand(dates[:, None], spans)
-    too_little = jnp.maximum(_LEAST_DEMAND * p.demand_rate * theta.period - jnp.diff(means), 0)
+    least = _LEAST_DEMAND / chances.shape[1] * p.demand_rate * theta.period
+    too_little = jnp.maximum(least - jnp.diff(means), 0)
     means = means.at[:, 1:].add(lax.stop_gradient(jnp.cumsum(too_little, axis=1)))
+    short, summed, short_slope, summed_slope = losses(levels, means, theta.lump)
 
-    short, summed, summed_slope = losses(levels, means, theta.lump)
-    owed, owed_slope = (
-        jnp.diff(x, axis=1) / jnp.diff(means)[..., None] for x in (summed, summed_slope)
-    )
-    held = owed + levels[:, None] - (means[:, 1:, None] + means[:, :-1, None]) / 2
-    weights = jnp.exp(-p.alpha * (spans[:, 1:] + spans[:, :-1]) / 2) * jnp.diff(spans)
-    return Shelf(
-        jnp.sum(weights[..., None] * (p.holding_cost * held + p.shortage_cost * owed), axis=1),
-        jnp.sum(weights[..., None] * _slope(p, owed_slope), axis=1),
-        jnp.sum(held * jnp.diff(spans)[..., None], axis=1) / theta.period,
-        short[:, -1] - short[:, 0],
-    )
+    def rise(weights: Float[Array, "row piece"], table: Array) -> Float[Array, "row level"]:
+        return jnp.sum(weights[..., None] * jnp.diff(table, axis=1), axis=1)
+
+    def owed(weights: Float[Array, "row piece"], table: Array) -> Float[Array, "row level"]:
+        return rise(weights / jnp.diff(means), table)
+
+    def net(weights: Float[Array, "row piece"]) -> Float[Array, "row level"]:
+        used = jnp.sum(weights * (means[:, 1:] + means[:, :-1]) / 2, axis=1, keepdims=True)
+        return weights.sum(axis=1, keepdims=True) * levels - used
+
+    discounted = chances * jnp.exp(-p.alpha * (spans[:, 1:] + spans[:, :-1]) / 2)
+    time, shares = discounted * jnp.diff(spans), chances * jnp.diff(spans) / theta.period
+    either = p.holding_cost + p.shortage_cost
+    cost = p.holding_cost * net(time) + either * owed(time, summed)
+    slope = p.holding_cost * time.sum(axis=1, keepdims=True) + either * owed(time, summed_slope)
+    if not theta.is_plain:
+        cost += p.stockout_cost * rise(discounted, short)
+        slope += p.stockout_cost * rise(discounted, short_slope)
+    return Shelf(cost, slope, net(shares) + owed(shares, summed), rise(chances, short))
 
 
 def _under_listed(theta: DatedTheta, demand: Listed, levels: Float[Array, "date level"]) -> Shelf:
@@ -103,13 +172,10 @@ def _under_listed(theta: DatedTheta, demand: Listed, levels: Float[Array, "date 
     )
     held = owed + levels - demand.mean[:, None] / 2
     weight = jnp.exp(-p.alpha * theta.period / 2) * theta.period
-    return Shelf(
-        weight * (p.holding_cost * held + p.shortage_cost * owed),
-        weight * _slope(p, owed_slope),
-        held,
-        unmet,
-    )
-
-
-def _slope(p: Params, owed_slope: Float[Array, "*state"]) -> Float[Array, "*state"]:
-    return p.holding_cost * (1 + owed_slope) + p.shortage_cost * owed_slope
+    cost = weight * (p.holding_cost * held + p.shortage_cost * owed)
+    slope = weight * (p.holding_cost * (1 + owed_slope) + p.shortage_cost * owed_slope)
+    if not theta.is_plain:
+        each = weight / theta.period * p.stockout_cost
+        runs_out = jnp.sum(demand.chances[:, None] * ((x >= 0) & (size > x)), axis=-1)
+        cost, slope = cost + each * unmet, slope - each * runs_out
+    return Shelf(cost, slope, held, unmet)

@@ -15,15 +15,27 @@ from spotinv_jax.models.dated.prices import PriceChain, price_chain
 from spotinv_jax.models.dated.shelf import Shelf, shelf
 from spotinv_jax.models.dated.theta import DatedTheta, Terms
 
+NUDGE = 1e-6
+"""A contract's least and largest take are raised by one and two of these, in steps.
+
+They then differ from each other and from nothing. Otherwise a fixed volume, or an option, would
+have no way to tell which limit holds the take, and so which gets the gradient.
+"""
+
 
 class Stage(NamedTuple):
-    """One date's prices, φ, spectrum of demand and limits, and the next date's lowest level."""
+    """One date's prices, φ, spectrum of demand and limits, and the next date's lowest level.
+
+    With a contract, it has `take_limits`, and its own `moves` of the price.
+    """
 
     prices: Float[Array, "*date node"]
     phi: Sloped
     demand: Complex[Array, "*date frequency"]
     limits: Limits
     next_lowest: Float[Array, "*date"]
+    take_limits: Limits | None
+    moves: Float[Array, "*date node node"] | None
 
 
 class Tables(NamedTuple):
@@ -43,17 +55,21 @@ class Tables(NamedTuple):
 
 def tabulate(theta: DatedTheta, lattice: Lattice) -> Tables:
     """Put the problem on a lattice."""
-    chain, demand, full = price_chain(theta, lattice.nodes), period_demand(theta), theta.full()
+    chain = price_chain(theta, lattice.nodes, lattice.side)
+    demand, full = period_demand(theta), theta.full()
     lattice = moving(theta, demand, lattice)
     levels = lattice.levels
     on_shelf, committed = shelf(theta, demand, levels[:-1])
     phi = Sloped(on_shelf.cost, frozen(on_shelf.slope * lattice.step))
+    top = (full - levels[:-1, 0]) / lattice.step
     stages = Stage(
         prices=chain.prices[:-1],
         phi=phi.mapped(jnp.zeros_like) if theta.parts.stock_cost else phi,
         demand=demand_spectra(demand, lattice),
-        limits=_limits(theta, lattice, (full - levels[:-1, 0]) / lattice.step, demand.variance),
+        limits=_limits(theta, lattice, top, demand.variance),
         next_lowest=levels[1:, 0],
+        take_limits=_take_limits(theta, lattice, top) if theta.has_contract else None,
+        moves=chain.dated_moves,
     )
     return Tables(stages, chain, lattice, full, demand, on_shelf, committed)
 
@@ -72,7 +88,7 @@ def _limits(
     # Lots that are finer than a step leave half a lot of the store empty, on average.
     unused = jnp.where(np.arange(full.size) > 0, terms.lot / step / 2, 0.0)
     full -= jnp.where(lattice.lot > 0, blur / 2, unused)
-    sizes = jnp.hstack([terms.least, terms.most, theta.jumps()]) / step
+    sizes = jnp.hstack([terms.least, terms.most, theta.jumps(top * step)]) / step
     by_date = (
         terms.lot / step,
         lattice.lot,
@@ -81,3 +97,12 @@ def _limits(
         lattice.straight,
     )
     return Limits(jnp.broadcast_to(sizes, (full.size, sizes.size)), *jnp.broadcast_arrays(*by_date))
+
+
+def _take_limits(theta: DatedTheta, lattice: Lattice, full: Float[Array, " date"]) -> Limits:
+    """A take has no terms. Its cost has a corner at the least that is paid for."""
+    least, most = theta.take_limits() / lattice.step + NUDGE * np.array([1, 2])
+    top = lattice.levels.shape[1] - 1
+    by_date = 0.0, 0, jnp.where(full < top, full, top), 0.0, lattice.straight
+    sizes = jnp.broadcast_to(jnp.stack([0.0, most, least]), (full.size, 3))
+    return Limits(sizes, *jnp.broadcast_arrays(*by_date))

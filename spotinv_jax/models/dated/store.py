@@ -17,7 +17,8 @@ _DEVIATIONS = 6.0
 def total_demand(theta: DatedTheta) -> Scalar:
     """Return a quantity that the demand to the last delivery is all but sure to stay under."""
     p, demand = theta.params, period_demand(theta)
-    beyond = theta.demand(theta.times[-1], p.lead_time) + p.demand_rate * theta.period
+    longest = p.lead_time if theta.is_plain else p.lead_time + _DEVIATIONS * p.lead_time_sd
+    beyond = theta.demand(theta.times[-1], longest) + p.demand_rate * theta.period
     lump = theta.lump
     if theta.parts.demand:  # take the lumps that have the same variance
         lump += demand.variance.sum() / (2 * (demand.mean.sum() + beyond))
@@ -31,7 +32,11 @@ def gain_from_hoarding(theta: DatedTheta) -> Float[Array, " date"]:
     left = theta.times[-1] - theta.times
     storage = p.holding_cost * jnp.exp(-p.alpha * p.lead_time) * left * exprel(-p.alpha * left)
     value = discount * expected_price(theta)
-    return (value[-1] - value - discount * storage)[:-1]
+    sold = value[-1]
+    if theta.breaks:
+        value *= 1 - theta.breaks.best()
+        sold, value = theta.leftover * value[-1], value + discount * p.truck_cost / p.truck_size
+    return (sold - value - discount * storage)[:-1]
 
 
 def with_finite_store(theta: DatedTheta) -> DatedTheta:
@@ -44,6 +49,11 @@ def with_finite_store(theta: DatedTheta) -> DatedTheta:
     hoard = jnp.sum(gain_from_hoarding(lax.stop_gradient(theta)) > 0) * jnp.where(
         p.max_order < NO_LIMIT, terms.most, 0
     )
-    largest_jump = jnp.sort(jnp.append(theta.jumps(), 0.0))[-1]
+    jumps = jnp.append(theta.own_jumps(), 0.0)
+    if theta.breaks:
+        jumps = jnp.hstack([jumps, theta.breaks.quantities, p.truck_size])
+    if theta.has_contract:
+        hoard += p.contract_max * theta.times[-1]
+    largest_jump = jnp.sort(jnp.where(jumps < NO_LIMIT, jumps, 0.0))[-1]
     enough = jnp.where(p.stock > 0, p.stock, 0) + total_demand(theta) + terms.least + largest_jump
     return theta._replace(store=jnp.where(p.capacity < NO_LIMIT, p.capacity, enough + hoard))

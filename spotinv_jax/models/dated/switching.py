@@ -14,7 +14,7 @@ from jaxtyping import Float, Scalar
 
 from spotinv_jax.models.dated.hermite import Sloped, differentiated_as, frozen, split
 from spotinv_jax.models.dated.orders import Limits, OrderCost
-from spotinv_jax.models.dated.theta import ROUNDING
+from spotinv_jax.models.dated.supply import ROUNDING
 
 
 class Placed(NamedTuple):
@@ -54,9 +54,9 @@ def with_near_misses(
     level's stocks from which it does fit gets the gain.
     """
     level = np.arange(V.value.shape[1])
-    room, size = limits.full - level, jnp.full(level.size, np.inf)
-    for limit in (limits.sizes[0], *limits.sizes[2:]):
-        size = jnp.where((limit > room + ROUNDING) & (limit < size), limit, size)
+    room, sizes = limits.full - level, jnp.append(limits.sizes[:1], limits.sizes[2:])
+    too_large = jnp.where(sizes > room[:, None] + ROUNDING, frozen(sizes), np.inf)
+    size = jnp.where(too_large.min(axis=1) < np.inf, sizes[too_large.argmin(axis=1)], np.inf)
     lots = jnp.floor((room + ROUNDING) / limits.stride.clip(1)) + 1
     size = jnp.where(limits.stride > 0, lots * limits.lot, size)
     near = limits.permit(size) & (size - room < limits.blur) & (limits.full < level[-1])

@@ -3,16 +3,21 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Scalar
 
+from spotinv_jax.fields import NO_LIMIT
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts, over_arrays
+from spotinv_jax.models.dated.supply import ROUNDING, Breaks, OpenOrders
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.processes.price import Price
 from spotinv_jax.processes.profiles import Curve, Seasons
 
-ROUNDING = 1e-9
-"""A count of lots or levels within this of a whole number is that number."""
+# Orders of this many different counts of full trucks are tried.
+_TRUCKLOADS = 64
+# The largest order that stays below a break is this much smaller, as a share.
+_JUST_BELOW = 1e-6
 
 
 class Terms(NamedTuple):
@@ -60,7 +65,8 @@ class DatedTheta(NamedTuple):
     """The item, its calendar, and the parts of its problem.
 
     The `curve` counts only if it is `quoted`, which is 1 or 0. `store` is the item's capacity, or
-    the one that is assumed if it has none.
+    the one that is assumed if it has none. The last three are None for a plain item, and so are
+    its fields of `SUPPLY`. `leftover` is the share of its price that stock is worth at the horizon.
     """
 
     params: Params
@@ -70,6 +76,19 @@ class DatedTheta(NamedTuple):
     seasons: Seasons
     store: Scalar
     parts: Parts
+    breaks: Breaks | None = None
+    open_orders: OpenOrders | None = None
+    leftover: Scalar | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the problem has none of the fields of `SUPPLY`, no breaks and no open orders."""
+        return self.breaks is None
+
+    @property
+    def has_contract(self) -> bool:
+        """Whether there is a contract beside the spot market."""
+        return not self.is_plain and self.params.contract_price is not None
 
     @property
     def period(self) -> Scalar:
@@ -99,27 +118,83 @@ class DatedTheta(NamedTuple):
         """Return the mean demand from each date to the next."""
         return self.params.demand_rate * _not_negative(jnp.diff(self.seasons.elapsed(self.times)))
 
+    def late(self) -> Float[Array, " date"] | float:
+        """Return what open orders still have to bring when each date's order arrives."""
+        arrivals = self.times[:-1] + self.params.lead_time
+        return self.open_orders.due_after(arrivals) if self.open_orders else 0.0
+
+    def full_store(self) -> Float[Array, " date"]:
+        """Return the position from which each date's order is expected to fill the store."""
+        return self.store + self.demand(self.times[:-1], self.params.lead_time) + self.late()
+
     def full(self) -> Float[Array, " date"]:
-        """Return the highest position after an order on each date."""
-        return self.store + self.demand(self.times[:-1], self.params.lead_time)
+        """Return the highest position after an order, which the store or the shelf life sets."""
+        p, full = self.params, self.full_store()
+        if self.is_plain:
+            return full
+        perishes = p.shelf_life < NO_LIMIT
+        life = jnp.where(perishes, p.shelf_life, 0.0)
+        fresh = self.demand(self.times[:-1], p.lead_time + life) + self.late()
+        return jnp.where(perishes & (fresh < full), fresh, full)
 
     def order_cost(
         self, quantity: Float[Array, "*#state"], price: Float[Array, "*#state"]
     ) -> Float[Array, "*state"]:
-        """Return the cost of orders above zero."""
+        """Return the cost of spot orders above zero."""
         if self.parts.order_cost is not BUILT_IN.order_cost:
             quantity = self.without_rounding(quantity)
+        if self.breaks:
+            price = price * (1 - self.breaks.discount(quantity))
         return over_arrays(self.parts.order_cost, self.params)(quantity, price)
+
+    def take_limits(self) -> Float[Array, " 2"]:
+        """Return the least that is paid for on each date, and the most that may be taken."""
+        return self.period * jnp.stack([self.params.contract_min, self.params.contract_max])
+
+    def take_cost(self, quantity: Float[Array, "*state"]) -> Float[Array, "*state"]:
+        """Return what is paid on the contract, on a date when that much is taken."""
+        least = self.take_limits()[0]
+        return self.params.contract_price * jnp.where(quantity > least, quantity, least)
+
+    def salvage(
+        self, stock: Float[Array, "*#state"], price: Float[Array, "*#state"]
+    ) -> Float[Array, "*state"]:
+        """Return the worth of the stock at the horizon.
+
+        It is valued at the best discount, or the plan would buy at that only to be paid in full.
+        """
+        if self.breaks:
+            price = price * (1 - self.breaks.best()) * jnp.where(stock > 0, self.leftover, 1.0)
+        return over_arrays(self.parts.salvage, self.params)(stock, price)
 
     def without_rounding(self, quantity: Float[Array, "*state"]) -> Float[Array, "*state"]:
         """Put a quantity back on whole lots or on a jump, if it misses by a rounding error."""
         lot = self.params.pack_size
-        for exact in (lot * jnp.round(quantity / jnp.where(lot > 0, lot, 1.0)), *self.jumps()):
+        whole_lots = lot * jnp.round(quantity / jnp.where(lot > 0, lot, 1.0))
+        for exact in (whole_lots, *self.own_jumps()):
             miss = lax.stop_gradient(exact - quantity)
             quantity += jnp.where(jnp.abs(miss) < ROUNDING * exact, miss, 0.0)
         return quantity
 
-    def jumps(self) -> Float[Array, " jump"]:
-        """Return the sizes at which the cost of an order jumps."""
+    def own_jumps(self) -> Float[Array, " jump"]:
+        """Return the sizes at which a user's cost of an order jumps."""
         sizes = self.parts.jumps(self.params) if self.parts.jumps else ()
         return jnp.asarray(sizes, float).ravel()
+
+    def jumps(self, reach: Scalar) -> Float[Array, " jump"]:
+        """Return, in rising order, the sizes on the cheap side of each jump in an order's cost.
+
+        If orders up to `reach` fill very many trucks, only some of the counts of trucks are listed.
+        """
+        if self.breaks is None:
+            return jnp.sort(self.own_jumps())
+        p, cheaper = self.params, self.breaks.rises() > 0
+        apart = jnp.maximum(jnp.ceil(lax.stop_gradient(reach / p.truck_size) / _TRUCKLOADS), 1)
+        loads = p.truck_size * apart * np.arange(1, _TRUCKLOADS + 1)
+        sizes = jnp.hstack([self.breaks.quantities * jnp.where(cheaper, 1, 1 - _JUST_BELOW), loads])
+
+        lot = jnp.where(p.pack_size > 0, p.pack_size, 1.0)
+        upwards = jnp.append(cheaper, np.zeros(_TRUCKLOADS, bool))
+        lots = jnp.where(upwards, jnp.ceil(sizes / lot - ROUNDING), (sizes / lot + ROUNDING) // 1)
+        sizes = jnp.where(p.pack_size > 0, lots * lot, sizes)
+        return jnp.sort(jnp.append(self.own_jumps(), sizes))

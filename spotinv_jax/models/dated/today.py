@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int, Scalar
+from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax.models.dated import orders
-from spotinv_jax.models.dated.backward_induction import Decided, order_cost
+from spotinv_jax.models.dated.backward_induction import Decided, order_cost, take_cost
 from spotinv_jax.models.dated.hermite import Cell, Sloped, frozen, motion
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.minimum import FORBIDDEN
-from spotinv_jax.models.dated.stages import Tables
-from spotinv_jax.models.dated.theta import ROUNDING, DatedTheta, Terms
+from spotinv_jax.models.dated.stages import NUDGE, Tables
+from spotinv_jax.models.dated.supply import ROUNDING
+from spotinv_jax.models.dated.theta import DatedTheta, Terms
+from spotinv_jax.params import Numeric
 
 # The reorder point is sought at these places in its cell.
 _PLACES = np.linspace(0, 1, 65)
@@ -36,38 +38,83 @@ class Rival(NamedTuple):
     excess: Scalar
 
 
-def read_today(
-    theta: DatedTheta, tables: Tables, found: Decided
-) -> tuple[Today, Float[Array, " level"], Rival]:
-    """Return the results, where the order from each level ends, or NaN, and the rival."""
-    (V, G, ordering, choice), lattice = found, tables.lattice
+class TodaysOrders(NamedTuple):
+    """Today's solution.
+
+    By level, `ends` is where a spot order ends, or NaN, and `takes` is the take on any contract.
+    """
+
+    today: Today
+    take_now: Scalar
+    ends: Float[Array, " level"]
+    takes: Float[Array, " level"] | None
+    rival: Rival
+
+
+def read_today(theta: DatedTheta, tables: Tables, found: Decided) -> TodaysOrders:
+    """Read the results from today's solution at today's price."""
+    (_, G, ordering, choice, take), lattice = found, tables.lattice
     step, x, full = lattice.step, lattice.levels[0], tables.full[0]
     cost = order_cost(theta, lattice, tables.chain.prices[0, tables.chain.today][None])
     limits = jax.tree.map(lambda by_date: by_date[0], tables.stages.limits)
     terms, level = Terms.of(theta.params), np.arange(x.size)
     size = step * (orders.end_of(choice, G, cost, limits)[0] - level)
     gain = Sloped(G.value[0] - ordering.value[0], G.slope[0] - ordering.slope[0])
-    pays = gain.value > 0
+    pays, keeps_size = gain.value > 0, choice.keeps_its_size[0]
 
     last = jnp.max(jnp.where(pays, level, 0))
     s = x[last] + step * _crossing(gain, last, lattice)
     # An order may stop fitting before it stops paying.
-    keeps_size = choice.keeps_its_size[0, last]
-    needed = jnp.where(keeps_size, size[last], terms.least)
+    needed = jnp.where(keeps_size[last], size[last], terms.least)
     s = jnp.where(s < full - needed, s, full - needed)
-    S = s + terms.nearest(size[last] - jnp.where(keeps_size, 0.0, s - x[last]), full - s)
+
+    def order_from(stock: Float[Array, "*level"], nearest: Int[Numeric, "*level"]) -> Array:
+        """A free order keeps its end, unless that would take its size across a jump in the cost."""
+        wanted = theta.without_rounding(size)[nearest]
+        moved = wanted - jnp.where(keeps_size[nearest], 0.0, stock - x[nearest])
+        below = (jnp.searchsorted(step * limits.sizes[2:], q) for q in (wanted, moved))
+        crosses = jnp.not_equal(*below) if limits.sizes.size > 2 else False
+        return terms.nearest(jnp.where(crosses, wanted, moved), full - stock)
 
     # Today's stock lies on a level, but the levels do not move with it.
     here = jnp.round((theta.params.stock - x[0]) / step).astype(int)
     moved = motion(theta.params.stock - x[here])
-    wanted = theta.without_rounding(size) - jnp.where(choice.keeps_its_size[0], 0.0, moved)
-    sizes = jnp.where(pays, terms.nearest(wanted, full - x - moved), 0.0)
-    V_here = V.value[0, here] + V.slope[0, here] * moved / step
-    start = jnp.where(pays[here], here, last)
+    V_here = found.total.value[0, here] + found.total.slope[0, here] * moved / step
+    stock, there, takes, take_now = x[here] + moved, here, None, jnp.zeros(())
+    if take:
+        takes, held = _takes(theta, tables, found)
+        take_now = takes[here] - jnp.where(held[here], 0.0, moved)
+        there = jnp.round(here + frozen(take_now / step)).astype(int)
+        # The take gives way to an order of a set size, which may only just fit.
+        room = full - stock - jnp.where(pays[there] & keeps_size[there], size[there], 0.0)
+        take_now = jnp.where((take_now > room) & (room >= 0), room, take_now)
+        stock += take_now
+    orders_now = gain.value[there] + gain.slope[there] * frozen(stock - x[there]) / step > 0
+    order_now = jnp.where(orders_now, order_from(stock, there), 0.0)
+
+    start = jnp.where(orders_now, there, last)
     total = G.value[0] + cost(jnp.maximum(level - start, ROUNDING))[0]
     rival = _rival(*frozen((total, x, start, jax.tree.map(lambda x: x[0, start], choice), limits)))
-    today = Today(s, S, V_here + tables.committed, sizes[here])
-    return today, jnp.where(pays, x + sizes, np.nan), rival
+    today = Today(s, s + order_from(s, last), V_here + tables.committed, order_now)
+    return TodaysOrders(
+        today, take_now, jnp.where(pays, x + order_from(x, level), np.nan), takes, rival
+    )
+
+
+def _takes(
+    theta: DatedTheta, tables: Tables, found: Decided
+) -> tuple[Float[Array, " level"], Bool[Array, " level"]]:
+    """Return what is taken on the contract from each level, and whether a limit holds its size."""
+    assert found.take
+    (_, nothing, taking, choice, _), step = found.take, tables.lattice.step
+    limits = jax.tree.map(lambda by_date: by_date[0], tables.stages.take_limits)
+    end = orders.end_of(choice, found.V, take_cost(theta, tables.lattice), limits)[0]
+    size = step * (end - np.arange(end.size))
+    for limit in theta.take_limits():
+        miss = frozen(limit - size)
+        size += jnp.where(jnp.abs(miss) < 3 * NUDGE * step, miss, 0.0)
+    takes = taking.value[0] < nothing.value[0]
+    return jnp.where(takes, size, 0.0), choice.keeps_its_size[0] | ~takes
 
 
 def _crossing(gain: Sloped, last: Int[Array, ""], lattice: Lattice) -> Scalar:
