@@ -38,6 +38,7 @@ nav:
       - reading.md
       - decisions.md
       - plans.md
+      - supply.md
       - hedging.md
       - market.md
       - files.md

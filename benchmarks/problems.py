@@ -99,6 +99,42 @@ def awkward_dated_items(count: int, seed: int = 0) -> list[tuple[str, Params, Ca
     return [_awkward_item(np.random.default_rng([seed, i, 1]), i % 8) for i in range(count)]
 
 
+def supplied_items(count: int, seed: int = 0) -> list[tuple[Params, Calendar]]:
+    """Draw items on calendars, each with some of a contract, breaks, trucks and late supply."""
+    return [_supplied_item(np.random.default_rng([seed, i, 2])) for i in range(count)]
+
+
+def _supplied_item(rng: np.random.Generator) -> tuple[Params, Calendar]:
+    p, calendar = _dated_item(rng)
+    carrying, used = p.holding_cost + p.alpha * p.y_bar, p.demand_rate * calendar.period
+    order = min(max((2 * p.fixed_cost * p.demand_rate / carrying) ** 0.5, used), p.capacity)
+    cycle, most = order / p.demand_rate, p.demand_rate * rng.uniform(0.2, 1.3)
+    options = [
+        {"lead_time_sd": p.lead_time * rng.uniform(0.05, 0.6)},
+        {"stockout_cost": p.y_bar * rng.uniform(0.02, 1)},
+        {"shelf_life": cycle * rng.uniform(1, 4)},
+        {
+            "truck_size": order * rng.uniform(0.1, 1.5),
+            "truck_cost": p.fixed_cost * rng.uniform(0.2, 3),
+        },
+        {
+            "contract_price": p.y_bar * rng.uniform(0.95, 1.1),
+            "contract_min": most * rng.choice([0, 0.5, 1]) * 0.75,
+            "contract_max": most * rng.choice([0.75, 1]),
+        },
+    ]
+    for option in (x for i, x in enumerate(options) if rng.random() < 0.45 or i == 0):
+        p = p.replace(**option)
+    if rng.random() < 0.5:
+        sizes = order * np.cumsum(rng.uniform(0.4, 1.5, rng.integers(1, 4)))
+        off = np.cumsum(rng.uniform(0.1, 1, sizes.size)) * carrying * cycle / p.y_bar
+        calendar = calendar.replace(breaks=(sizes, np.minimum(off, 0.3)))
+    if rng.random() < 0.35:
+        due = (p.lead_time + cycle) * rng.uniform(0.1, 1.5, 2), order * rng.uniform(0.2, 1, 2)
+        p, calendar = p.replace(stock=p.stock + due[1].sum() / 2), calendar.replace(open_orders=due)
+    return p, calendar
+
+
 def _awkward_item(rng: np.random.Generator, kind: int) -> tuple[str, Params, Calendar]:
     item, calendar = _dated_item(rng)
     monthly, no_terms = calendar.replace(period=1 / 12, steps=12), dict.fromkeys(TERMS)

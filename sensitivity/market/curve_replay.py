@@ -16,7 +16,7 @@ from sensitivity.decisions.calendars import order_cycle, seasons_from
 from sensitivity.files.curves.reading import Curves
 from sensitivity.files.reading import Doubt
 from sensitivity.market.hedging import by_contract
-from sensitivity.market.replay import PLAIN, Delivery
+from sensitivity.market.replay import PLAIN, Arrangements
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax.extend import pose, solve_vectors
@@ -135,7 +135,7 @@ def calendars(
     days: np.ndarray,
     period: float,
     season: Sequence[float] | None,
-    delivery: Delivery = PLAIN,
+    delivery: Arrangements = PLAIN,
 ) -> list[Calendar]:
     """Return each day's calendar, without its curve. The horizon outlasts a full store.
 

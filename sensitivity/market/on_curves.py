@@ -110,7 +110,9 @@ def backtest_on_curves(
     notes += curve_replay.describe_gaps(curves, days[reviews], quotes, spot)
     item = params.replace(y_bar=price[0])
     lead = replay.draw_lead_times(params, YEARS["day"], demand.size, seed)
-    delivery = replay.Delivery(checked.breaks, checked.open_orders, reviews, review_period, lead)
+    delivery = replay.Arrangements(
+        checked.breaks, checked.open_orders, reviews, review_period, lead
+    )
     dated = curve_replay.calendars(item, days[reviews], review_period, season, delivery)
     if item.capacity is None:
         item = item.replace(

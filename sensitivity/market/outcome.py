@@ -9,7 +9,7 @@ import pandas as pd
 from sensitivity._common.figures import Labels
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market import wording
-from sensitivity.market.replay import PLAIN, Delivery, Timeline, keep_books
+from sensitivity.market.replay import PLAIN, Arrangements, Timeline, keep_books
 from sensitivity.market.significance import Saving
 from spotinv_jax import Params
 from spotinv_jax._core.display import Displayed, Section
@@ -67,7 +67,7 @@ class Backtest(Displayed):
         orders: dict[str, np.ndarray],
         fits: pd.DataFrame,
         takes: dict[str, np.ndarray] | None = None,
-        delivery: Delivery = PLAIN,
+        delivery: Arrangements = PLAIN,
     ) -> "Backtest":
         """Add up the books of each policy's `orders`, and its `takes` on any contract."""
         books = {

@@ -44,7 +44,7 @@ def draw_demand(params: Params, lengths: np.ndarray, seed: int) -> np.ndarray:
     return sizes.gamma(counts.poisson(rate * lengths / lump), lump)
 
 
-class Delivery(NamedTuple):
+class Arrangements(NamedTuple):
     """What the books need to know of the supply, besides the item.
 
     `reviews` are the steps on which a contract may be drawn on, and `lead` is the lead time of an
@@ -58,7 +58,7 @@ class Delivery(NamedTuple):
     lead: np.ndarray | None = None
 
 
-PLAIN = Delivery()
+PLAIN = Arrangements()
 
 
 def draw_lead_times(params: Params, step: float, count: int, seed: int) -> np.ndarray | None:
@@ -78,7 +78,7 @@ def draw_lead_times(params: Params, step: float, count: int, seed: int) -> np.nd
 
 
 def follow_rule(
-    params: Params, s: np.ndarray, S: np.ndarray, timeline: Timeline, delivery: Delivery
+    params: Params, s: np.ndarray, S: np.ndarray, timeline: Timeline, delivery: Arrangements
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return what a rule takes on the contract in each step, and what it orders.
 
@@ -119,7 +119,7 @@ def place_orders(params: Params, s: np.ndarray, S: np.ndarray, demand: np.ndarra
     return np.array(orders)
 
 
-def _arrived(params: Params, step: float, bought: np.ndarray, delivery: Delivery) -> np.ndarray:
+def _arrived(params: Params, step: float, bought: np.ndarray, delivery: Arrangements) -> np.ndarray:
     """Return how much of what is bought has come by each step, less what open orders still owe."""
     steps = np.arange(bought.size)
     lead = params.lead_time or 0.0 if delivery.lead is None else delivery.lead
@@ -134,7 +134,7 @@ def keep_books(
     timeline: Timeline,
     orders: np.ndarray,
     takes: np.ndarray | None = None,
-    delivery: Delivery = PLAIN,
+    delivery: Arrangements = PLAIN,
 ) -> dict[str, np.ndarray]:
     """Return each step's costs by kind, and the demand that it met from the shelf."""
     step, price, demand = timeline

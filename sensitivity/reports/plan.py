@@ -138,8 +138,8 @@ class PlanReport:
             else ""
         )
         line = (
-            f"Expect to buy {labels.quantity(bought)}{taken} for {labels.money(spent, digits=3)}. Nine "
-            f"years in ten, the spend is {self._range('spend')} (5% to 95%){known}."
+            f"Expect to buy {labels.quantity(bought)}{taken} for {labels.money(spent, digits=3)}. "
+            f"Nine years in ten, the spend is {self._range('spend')} (5% to 95%){known}."
         )
         money, unit = (f" ({name})" * bool(name) for name in (labels.currency, labels.unit))
         header = "month", f"price{money}", f"buy{unit}", f"spend{money}", f"stock{unit}", "service"

@@ -101,7 +101,7 @@ def _solve_kind(
     if isinstance(model, Calendar):
         found, results = (
             solver(params),
-            solved(problem := pose(params, model, solver.resolution).take(0)),
+            solved(problem := pose(params, model, solver.resolution).flat().take(0)),
         )
         chosen = results._replace(
             jacobian=results.jacobian[:, problem.columns(wrt)], details=None, order=None
@@ -184,7 +184,7 @@ def _solve_plan(
     return table.assign(
         period=dated.calendar.period,
         horizon=dated.calendar.horizon,
-        runs_out=gap and str(gap.day),
+        runs_out=str(gap.day) if gap else np.nan,
         doubts=[[text for text in dated.notes if isinstance(text, Doubt)]],
     )
 

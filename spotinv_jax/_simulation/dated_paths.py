@@ -12,7 +12,7 @@ from spotinv_jax._simulation.dated_world import Bought, Buyer, World
 from spotinv_jax.models.dated.calendar import Calendar
 from spotinv_jax.models.dated.prices import PriceChain
 from spotinv_jax.models.dated.supply import ROUNDING
-from spotinv_jax.params import Params
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.planning import Plan
 from spotinv_jax.precision import in_float64
 
@@ -69,7 +69,7 @@ class PlanPaths(NamedTuple):
         expected = [prices[min(delivery, len(moves))]]
         for before in reversed(range(delivery)):
             expected.insert(0, moves[min(before, len(moves) - 1)] @ expected[0])
-        return expected[date][self.state[date]] / expected[0][today]
+        return np.asarray(expected[date][self.state[date]] / expected[0][today])
 
 
 class _Stretches(NamedTuple):
@@ -185,7 +185,7 @@ def follow_plan(
     )
 
 
-def _explained(cost: ByPath, *controls: ByPath) -> ByPath:
+def _explained(cost: Float[Numeric, " path"], *controls: ByPath) -> ByPath:
     """Return the part of `cost` that a regression on `controls`, whose means are zero, explains."""
     table = np.column_stack(controls)
     table = table[:, table.std(axis=0) > ROUNDING * np.abs(cost).max()]

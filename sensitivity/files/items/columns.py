@@ -150,7 +150,7 @@ def with_implied_units(
 ) -> dict[Hashable, Column]:
     """Complete everyday headers that say less than they mean.
 
-    A spread has the period of the demand or the lead time beside it, and a carrying rate is a share.
+    A spread has the period of the mean beside it, and a carrying rate is a share.
     """
     found = dict(columns)
     units = {x.heading.name: x.unit for x in columns.values()}

@@ -169,6 +169,8 @@ def supplies_in(
                     orders.append(OpenOrder(dated[due].get(row) or _wait(cell), size))
                 else:
                     raise ValueError(f"The order that is due {cell} has no quantity.")
+            elif size and size.value:
+                raise ValueError(f"The open order of {size.value:g} has no due date.")
         if "breaks" in by_part and not is_missing(cell := body.at[row, by_part["breaks"]]):
             breaks += parse_breaks(cell)
         return Supply(tuple(breaks), tuple(orders))

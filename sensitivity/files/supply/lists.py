@@ -19,7 +19,7 @@ from sensitivity.files.reading import ColumnReading, Reading, distinct_headers
 from sensitivity.files.recipe import UNUSED
 from sensitivity.files.selection import Where, code_key, key
 from sensitivity.files.supply.cells import supplies_in, supply_parts
-from sensitivity.files.supply.supply import Supply
+from sensitivity.files.supply.supply import Break, Supply
 from sensitivity.files.units.amounts import Amount, cell_unit
 
 _QTY = "(?:qty|quantity|volume)"
@@ -219,8 +219,6 @@ def _in_unit(supply: Supply, cell: str) -> Supply:
         return Amount(amount.value * scale, amount.unit._replace(quantity=name))
 
     return Supply(
-        tuple(
-            x._make([within(x[0], said.scale), within(x[1], 1 / said.scale)]) for x in supply.breaks
-        ),
+        tuple(Break(within(x[0], said.scale), within(x[1], 1 / said.scale)) for x in supply.breaks),
         tuple(x._replace(quantity=x[1] and within(x[1], said.scale)) for x in supply.open_orders),
     )

@@ -95,7 +95,6 @@ class Supply:
         price = written.get("y_bar") or used.get("y_bar")
         scale = factor("y_bar", price.unit, done.labels) if price else 1.0
         scale = done.factors["y_bar"] if price and price is used.get("y_bar") else scale
-        known = {"on_order": on_order, "position": position, "price_factor": scale}
         # A bare time keeps its meaning if the item is later put in years.
         unit = Unit(time=done.labels.time_unit, years=done.labels.years or 0.0)
         due = tuple(
@@ -104,9 +103,8 @@ class Supply:
             else x
             for x in self.open_orders
         )
-        return dataclasses.replace(
-            self, open_orders=due, list_price=price and price.value * scale, **known
-        )  # type: ignore[arg-type]
+        listed = price.value * scale if price else None
+        return Supply(self.breaks, due, self.forecast, on_order, position, listed, scale)
 
     def quantities_due(self, labels: Labels) -> list[float]:
         """Return the size of each open order, in the item's unit."""

@@ -49,7 +49,7 @@ def _convert(pairs: tuple[tuple[str, Unit], ...], labels: Labels, one_time: bool
     units, notes = dict(pairs), []
     timed = {name: unit for name, unit in pairs if unit.time}
     if timed and not labels.time_unit:
-        rates = {(x.time, x.years) for name, x in timed.items() if Dimension.of(name).rate > 0}
+        rates = {(x.time, x.years) for name, x in timed.items() if _sets_the_time(name)}
         time, years = rates.pop() if one_time and len(rates) == 1 else ("year", 1)
         labels = dataclasses.replace(labels, time_unit=time)
         if labels.years != years:
@@ -69,6 +69,11 @@ def _convert(pairs: tuple[tuple[str, Unit], ...], labels: Labels, one_time: bool
     known = dataclasses.replace(labels, unit=_quantity_of(units)) if is_vague else labels
     factors = {n: factor(n, x, known) / (common if n in money else 1) for n, x in units.items()}
     return Conversion(labels, factors, tuple(notes))
+
+
+def _sets_the_time(name: str) -> bool:
+    """Whether a field's period may be that of all bare rates. A contract has its own."""
+    return Dimension.of(name).rate > 0 and not name.startswith("contract")
 
 
 def _without_strange_words(name: str, unit: Unit, labels: Labels) -> Unit:

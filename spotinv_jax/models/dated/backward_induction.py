@@ -29,6 +29,7 @@ from spotinv_jax.models.dated.prices import price_chain
 from spotinv_jax.models.dated.stages import Stage, Tables
 from spotinv_jax.models.dated.switching import Placed, lesser, with_near_misses
 from spotinv_jax.models.dated.theta import DatedTheta
+from spotinv_jax.params import Numeric
 
 
 class Tolls(NamedTuple):
@@ -42,7 +43,7 @@ class Tolls(NamedTuple):
     before: Float[Array, "*date node level"]
     after: Float[Array, "*date level"]
     stock_cost: Float[Array, "*date"]
-    start: Float[Array, "*date node level"] | None
+    start: Float[Numeric, "*date node level"]
 
     @classmethod
     def none(cls, theta: DatedTheta, lattice: Lattice) -> "Tolls":

@@ -15,7 +15,7 @@ from spotinv_jax.model import Engine, Model, refuse_others
 from spotinv_jax.models.dated.checks import PAIRS, checked_pair, refuse_half_a_pair
 from spotinv_jax.models.dated.engine import dated_engine
 from spotinv_jax.models.dated.layout import (
-    Layout,
+    PlanLayout,
     Profile,
     padded_profile,
     padded_supply,
@@ -132,7 +132,7 @@ class Calendar(Model):
         refuse_others(params, FIELDS, "A Calendar")
         return dated_engine(self.layout(params))
 
-    def layout(self, params: Params) -> Layout:
+    def layout(self, params: Params) -> PlanLayout:
         """Return what decides the compiled program of an item on this calendar."""
         refuse_half_a_pair(params)
         pulled, aimed = params.reversion_rate is not None, params.long_run_price is not None
@@ -141,7 +141,7 @@ class Calendar(Model):
         known_price = not is_traced(params.sigma) and not np.any(params.sigma)
         known_price = known_price and not self.parts.prices
         quotes, seasons = profile_length(self.forward), profile_length(self.demand)
-        plain = Layout(self.steps, quotes, seasons, known_price)
+        plain = PlanLayout(self.steps, quotes, seasons, known_price)
         if self._is_plain(params):
             return plain
         return plain._replace(

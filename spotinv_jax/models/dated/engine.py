@@ -26,7 +26,7 @@ from spotinv_jax.models.dated.forward_pass import Schedule, solve_on_each
 from spotinv_jax.models.dated.grain import Grain
 from spotinv_jax.models.dated.hermite import motion
 from spotinv_jax.models.dated.lattice import Lattice, build, price_nodes, sizes
-from spotinv_jax.models.dated.layout import Layout
+from spotinv_jax.models.dated.layout import PlanLayout
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts
 from spotinv_jax.models.dated.search import find_span
 from spotinv_jax.models.dated.store import gain_from_hoarding, with_finite_store
@@ -201,7 +201,7 @@ def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation
 
 @functools.cache
 def dated_engine(
-    layout: Layout,
+    layout: PlanLayout,
     parts: Parts = BUILT_IN,
     kind: type[Params] = Params,
     own_fields: tuple[str, ...] = (),

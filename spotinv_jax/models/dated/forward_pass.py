@@ -118,7 +118,7 @@ def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounte
     spend = spend.at[0].multiply(today.order_now / jnp.where(ordered[0], purchases[0], 1.0))
     start, contracted = before, jnp.zeros_like(spend)
     if policy.take:
-        start = jnp.asarray(discounted.start) / discount[:, None, None]
+        start = discounted.start / discount[:, None, None]
         mean = functools.partial(_mean, policy=policy.take, chances=start, lattice=lattice)
         contracted, owed = mean(lambda quantity: quantity), theta.take_cost(jnp.zeros(()))
         paid = owed + mean(lambda quantity: theta.take_cost(quantity) - owed)

@@ -19,7 +19,7 @@ _PROFILES = 48
 _SUPPLIES = 8
 
 
-class Layout(NamedTuple):
+class PlanLayout(NamedTuple):
     """The counts of dates, and of the padded quotes, seasons, breaks and open orders.
 
     A `known_price` needs one price node, and is solved several times as fast. A plain item has no

@@ -159,7 +159,7 @@ def _at_a_limit(G: Sloped, cost: OrderCost, limits: Limits) -> Choice:
     low, high = G.mapped(lambda x: x[:, :-1]), G.mapped(lambda x: x[:, 1:])
     cells = _in_memory(Cell.of(low, high, limits.straight))
 
-    def option(held_by: Numeric, limit: Scalar, end: Float[Array, " level"]) -> Choice:
+    def option(held_by: Numeric, limit: Scalar, end: Float[Numeric, " level"]) -> Choice:
         allowed = (
             limits.permit(end - level) & (end <= limits.full + ROUNDING) & (limits.stride == 0)
         )

@@ -78,7 +78,7 @@ class DatedTheta(NamedTuple):
     parts: Parts
     breaks: Breaks | None = None
     open_orders: OpenOrders | None = None
-    leftover: Scalar | None = None
+    leftover: Float[Numeric, ""] = None
 
     @property
     def is_plain(self) -> bool:

@@ -13,7 +13,9 @@ from sensitivity.cli import table
 @pytest.fixture(autouse=True)
 def tables_are_not_solved(monkeypatch):
     """Have the command print each item of a table as it would hand it to the solver."""
-    monkeypatch.setattr(table, "solve_table", lambda _, items, *__, **___: (items.numbers, "Read"))
+    monkeypatch.setattr(
+        table, "solve_table", lambda _, items, *__, **___: (items.numbers, "Read", [])
+    )
 
 
 @pytest.mark.parametrize("case", reference("misread/expected"), ids=lambda x: x["command"][:40])

@@ -37,10 +37,14 @@ def pages(tmp_path_factory):
         folder / "gas.html",
     )
     assert main([str(word) for word in words]) == 0
+    (folder / "resin.toml").write_text(
+        (EXAMPLES / "resin.toml").read_text().replace("PP resin", NAME)
+    )
+    assert main(["report", str(folder / "resin.toml"), "-o", str(folder / "resin.html")]) == 0
     return folder
 
 
-@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html"])
+@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html", "resin.html"])
 def test_a_page_escapes_the_users_text_and_links_to_nothing(pages, name):
     html = (pages / name).read_text("utf-8")
     assert "&lt;script&gt;alert(1)" in html
@@ -59,12 +63,14 @@ def test_the_decision_comes_first_and_so_do_the_items_to_order(pages):
         "Futures to trade",
     )
     assert sorted(order, key=(pages / "gas.html").read_text("utf-8").index) == list(order)
+    order = "on the contract", "The contract", "breaks even", "<svg", "The coming twelve months"
+    assert sorted(order, key=(pages / "resin.html").read_text("utf-8").index) == list(order)
     order = "Order 1 of 4 items today", "00103", "00101", "Not solved", "Missing y_bar"
     assert sorted(order, key=table.index) == list(order)
 
 
 @pytest.mark.browser
-@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html"])
+@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html", "resin.html"])
 def test_a_page_in_a_browser(pages, name):
     from playwright.sync_api import sync_playwright
 
