@@ -26,7 +26,7 @@ from spotinv_jax.models.dated.lattice import Lattice, extended, left_levels, mea
 from spotinv_jax.models.dated.orders import Choice, Limits, OrderCost, best_order, total_of
 from spotinv_jax.models.dated.parts import BUILT_IN, over_arrays
 from spotinv_jax.models.dated.prices import price_chain
-from spotinv_jax.models.dated.stages import Stage, Tables
+from spotinv_jax.models.dated.stages import NUDGE, Stage, Tables
 from spotinv_jax.models.dated.switching import Placed, lesser, with_near_misses
 from spotinv_jax.models.dated.theta import DatedTheta
 from spotinv_jax.params import Numeric
@@ -92,7 +92,7 @@ def order_cost(theta: DatedTheta, lattice: Lattice, prices: Float[Array, "*node"
 
 def take_cost(theta: DatedTheta, lattice: Lattice) -> OrderCost:
     """Return the cost of taking so many steps on the contract, which is the same at any price."""
-    return lambda size: jnp.atleast_2d(theta.take_cost(lattice.step * size))
+    return lambda size: jnp.atleast_2d(theta.take_cost(lattice.step * (size - NUDGE)))
 
 
 def after_order(theta: DatedTheta, tables: Tables, V: Sloped, stage: Stage, toll: Tolls) -> Sloped:
@@ -154,15 +154,20 @@ def before_take(
     nothing = Sloped(W.value + theta.take_cost(jnp.zeros(())), W.slope)
     taking = total_of(choice, W, cost, limits)
     V, share = lesser(nothing, taking, limits.blur)
+    share *= choice.end - level > 3 * NUDGE  # a take of next to nothing is only for the gradients
     policy = OrderTable(share * (choice.end - level), (Placed(share, choice.mixed - level),))
     return Decided(Sloped(V.value + toll.start, V.slope), nothing, taking, choice), policy
 
 
-def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, OrderTable]:
-    """Work back from the horizon. Return today's solution at today's price, and the policy."""
+def induct(
+    theta: DatedTheta, tables: Tables, tolls: Tolls, at_every_price: bool = False
+) -> tuple[Decided, OrderTable]:
+    """Work back from the horizon. Return today's solution, and the policy."""
     lattice, chain = tables.lattice, tables.chain
 
-    def at_todays_price(table: Float[Array, "node level"]) -> Float[Array, "1 level"]:
+    def at_todays_price(table: Float[Array, "node level"]) -> Float[Array, "#node level"]:
+        if at_every_price:
+            return table
         return lax.dynamic_slice_in_dim(table, chain.today, 1, allow_negative_indices=False)
 
     def one_date(
@@ -179,7 +184,7 @@ def induct(theta: DatedTheta, tables: Tables, tolls: Tolls) -> tuple[Decided, Or
         lambda x: -theta.salvage(x, chain.prices[-1, :, None]), lattice.levels[-1], lattice.step
     )
     # The scan carries each date's solution along, so that it ends with today's.
-    row = jnp.zeros_like(V.value[:1])
+    row = jnp.zeros_like(at_todays_price(V.value))
     blank = Sloped(row, row)
     unsolved = Decided(blank, blank, blank, Choice(row, row, row.astype(jnp.int32), row))
     unsolved = unsolved._replace(take=unsolved if theta.has_contract else None)

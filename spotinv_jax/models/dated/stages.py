@@ -18,8 +18,8 @@ from spotinv_jax.models.dated.theta import DatedTheta, Terms
 NUDGE = 1e-6
 """A contract's least and largest take are raised by one and two of these, in steps.
 
-They then differ from each other and from nothing. Otherwise a fixed volume, or an option, would
-have no way to tell which limit holds the take, and so which gets the gradient.
+One of them is free. The two limits then differ from each other and from nothing. Otherwise a fixed
+volume, or an option, could not tell which limit holds the take, and so which gets the gradient.
 """
 
 

@@ -111,7 +111,8 @@ def test_gradients_in_the_breaks_and_the_open_orders(x64):
             moved[half][-1] += sign * step
             costs.append(solved(item, calendar.replace(**{name: moved})).cost)
         difference = (costs[0] - costs[1]) / (2 * step)
-        assert getattr(slopes, name)[half][-1] == pytest.approx(difference, rel=0.05), (name, half)
+        slope = float(getattr(slopes, name)[half][-1])
+        assert slope == pytest.approx(float(difference), rel=0.05), (name, half)
 
 
 @slow
