@@ -12,9 +12,12 @@ if TYPE_CHECKING:
     from sensitivity import plots
     from sensitivity.cache import disable_cache, enable_cache
     from sensitivity.calibration.api import calibrate
+    from sensitivity.calibration.orders import OrderFit, calibrate_orders
     from sensitivity.calibration.result import Calibration
     from sensitivity.checking import check_gradients
     from sensitivity.decisions.decision import Decision, decide
+    from sensitivity.decisions.flipping import break_even
+    from sensitivity.decisions.mistakes import regret
     from sensitivity.decisions.service import with_service_level
     from sensitivity.derivatives import Gradients, gradients, hessian
     from sensitivity.estimation.demand import DemandEstimate, estimate_demand
@@ -28,6 +31,8 @@ if TYPE_CHECKING:
     from sensitivity.market.forward import ForwardFit, fit_forward_curve
     from sensitivity.market.outcome import Backtest
     from sensitivity.studies.api import study
+    from sensitivity.studies.emulation import emulate
+    from sensitivity.studies.emulator import Emulator
     from sensitivity.studies.result import Study
     from sensitivity.sweeps.api import batch, sweep
     from sensitivity.sweeps.result import Sweep
@@ -38,10 +43,12 @@ __all__ = [
     "Curves",
     "Decision",
     "DemandEstimate",
+    "Emulator",
     "Estimate",
     "ForwardFit",
     "Gradients",
     "ItemList",
+    "OrderFit",
     "PriceHistory",
     "Reading",
     "Study",
@@ -49,10 +56,13 @@ __all__ = [
     "Usage",
     "backtest",
     "batch",
+    "break_even",
     "calibrate",
+    "calibrate_orders",
     "check_gradients",
     "decide",
     "disable_cache",
+    "emulate",
     "enable_cache",
     "estimate",
     "estimate_demand",
@@ -64,6 +74,7 @@ __all__ = [
     "read_items",
     "read_prices",
     "read_usage",
+    "regret",
     "study",
     "sweep",
     "with_service_level",
@@ -73,6 +84,11 @@ _HOMES = {
     "cache": ("disable_cache", "enable_cache"),
     "calibration.api": ("calibrate",),
     "calibration.result": ("Calibration",),
+    "calibration.orders": ("OrderFit", "calibrate_orders"),
+    "decisions.flipping": ("break_even",),
+    "decisions.mistakes": ("regret",),
+    "studies.emulation": ("emulate",),
+    "studies.emulator": ("Emulator",),
     "checking": ("check_gradients",),
     "derivatives": ("Gradients", "gradients", "hessian"),
     "estimation.prices": ("Estimate", "estimate"),

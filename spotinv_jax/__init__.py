@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from spotinv_jax.solution import Solution, Status
     from spotinv_jax.solver import solve
     from spotinv_jax.trigger import trigger_price
+    from spotinv_jax.valuation import policy_cost
 
 __version__ = "0.1.0"
 
@@ -41,6 +42,7 @@ __all__ = [
     "fixed_policy_cost",
     "paper",
     "plan",
+    "policy_cost",
     "policy_curve",
     "price_ceiling",
     "simulate",
@@ -64,5 +66,6 @@ __getattr__, __dir__ = exports(
         "solution": ("Solution", "Status"),
         "solver": ("solve",),
         "trigger": ("trigger_price",),
+        "valuation": ("policy_cost",),
     },
 )

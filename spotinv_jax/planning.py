@@ -13,11 +13,12 @@ from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose
 from spotinv_jax._core.rows import Results
 from spotinv_jax.fields import NO_LIMIT, OUTPUTS
 from spotinv_jax.models.dated.calendar import Calendar
+from spotinv_jax.models.dated.excess import excess_of
 from spotinv_jax.models.dated.following import order_between_levels, take_between_levels
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.precision import in_float64, is_traced
+from spotinv_jax.precision import as_float64, in_float64, is_traced
 from spotinv_jax.solution import Status, status_names
 
 # A rival is close if it costs less than this share of one period's running cost more.
@@ -149,6 +150,21 @@ class Plan(Displayed):
             jumps = np.sort(self.calendar.parts.jumps(p) if self.calendar.parts.jumps else [], None)
         limits = Terms.of(p), float(full - stock), np.asarray(jumps)
         return float(order_between_levels(levels, sizes[None], 0, stock, *limits))
+
+    def excess(self, quantities: Numeric) -> Numeric:
+        """Return how much more it costs to order each of the `quantities` today than `order_now`.
+
+        Later orders, and today's take on any contract, are the best that can follow. 0 is to wait.
+        An order that breaks a term, or does not fit, is infinite. This is for the plan of one item,
+        and solves it once more.
+        """
+        if is_traced((self.cost, quantities)) or np.ndim(self.cost):
+            raise ValueError("excess takes the plan of one item, and concrete quantities.")
+        sizes = np.asarray(as_float64("quantities", quantities))
+        if not np.isfinite(self.cost):
+            return np.full(sizes.shape, np.nan)[()]
+        problem, best = pose(self.params, self.calendar), float(self.order_now)
+        return excess_of(problem, self.lattice, best, sizes.ravel()).reshape(sizes.shape)[()]
 
     def take_from(self, stock: float) -> float:
         """Return what is taken today on any contract from another `stock`, as `order_from` does."""

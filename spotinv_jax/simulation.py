@@ -19,6 +19,7 @@ from spotinv_jax._simulation.dated_paths import follow_plan
 from spotinv_jax._simulation.paths import PARTS, Shape, follow_one_path, run_paths
 from spotinv_jax._simulation.policy_table import PolicyTable, tabulate
 from spotinv_jax.fixed_policy import check_fits_store
+from spotinv_jax.model import typical_sizes
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.planning import Plan
 from spotinv_jax.precision import float64_params, in_float64, is_traced
@@ -28,6 +29,7 @@ from spotinv_jax.processes.price import Price
 # By default, paths run until the slowest discount factor has fallen to this.
 _NEGLECTED_TAIL = 1e-5
 _STEPS_PER_CYCLE = 25
+_PAIRED_STEPS_PER_CYCLE = 10
 _MAX_LUMPS = 10**7
 _MAX_PATH_DATES = 5 * 10**7  # each takes about three hundred bytes
 
@@ -60,6 +62,11 @@ class Simulation(Displayed):
         The share of demand that was met from the shelf, after the first lead time.
     fill_rate_error
         Its sampling error.
+    costs, orders
+        For each path, its cost and how many orders it placed. The mean of the `costs` is `cost`.
+        Without a plan, paths come in weighted pairs, and these have one entry for each pair.
+    quantities
+        Under a plan, what each path ordered on each date.
     """
 
     cost: Numeric
@@ -68,6 +75,9 @@ class Simulation(Displayed):
     path: SamplePath | None
     fill_rate: Numeric = None
     fill_rate_error: Numeric = None
+    costs: Numeric = None
+    orders: Numeric = None
+    quantities: Numeric = None
 
     def _sections(self) -> list[Section]:
         errors = {"cost": self.standard_error, "fill_rate": self.fill_rate_error}
@@ -91,6 +101,7 @@ def simulate(
     horizon: float | None = None,
     antithetic: bool = False,
     sample_path: bool = False,
+    paired: bool = False,
 ) -> Simulation:
     """Estimate the expected discounted cost of `policy` by simulation.
 
@@ -120,6 +131,10 @@ def simulate(
         curve, and for a fixed policy on a basic item removes it, leaving only the horizon's.
     sample_path
         Whether to return a `SamplePath` too.
+    paired
+        Whether every policy meets the same prices and demand under one `key`, so that their
+        `costs` can be compared path by path. It is slower, and the price moves only every
+        `time_step`, whose default is then a tenth of the item's economic cycle. Plans always are.
 
     Returns
     -------
@@ -156,6 +171,15 @@ def simulate(
     check_fits_store(params, np.max(table.S))
     demand, lumpy = Demand.of(params), bool(params.demand_sd > 0)
     cycle = (np.min(table.S - table.s) + demand.lump) / demand.rate
+    if paired:  # nothing may depend on the policy
+        if antithetic:
+            raise ValueError("Paths are either paired across policies, or antithetic. Choose one.")
+        economic = typical_sizes(params.replace(stock=0.0)).stock / demand.rate
+        time_step = time_step or economic / _PAIRED_STEPS_PER_CYCLE
+        uncapped = params.mu < params.alpha or params.reversion_rate > 0
+        horizon = horizon or _default_horizon(
+            params, table._replace(log_cap=np.inf) if uncapped else table
+        )
     time_step = np.float64(time_step or cycle / _STEPS_PER_CYCLE)
     horizon = np.float64(horizon or _default_horizon(params, table))
     if lumpy and (lumps := horizon * demand.rate / demand.lump) > _MAX_LUMPS:
@@ -166,7 +190,7 @@ def simulate(
     cost_key, path_key = jax.random.split(jax.random.key(key) if _is_seed(key) else key)
 
     slots = 2 * math.ceil(params.lead_time / cycle) + 4 if params.lead_time else 0
-    shape = Shape((int(paths) + 1) // 2, bool(antithetic), lumpy, slots)
+    shape = Shape((int(paths) + 1) // 2, bool(antithetic), lumpy, slots, bool(paired))
     while (found := run_paths(params, table, time_step, horizon, cost_key, shape)).overflowed:
         shape = shape._replace(slots=2 * shape.slots)
     totals = found.costs.sum(axis=0)
@@ -175,6 +199,8 @@ def simulate(
         standard_error=totals.std(ddof=1) / math.sqrt(totals.size),
         breakdown=dict(zip(PARTS, found.costs.mean(axis=1), strict=True)),
         path=SamplePath(*follow_one_path(params, table, path_key, lumpy)) if sample_path else None,
+        costs=totals,
+        orders=found.orders,
         **_service(found.met, found.asked),
     )
 
@@ -201,6 +227,9 @@ def _simulate_plan(
         standard_error=totals.std(ddof=1) / math.sqrt(paths),
         breakdown={part: parts[part].mean() for part in PARTS},
         path=SamplePath(times, found.price[:, 0], found.stock[:, 0]) if sample_path else None,
+        costs=totals,
+        orders=np.sum(found.order > 0, axis=0),
+        quantities=found.order[:-1].T,
         **_service(found.asked - found.unmet, found.asked),
     )
 

@@ -37,7 +37,8 @@ def trigger_price(
 ) -> Numeric:
     """Return the highest price at which ``params.stock`` is at or below s.
 
-    It is NaN if there is none, down to a thousandth of today's price. Array fields
+    It is NaN if there is none, down to a thousandth of today's price. Under a model with no
+    ceiling, it is infinite if an order is still due at twenty times today's. Array fields
     broadcast, and it composes with JAX's transforms as `solve` does.
 
     Parameters
@@ -97,7 +98,8 @@ def search_trigger(
         slope = xp.where(falls | guessed, slope * price / xp.hypot(gap, order), np.nan)
         return xp.where(never, -np.inf, xp.arcsinh(gap / order)), slope
 
-    return xp.exp(first_root(surplus, top, candidates, first, p.reversion_rate == 0, tolerance))
+    root = first_root(surplus, top, candidates, first, p.reversion_rate == 0, tolerance)
+    return xp.where((ceiling == np.inf) & (root > top - tolerance), np.inf, xp.exp(root))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -121,7 +123,7 @@ def _trigger(posed: Callable[..., Problem], rows: Params, constants: Array) -> A
 def _trigger_jvp(posed: Callable[..., Problem], primals: tuple, tangents: tuple) -> tuple:
     """The price moves so as to keep s at the stock."""
     price = _trigger(posed, *primals)
-    exists = ~jnp.isnan(price)
+    exists = jnp.isfinite(price)
 
     def surplus(price: Array, rows: Params, constants: Array) -> Array:
         return solve_problem(posed(rows.replace(y_bar=price), constants)).s - rows.stock

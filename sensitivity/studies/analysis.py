@@ -35,20 +35,28 @@ Function = Callable[[np.ndarray, bool], Responses]
 
 @dataclasses.dataclass
 class Finding:
-    """What was found for one output. `method` is polynomial, sampling, constant or none."""
+    """What was found for one output. `method` is polynomial, sampling, constant or none.
+
+    The `quantiles` are among the `share` of the points that have a value. `rejected` is the widest
+    interval from a polynomial that was given up.
+    """
 
     method: str
     indices: Indices
     dgsm: np.ndarray
     quantiles: np.ndarray
     misfit: float = np.nan
+    share: float = 1.0
+    rejected: float = np.nan
 
 
 def _without_indices(values: np.ndarray, count: int) -> Finding:
     failed = np.isnan(values).any()
     blank = np.full(count, np.nan if failed else 0.0)
     method = "none" if failed else "constant"
-    return Finding(method, Indices(*[blank] * 4), blank, np.quantile(values, QUANTILES))
+    known = values[~np.isnan(values)]
+    quantiles = np.quantile(known if known.size else values, QUANTILES)
+    return Finding(method, Indices(*[blank] * 4), blank, quantiles, share=known.size / values.size)
 
 
 def _at(function: Function, inputs: Sequence[Input], u: np.ndarray, gradients: bool) -> Responses:
@@ -126,6 +134,13 @@ def _sample(
                 control = np.hstack([each[k] for each in controls])
                 found = sampling.indices(output, control, polynomial.variances(*fit[:2]), rng)
                 quantiles = np.quantile(output[:2], QUANTILES)
-                findings[k] = Finding("sampling", found, findings[k].dgsm, quantiles, fit.misfit)
+                findings[k] = Finding(
+                    "sampling",
+                    found,
+                    findings[k].dgsm,
+                    quantiles,
+                    fit.misfit,
+                    rejected=fit.indices.widest,
+                )
         if all(findings[k].indices.widest <= SAMPLING_SLACK * tolerance for k in rough):
             break

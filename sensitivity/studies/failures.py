@@ -17,24 +17,28 @@ _MEANING = {
 _TELLING = 3.0
 
 
+def places(names: Sequence[str], x: np.ndarray, marked: np.ndarray) -> str:
+    """Say where among the points `x` those that are `marked` lie."""
+    rank = (x.argsort(axis=0).argsort(axis=0) + 0.5) / len(x) - 0.5
+    # Whichever are fewer, the marked or the rest, show the more clearly where they lie.
+    lean = rank[marked].sum(axis=0) * np.sqrt(12 * len(x) / max(marked.sum() * (~marked).sum(), 1))
+    order = np.argsort(-np.abs(lean))
+    return ", and ".join(
+        f"{names[i]} is {'high' if lean[i] > 0 else 'low'} "
+        f"({x[marked, i].min():.4g} to {x[marked, i].max():.4g})"
+        for i in [i for i in order if abs(lean[i]) > _TELLING] or order[:2]
+    )
+
+
 def failure_notes(names: Sequence[str], x: np.ndarray, status: np.ndarray) -> list[str]:
     """Return a note for each kind of failure among the points `x`."""
-    notes, rank = [], (x.argsort(axis=0).argsort(axis=0) + 0.5) / len(x) - 0.5
+    notes = []
     for kind in (kind for kind in _MEANING if np.any(status == kind)):
         failed = status == kind
-        # Whichever are fewer, the failures or the rest, show the more clearly where they lie.
-        lean = rank[failed].sum(axis=0) * np.sqrt(
-            12 * len(x) / max(failed.sum() * (~failed).sum(), 1)
-        )
-        order = np.argsort(-np.abs(lean))
-        telling = [i for i in order if abs(lean[i]) > _TELLING] or order[:2]
-        places = [
-            f"{names[i]} is {'high' if lean[i] > 0 else 'low'} "
-            f"({x[failed, i].min():.4g} to {x[failed, i].max():.4g})"
-            for i in telling
-        ]
         where = (
-            "They fill the ranges." if failed.all() else f"They lie where {', and '.join(places)}."
+            "They fill the ranges."
+            if failed.all()
+            else f"They lie where {places(names, x, failed)}."
         )
         notes.append(
             f"{failed.sum():,} of {counted(len(x), 'point')} ({failed.mean():.1%}) "

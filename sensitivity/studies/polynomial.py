@@ -8,17 +8,22 @@ points it has not seen, and the scatter of its indices.
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg, stats
-
-from sensitivity.studies.inputs import Input
 
 _GRADIENT_WEIGHT = 0.3
 _FOLDS = 8
 _ROWS_PER_TERM = 2.0
 _MAX_TERMS, _MAX_DEGREE = 1400, 14
+
+
+class Variable(Protocol):
+    """An input with a family of polynomials."""
+
+    def polynomials(self, u: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return them and their derivatives at the quantiles `u`, as [point, degree]."""
 
 
 class Indices(NamedTuple):
@@ -43,12 +48,10 @@ class Fit(NamedTuple):
     misfit: float
     indices: Indices
 
-    def at(self, inputs: Sequence[Input], u: np.ndarray) -> np.ndarray:
+    def at(self, inputs: Sequence[Variable], u: np.ndarray) -> np.ndarray:
         """Evaluate it at the quantiles `u`."""
         parts = np.array_split(u, len(u) // 2048 + 1)
-        return np.concatenate(
-            [_basis(inputs, x, self.powers)[0] @ self.coefficients for x in parts]
-        )
+        return np.concatenate([basis(inputs, x, self.powers)[0] @ self.coefficients for x in parts])
 
 
 def variances(powers: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
@@ -69,8 +72,8 @@ def _powers(count: int, degree: int) -> np.ndarray:
     )
 
 
-def _basis(
-    inputs: Sequence[Input], u: np.ndarray, powers: np.ndarray, gradients: bool = False
+def basis(
+    inputs: Sequence[Variable], u: np.ndarray, powers: np.ndarray, gradients: bool = False
 ) -> list[np.ndarray]:
     """Return the terms at each point, then maybe their derivatives in each input."""
     tables = [each.polynomials(x, powers.max()) for each, x in zip(inputs, u.T, strict=True)]
@@ -83,7 +86,7 @@ def _basis(
 
 
 def fit(
-    inputs: Sequence[Input], u: np.ndarray, values: np.ndarray, gradients: np.ndarray
+    inputs: Sequence[Variable], u: np.ndarray, values: np.ndarray, gradients: np.ndarray
 ) -> list[Fit]:
     """Fit each output at the degree that does best on points left out.
 
@@ -98,7 +101,7 @@ def fit(
     # A fold is a run of Sobol points, so that each is spread evenly, as is the rest.
     folds, terms, grams, moments = np.array_split(np.arange(points), _FOLDS), [], [], []
     for fold in folds:
-        blocks = np.stack(_basis(inputs, u[fold], powers, gradients=True))
+        blocks = np.stack(basis(inputs, u[fold], powers, gradients=True))
         known = np.concatenate([(values[fold] - centre)[None], np.moveaxis(gradients[fold], 2, 0)])
         design = (weight * blocks).reshape(-1, len(powers))
         terms.append(blocks[0].copy())

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.figures import figure
+from sensitivity._common.figures import figure, percent
 from sensitivity._common.formatting import plain
 from sensitivity.studies.analysis import QUANTILES, SAMPLING_SLACK, Finding
 from sensitivity.studies.failures import failure_notes
@@ -37,7 +37,10 @@ class Study(Displayed):
     dgsm
         An upper bound on `ST`, from the mean squared gradient.
     quantiles
-        As ``quantiles[output][0.95]``.
+        As ``quantiles[output][0.95]``. They are among the points that have a value.
+    share, rejected
+        By output: the share of the points that have a value; and if it was sampled, the widest
+        interval that a polynomial gave.
     method, misfit
         By output: ``"polynomial"``, ``"sampling"``, ``"constant"`` or ``"none"``, and the share
         of the variance that the polynomial missed on points left out of its fit.
@@ -60,6 +63,8 @@ class Study(Displayed):
     solves: int
     counts: dict[Status, int]
     notes: tuple[str, ...]
+    share: dict[str, float] | None = None
+    rejected: dict[str, float] | None = None
 
     @classmethod
     def of(
@@ -111,6 +116,8 @@ class Study(Displayed):
             solves=len(points),
             counts={kind: int(np.sum(status == kind)) for kind in Status},
             notes=tuple(notes),
+            share={output: x.share for output, x in found.items()},
+            rejected={output: x.rejected for output, x in found.items()},
         )
 
     def ranked(self, output: str) -> list[str]:
@@ -139,15 +146,17 @@ class Study(Displayed):
         return plot_study(self, of, ax)
 
     def _section(self, output: str) -> Section:
-        if self.method[output] in ("none", "constant"):
+        if self.method[output] == "constant" or np.isnan(self.quantiles[output][0.5]):
             return Section("")
         low, middle, high = (figure(self.quantiles[output][q]) for q in (0.05, 0.5, 0.95))
-        misses = f"misses {self.misfit[output]:.1e} of the variance"
-        how = (
-            f"From a polynomial that {misses}."
-            if self.method[output] == "polynomial"
-            else f"From sampling, since a polynomial {misses}."
-        )
+        title = f"{output}: {middle}, and 90% of the time {low} to {high}"
+        if self.method[output] == "none":
+            share = percent(self.share[output] if self.share else np.nan, 2)
+            return Section(title, [f"That is among the {share} of the points that have a value."])
+        how = f"From a polynomial that misses {self.misfit[output]:.1e} of the variance."
+        if self.method[output] == "sampling":
+            width = f" (±{self.rejected[output]:.2g})" if self.rejected else ""
+            how = f"From sampling, since a polynomial's intervals{width} were wider than was asked."
         rows = [
             [
                 field,
@@ -161,9 +170,7 @@ class Study(Displayed):
             for field in self.ranked(output)
         ]
         header = "", "total (ST)", "alone (S1)", "DGSM bound"
-        return Section(
-            f"{output}: {middle}, and 90% of the time {low} to {high}", [how], header, rows
-        )
+        return Section(title, [how], header, rows)
 
     def _sections(self) -> list[Section]:
         solved = f"From {self.solves:,} solves."

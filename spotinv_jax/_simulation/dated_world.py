@@ -14,6 +14,7 @@ from spotinv_jax.model import Engine
 from spotinv_jax.models.dated.backward_induction import Tolls, induct
 from spotinv_jax.models.dated.calendar import Calendar
 from spotinv_jax.models.dated.demand import Listed, period_demand
+from spotinv_jax.models.dated.excess import theta_of
 from spotinv_jax.models.dated.following import order_between_levels, take_between_levels
 from spotinv_jax.models.dated.lattice import Lattice, price_nodes, sizes
 from spotinv_jax.models.dated.parts import for_the_goods, over_arrays
@@ -48,7 +49,7 @@ class Payments(NamedTuple):
 
 
 def _theta(vector: Vector, engine: Engine) -> DatedTheta:
-    return with_finite_store(engine.prepare(engine.unpack(vector), vector[len(engine.fields) :]))
+    return with_finite_store(theta_of(vector, engine))
 
 
 @compiled(static_argnums=(1, 2))

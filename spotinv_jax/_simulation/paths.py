@@ -5,6 +5,7 @@ It works in the user's units, and adds up each cost as it falls due.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,39 +22,54 @@ from spotinv_jax.processes.price import Price
 PARTS = ("ordering", "holding", "shortage", "purchase")
 # Far above the last price at which it orders, a path strides this share of the way back.
 _STRIDE = 1 / 4
+# A tick of the price that is within this share of a time step has come.
+_SOON = 1e-6
 _SAMPLE_CYCLES = 12
 _SAMPLE_STEPS_PER_CYCLE = 200
 _QUADRATURE = np.polynomial.legendre.leggauss(4)
 
 
 class Shape(NamedTuple):
-    """What decides the program: `slots` is how many orders can be on their way at once."""
+    """What decides the program: `slots` is how many orders can be on their way at once.
+
+    If paths are `paired`, the price moves only at whole time steps, and each move and each lump has
+    its own random numbers. They then do not depend on the events that the policy adds.
+    """
 
     pairs: int
     antithetic: bool
     lumpy: bool
     slots: int
+    paired: bool = False
 
 
 class Totals(NamedTuple):
     """Each pair's mean discounted `costs` by part, and its demand, `met` at once or `asked`.
 
-    `overflowed` says that the pipeline needed more slots.
+    `orders` counts those of the first path of each pair. `overflowed` says that the pipeline needed
+    more slots.
     """
 
     costs: Array
     met: Array
     asked: Array
+    orders: Array
     overflowed: Array
 
 
 class _PathState(NamedTuple):
-    """`stock` counts what is on order too. `tilt` is the log likelihood of the raised drift."""
+    """`stock` counts what is on order too. `tilt` is the log likelihood of the raised drift.
+
+    Paired paths count their `ticks` of the price and their `lumps`, and know when the last came.
+    """
 
     time: Array
     log_price: Array
     stock: Array
     tilt: Array
+    ticks: Array
+    lumps: Array
+    last_lump: Array
 
 
 class _Pipeline(NamedTuple):
@@ -91,6 +107,17 @@ def _patience(params: Params, table: PolicyTable, log_price: Array, time_step: A
     return jnp.clip(quiet, time_step, jnp.maximum(time_step, 0.25 / params.alpha))
 
 
+def _own_draws(key: Array, counts: Array, draw: Callable[[Array], Array]) -> Array:
+    """Return random numbers that depend only on the path and on its count."""
+
+    def one(path: Array, count: Array) -> Array:
+        return draw(jax.random.fold_in(jax.random.fold_in(key, path), count))
+
+    return jnp.vectorize(one, signature="(),()->(n)")(
+        np.arange(counts.size).reshape(counts.shape), counts
+    )
+
+
 def _discounted_area(alpha: Array, level: Array, slope: Array, start: Array, end: Array) -> Array:
     """Integrate (level + slope·t)·exp(-αt) from `start` to `end`."""
     length = end - start
@@ -125,17 +152,28 @@ def run_paths(
     """
     price, demand, size = Price.of(params), Demand.of(params), (2, shape.pairs)
     boost, highest = jnp.exp(-price.kappa / params.alpha), jnp.max(table.s)
+    of_prices, of_lumps = jax.random.split(jax.random.fold_in(key, 1))
 
     def advance(carry: tuple[_PathState, _Pipeline, Totals, Array]) -> tuple:
         state, pipeline, totals, key = carry
         key, now = jax.random.split(key)
+        tick = (state.ticks + 1) * time_step
         running = state.time < horizon
         order = running * _order_size(table, state.log_price, state.stock)
         stock, overflowed = state.stock + order, totals.overflowed
 
         # When the next event comes. Steady demand meets the highest s on the dot.
         patience = _patience(params, table, state.log_price, time_step)
-        if shape.lumpy:
+        if shape.paired and shape.lumpy:
+            draws = _own_draws(of_lumps, state.lumps, lambda key: jax.random.exponential(key, (2,)))
+            gap, lump = demand.lump * jnp.moveaxis(draws, -1, 0)
+            gap = jnp.maximum(gap - demand.rate * (state.time - state.last_lump), 0)
+            planned = jnp.minimum(gap / demand.rate, tick - state.time)
+        elif shape.paired:
+            s = jnp.where(state.log_price <= table.log_cap, table.at(state.log_price)[0], -np.inf)
+            target = jnp.maximum(s, stock - demand.rate * (tick - state.time))
+            planned = (stock - target) / demand.rate
+        elif shape.lumpy:
             gap, lump = demand.lump * jax.random.exponential(jax.random.fold_in(now, 1), (2, *size))
             planned = jnp.minimum(gap / demand.rate, jnp.where(stock > highest, np.inf, patience))
         else:
@@ -166,31 +204,50 @@ def run_paths(
             totals.costs + running * due,
             totals.met + counts * met,
             totals.asked + counts * asked,
+            totals.orders + (order > 0),
             overflowed,
         )
 
         noise = jax.random.normal(now, (1 if shape.antithetic else 2, shape.pairs))
+        ticked, lumped = time >= tick - _SOON * time_step, shape.lumpy & (left < stock)
+        if shape.paired:
+            noise = _own_draws(of_prices, state.ticks, lambda key: jax.random.normal(key, (1,)))
+            noise, wait = noise[..., 0], ticked * time_step
         variance = price.log_variance(wait)
         move = np.array([[0.0], [1.0]]) * boost * variance
         move += jnp.sqrt(variance) * noise * np.array([[1.0], [-1.0]])
         tilt = state.tilt + boost * (move - boost * variance / 2)
-        state = _PathState(time, price.log_mean(state.log_price, wait) + move, left, tilt)
+        counted = (
+            state.ticks + ticked,
+            state.lumps + lumped,
+            jnp.where(lumped, time, state.last_lump),
+        )
+        state = _PathState(time, price.log_mean(state.log_price, wait) + move, left, tilt, *counted)
         return state, pipeline, totals, key
 
     zero, slots = jnp.zeros(size), (shape.slots, *size)
     first = (
-        _PathState(zero, zero + jnp.log(price.y), zero + params.stock, zero),
+        _PathState(
+            zero,
+            zero + jnp.log(price.y),
+            zero + params.stock,
+            zero,
+            *jnp.zeros((2, *size), int),
+            zero,
+        ),
         _Pipeline(jnp.full(slots, np.inf), jnp.zeros(slots)),
-        Totals(jnp.zeros((len(PARTS), *size)), zero, zero, jnp.asarray(False)),
+        Totals(
+            jnp.zeros((len(PARTS), *size)), zero, zero, jnp.zeros(size, int), jnp.asarray(False)
+        ),
         key,
     )
 
     def unfinished(carry: tuple[_PathState, _Pipeline, Totals, Array]) -> Array:
         return jnp.any(carry[0].time < horizon) & ~carry[2].overflowed
 
-    *sums, overflowed = lax.while_loop(unfinished, advance, first)[2]
+    *sums, orders, overflowed = lax.while_loop(unfinished, advance, first)[2]
     costs, met, asked = (x.mean(axis=-2) for x in sums)
-    return Totals(costs, met, asked, overflowed)
+    return Totals(costs, met, asked, orders[0], overflowed)
 
 
 @compiled(static_argnums=(3,))

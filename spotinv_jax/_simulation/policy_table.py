@@ -29,7 +29,7 @@ class PolicyTable(NamedTuple):
 def _columns(policy: Any) -> tuple[Numeric, ...]:
     """Return prices, s and S; a fixed policy is a curve with one point."""
     if isinstance(policy, Solution | PolicyCurve):
-        for status in map(Status, np.unique(policy.status)):
+        for status in map(Status, [] if policy.status is None else np.unique(policy.status)):
             if status not in (Status.OK, Status.NO_ORDER):
                 raise ValueError(f"The policy has the status {status.name}. {status.message}")
         return getattr(policy, "prices", 1.0), policy.s, policy.S

@@ -1,0 +1,121 @@
+"""What decisions other than the best ones cost: any order today, or any policy on every date."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float, Scalar
+
+from spotinv_jax.models.dated.backward_induction import Tolls, after_order, induct
+from spotinv_jax.models.dated.grain import Grain
+from spotinv_jax.models.dated.hermite import Cell, Sloped, differentiated_as, frozen, split
+from spotinv_jax.models.dated.lattice import Lattice, build, price_nodes
+from spotinv_jax.models.dated.stages import Stage, tabulate
+from spotinv_jax.models.dated.store import with_finite_store
+from spotinv_jax.models.dated.supply import ROUNDING
+from spotinv_jax.models.dated.theta import DatedTheta, Terms
+
+# Beside each spot order, this many takes on a contract are tried, and the least that is paid for.
+_TAKES = 25
+# An order within this share of a limit meets it.
+_SLACK = 1e-6
+
+
+def spanning(theta: DatedTheta, low: Scalar, high: Scalar, levels: int, nodes: int) -> Lattice:
+    """Return a lattice of that size, from `low` to at least `high`."""
+    theta = frozen(with_finite_store(theta))
+    return build(theta, Grain.of(theta), low, high, levels, price_nodes(theta, nodes))
+
+
+class Orders(NamedTuple):
+    """Spot orders, each from a stock and at a price."""
+
+    stock: Float[Array, "*#order"]
+    price: Float[Array, "*#order"]
+    quantity: Float[Array, "*#order"]
+
+
+def allowed(theta: DatedTheta, orders: Orders) -> Bool[Array, "*order"]:
+    """Say which orders meet the terms, and fit the item's own store and shelf life today."""
+    (least, most, lot), size = Terms.of(theta.params), orders.quantity
+    lots = size / jnp.where(lot > 0, lot, 1.0)
+    whole = (lot == 0) | (jnp.abs(lots - jnp.round(lots)) < _SLACK)
+    most = jnp.minimum(most, theta.full()[0] - orders.stock)
+    slack = _SLACK * size
+    return (size == 0) | ((size > 0) & whole & (size >= least - slack) & (size <= most + slack))
+
+
+def order_totals(theta: DatedTheta, lattice: Lattice, orders: Orders) -> Float[Array, "*order"]:
+    """Return the cost of placing each order today, allowed or not, and acting best from then on.
+
+    Today's solution is known at every node of the price. Net of the stock's worth it changes slowly
+    with the price, so that is what is interpolated.
+    """
+    theta = with_finite_store(theta)
+    tables = tabulate(theta, lattice)
+    G = induct(theta, tables, Tolls.none(theta, lattice), at_every_price=True)[0].G
+    x, step, prices = tables.lattice.levels[0], tables.lattice.step, tables.chain.prices[0]
+    stock, price, quantity = (each[..., None] for each in jnp.broadcast_arrays(*orders))
+
+    paid = jnp.where(quantity > 0, theta.order_cost(jnp.maximum(quantity, ROUNDING), price), 0.0)
+    end = stock + quantity
+    if theta.has_contract:
+        least, most = theta.take_limits()
+        room = jnp.maximum(tables.full[0] - end, 0)
+        takes = jnp.append(most * np.linspace(0, 1, _TAKES), least)
+        takes = jnp.where(takes < room, takes, room)
+        paid, end = paid + theta.take_cost(takes), end + takes
+
+    rising = jnp.argsort(prices)
+    place = jnp.interp(frozen(price), frozen(prices[rising]), np.arange(prices.size, dtype=float))
+    first = jnp.clip(place, 0, max(prices.size - 2, 0)).astype(int)
+    below, at = split(frozen((end - x[0]) / step), x.size)
+
+    def net_at(node: Array) -> Float[Array, "*order take"]:
+        low, high = (G.mapped(lambda table, k=k: table[node, below + k]) for k in (0, 1))
+        share = (end - x[below]) / step
+        linear = (1 - share) * low.value + share * high.value
+        curved = Cell.of(*frozen((low, high)), lattice.straight).value(at.clip(0, 1))
+        value = differentiated_as(jnp.where((at >= 0) & (at <= 1), curved, frozen(linear)), linear)
+        return value + (prices[node] - price) * end
+
+    cheaper, dearer = (net_at(rising[jnp.minimum(first + k, prices.size - 1)]) for k in (0, 1))
+    totals = paid + cheaper + (place - first) * (dearer - cheaper)
+    return jnp.take_along_axis(totals, totals.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
+
+
+def cost_of_following(
+    theta: DatedTheta,
+    lattice: Lattice,
+    takes: Float[Array, "date node level"],
+    orders: Float[Array, "date node level"],
+) -> Scalar:
+    """Return the cost of taking and ordering so much in each state, as far as the limits allow."""
+    theta = with_finite_store(theta)
+    tables, terms, tolls = (
+        tabulate(theta, lattice),
+        Terms.of(theta.params),
+        Tolls.none(theta, lattice),
+    )
+    level, chain = np.arange(lattice.levels.shape[1]), tables.chain
+
+    def one_date(V: Sloped, date: tuple[Stage, Tolls, Array, Array, Array]) -> tuple[Sloped, None]:
+        stage, toll, room, take, order = date
+        G = after_order(theta, tables, V, stage, toll)
+        take = jnp.clip(
+            jnp.minimum(take, room), 0, theta.take_limits()[1] if theta.has_contract else 0
+        )
+        order = jnp.where(order > 0, terms.nearest(order, room - take), 0.0)
+        paid = jnp.where(order > 0, theta.order_cost(order, stage.prices[:, None]), 0.0)
+        paid += theta.take_cost(take) if theta.has_contract else 0.0
+        value = paid + G.between(level + (take + order) / lattice.step).value
+        return Sloped(value, jnp.gradient(value, axis=1)), None  # type: ignore[arg-type]
+
+    last = Sloped.of(
+        lambda x: -theta.salvage(x, chain.prices[-1, :, None]), lattice.levels[-1], lattice.step
+    )
+    room = tables.full[:, None] - lattice.levels[:-1]
+    V, _ = lax.scan(one_date, last, (tables.stages, tolls, room, takes, orders), reverse=True)
+    here = jnp.round((theta.params.stock - lattice.levels[0, 0]) / lattice.step).astype(int)
+    return V.value[chain.today, here] + tables.committed
