@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from sensitivity._common import formatting
-from sensitivity._common.cautions import cautions
+from sensitivity._common.cautions import cautions, near_a_jump
 from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity._common.differences import difference, solved_after
 from sensitivity._common.items import (
@@ -154,6 +154,7 @@ def named(params: Params, problem: Problem, names: tuple[str, ...], found: Resul
         if outputs.any()
     ]
     errors = np.column_stack([found.value_error, found.jacobian_error[:, columns]])
+    solve = params, problem.model, found
     return Gradients(
         params=params,
         model=problem.model.name,
@@ -162,7 +163,7 @@ def named(params: Params, problem: Problem, names: tuple[str, ...], found: Resul
         jacobian=by_name(jacobian, names),
         elasticity=by_name(elasticity(jacobian, values, found.value[:, None]), names),
         error=by_name(errors, ("value", *names)),
-        notes=(*notes, *cautions(params, problem.model, found)),
+        notes=(*notes, *cautions(*solve), *near_a_jump(*solve)),
         deltas=tuple(problem.model.deltas(found.jacobian[-1, len(problem.engine.fields) :])),
     )
 

@@ -69,8 +69,8 @@ def policy_cost(
     columns = (curve.prices, curve.s, curve.S) if isinstance(curve, PolicyCurve) else curve
     if not is_traced(curve):
         check_fits_store(params, np.max(tabulate(curve).S))
-    columns = [jnp.atleast_1d(as_float64("curve", x))[None] for x in columns]
-    return costs_of_curves(params, *columns, resolution=resolution)[0]
+    prices, s, S = (jnp.atleast_1d(as_float64("curve", x))[None] for x in columns)
+    return costs_of_curves(params, prices, s, S, resolution=resolution)[0]
 
 
 @in_float64
@@ -125,10 +125,8 @@ def _following(vector: Vector, engine: Engine, lattice: Lattice, bought: Array) 
 def costs_of_plans(world: Plan, plans: Sequence[Plan]) -> list[float]:
     """Return the cost of following each of the `plans`, where the item is that of the `world`."""
     problem = pose(world.params, world.calendar)
-    posed, spans = (
-        (problem.vectors(), problem.engine),
-        [np.asarray(x.lattice.levels) for x in plans],
-    )
+    posed = problem.vectors(), problem.engine
+    spans = [np.asarray(x.lattice.levels) for x in plans]
     low, high = min(map(np.min, spans)), max(map(np.max, spans))
     sizes = _FINER * world.lattice.levels.shape[1], world.lattice.nodes.size
     found = _common_lattice(*posed, *sizes, low - (high - low) / 4, high)

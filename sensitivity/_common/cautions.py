@@ -1,6 +1,6 @@
 """What to beware of in a solve that succeeded."""
 
-from sensitivity._common.figures import Labels, percent
+from sensitivity._common.figures import Labels, figure, percent
 from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax.extend import Model, Results
 
@@ -8,27 +8,36 @@ from spotinv_jax.extend import Model, Results
 ROUGH = 0.1
 
 
-def cautions(
-    params: Params, model: Model, found: Results, labels: Labels | None = None
-) -> list[str]:
-    """Return the model's warnings about one item, and say if the choice of order is close."""
-    labels, lines = labels or Labels(), model.cautions(params)
-    error, order = max(found.value_error[:2]), found.value[2]
+def cautions(params: Params, model: Model, found: Results) -> list[str]:
+    """Return the model's warnings about one item, and its plan's."""
+    of_plan = Plan.of(params, model, found).cautions() if isinstance(model, Calendar) else []
+    return model.cautions(params) + of_plan
+
+
+def close_choice(found: Results, labels: Labels) -> list[str]:
+    """Tell a buyer if s and S are poorly determined, since other levels cost about the same."""
+    if not (error := max(found.value_error[:2])) > ROUGH * found.value[2]:
+        return []
+    return [
+        f"The choice is close: s and S could be {labels.quantity(error, digits=2)} higher or lower "
+        "at about the same cost."
+    ]
+
+
+def near_a_jump(params: Params, model: Model, found: Results) -> list[str]:
+    """Warn that the gradients of s and S say little, if the best order is about to jump."""
+    lines, error, order = [], max(found.value_error[:2]), found.value[2]
     if error > ROUGH * order:
         share = percent(error / order, 2) + " of the order" if error < order else "the whole order"
         lines.append(
             f"The choice is close: the best order is about to jump, or is finer than the grid, "
-            f"so s and S may be off by {labels.quantity(error, digits=2)} ({share}). Either way "
-            "costs about the same. A higher resolution may settle it."
+            f"so s and S may be off by {figure(error, digits=2)} ({share}). Either way costs about "
+            "the same. A higher resolution may settle it."
         )
-    if not isinstance(model, Calendar):
-        return lines
-    plan = Plan.of(params, model, found)
-    lines += plan.cautions()
-    if plan.ok and plan.close_call:
+    if isinstance(model, Calendar) and (plan := Plan.of(params, model, found)).close_call & plan.ok:
         lines.append(
-            f"The choice is close: ordering up to {labels.quantity(plan.rival_level)} costs only "
-            f"{labels.money(plan.rival_excess, digits=2)} more, so a small change would make the "
-            "order jump there. The gradients of s and S hold only until it does."
+            f"The choice is close: ordering up to {figure(plan.rival_level, digits=3)} costs only "
+            f"{figure(plan.rival_excess, digits=2)} more, so a small change would make the order "
+            "jump there. The gradients of s and S hold only until it does."
         )
     return lines

@@ -74,7 +74,7 @@ class Alternatives:
         sizes = np.hstack([chosen[:, None], np.outer(np.ones_like(price), exact), even])
         possible = sizes <= largest
         repeats = np.isclose(sizes[:, :, None], sizes[:, None, : len(exact) + 1], rtol=1e-6)
-        possible &= ~(repeats & np.tri(*repeats.shape[1:], -1, bool)).any(axis=2)
+        possible &= ~(repeats & np.tri(sizes.shape[1], len(exact) + 1, -1, bool)).any(axis=2)
 
         reach = float(plan.lattice.nodes[-1]) * p.sigma * plan.calendar.period**0.5
         anchors, nearest = _anchors(price, max(_SERVED * reach, _LEAST_DISTANCE))

@@ -48,6 +48,11 @@ def _add_report(command: _Command) -> None:
         metavar="FILE",
         help="write a page (.html), or a table of items as .csv, .tsv, .xlsx or .parquet",
     )
+    report.add_argument(
+        "--what-if",
+        action="store_true",
+        help="find where each main input flips the decision, and what being 20%% wrong costs",
+    )
     options.add_item(report)
     options.add_current_rule(report)
     options.add_labels(report)
@@ -87,7 +92,7 @@ def _add_sweep(command: _Command) -> None:
 def _add_calibrate(command: _Command) -> None:
     calibrate = command(
         "calibrate",
-        "find the parameters behind target policies",
+        "find the parameters behind target policies, or a log of orders",
         "The item gives the other fields and the starting values; without one, "
         "the paper's example does.",
     )
@@ -96,10 +101,12 @@ def _add_calibrate(command: _Command) -> None:
         nargs="+",
         type=Path,
         metavar="FILE",
-        help="the item (.toml) and the table of targets",
+        help="the item (.toml), and the targets or a log with stock and order_now",
     )
     calibrate.add_argument(
-        "--fit", default="mu,alpha", metavar="FIELDS", help="fields to fit (default: %(default)s)"
+        "--fit",
+        metavar="FIELDS",
+        help="fields to fit (default: mu,alpha, or for a log fixed_cost,shortage_cost)",
     )
     calibrate.add_argument(
         "--bound",

@@ -6,7 +6,7 @@ import importlib
 import math
 from pathlib import Path
 
-from sensitivity._common.cautions import cautions
+from sensitivity._common.cautions import cautions, close_choice
 from sensitivity.cli.console import (
     about_the_run,
     check_destination,
@@ -34,18 +34,22 @@ from sensitivity.decisions.decision import decide
 from sensitivity.decisions.fixed_policies import compare_rules
 from sensitivity.decisions.rows import one_by_one, solved
 from sensitivity.decisions.uncertainty import End, propagate, rests_on_drift
+from sensitivity.decisions.what_if import WhatIf
 from sensitivity.files.items.single import is_item_file
 from sensitivity.market.contracts import contract_outlook
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.hedging import outlook
 from sensitivity.market.setting import Setting
 from sensitivity.reports import comparison
-from sensitivity.reports.advice import Drift
+from sensitivity.reports.advice import Drift, effects
 from sensitivity.reports.item import ItemReport
 from sensitivity.reports.plan import PlanReport
 from sensitivity.reports.results import solve_item
 from spotinv_jax import PAPER_EXAMPLE, Status
 from spotinv_jax.extend import get_model, pose
+
+# The option --what-if looks at this many of the inputs that move the decision most.
+_AT_STAKE = 6
 
 
 def run(args: argparse.Namespace) -> None:
@@ -73,6 +77,7 @@ def run(args: argparse.Namespace) -> None:
             "model",
             "output",
             "current_rule",
+            "what_if",
         )
     ):
         _report_item(args)
@@ -122,16 +127,15 @@ def _solve(
     params = given.params(args)
     options = model_options(args, given)
     results = solve_item(params, field_list(args.wrt, given.values), **options)
-    best, resolution, decision = (
-        results.everything,
-        options["resolution"],
-        decide(params, **options),
-    )
+    best, resolution = results.everything, options["resolution"]
+    decision = decide(params, **options)
     plan, has_cost = None, not math.isnan(best.solution.cost)
     if given.dated and decision.plan and has_cost:
         ahead = outlook(decision.plan, best.deltas, given.dated.year, resolution)
         contract = contract_outlook(decision.plan, given.dated.year, resolution)
         plan = PlanReport(decision.plan, given.dated, ahead, best.deltas, given.labels, contract)
+    found = solved(pose(params, **options))
+    at_stake = list(dict.fromkeys([*effects(best), "y_bar"][:_AT_STAKE]))
     return ItemReport(
         **vars(results),
         decision=decision,
@@ -145,7 +149,9 @@ def _solve(
         rules=compare_rules(best, {"current": rule}, resolution) if rule and has_cost else None,
         plan=plan,
         drift=drift,
-        cautions=cautions(params, results.model, solved(pose(params, **options)), given.labels),
+        cautions=cautions(params, results.model, found)
+        + ([] if plan else close_choice(found, given.labels)),
+        what_if=WhatIf.of(params, at_stake, **options) if args.what_if and has_cost else None,
     )
 
 

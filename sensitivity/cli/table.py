@@ -25,6 +25,7 @@ from sensitivity.cli.inputs import (
     model_options,
 )
 from sensitivity.cli.market import fill_market
+from sensitivity.cli.options import flag
 from sensitivity.cli.reading import asked_day, read
 from sensitivity.cli.supply import supplies_by_row, with_supplies
 from sensitivity.cli.usage import demands_by_row
@@ -142,9 +143,8 @@ def read_table_of_items(args: argparse.Namespace) -> Records:
 
 def run(args: argparse.Namespace) -> None:
     """Solve an item a row, and write the table or its overview."""
-    if args.plot or args.current_rule:
-        option = "--plot" if args.plot else "--current-rule"
-        raise ValueError(f"{option} is for one item, not a table. Give a .toml file or flags.")
+    for name in (name for name in ("plot", "current_rule", "what_if") if getattr(args, name)):
+        raise ValueError(f"{flag(name)} is for one item, not a table. Give a .toml file or flags.")
     if args.output and not is_page(args.output):
         check_table_path(args.output)
     records = read_table_of_items(args)

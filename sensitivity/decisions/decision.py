@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.cautions import cautions
+from sensitivity._common.cautions import cautions, close_choice
 from sensitivity._common.figures import Labels
 from sensitivity._common.items import one_item
 from sensitivity.decisions.rows import Answers, RowSolver, one_by_one, solved_or_refused
@@ -45,7 +45,8 @@ class Decision(Displayed):
         The expected time until the stock falls to s, if the price stays. It is 0 if an
         order is due now.
     trigger_price
-        The highest price at which today's stock calls for an order.
+        The highest price at which today's stock calls for an order. It is infinite if one is due
+        at any likely price.
     fill_rate
         The share of demand that today's (s, S) meets from the shelf.
     ladder
@@ -166,7 +167,7 @@ def decide(
     ceiling = np.atleast_1d(ceiling_of(problem, "decide"))
     rows, solver = problem.flat().params, one_by_one(model, problem.resolution)
     results = solved_or_refused(problem)
-    notes = cautions(params, problem.model, results)
+    notes = [*cautions(params, problem.model, results), *close_choice(results, Labels())]
     # A user's own prices need not depend on y_bar, and there is then no other price to try.
     by_price = results.jacobian[-1, problem.columns(["y_bar"])]
     if unpriced := problem.engine.key is None and not by_price.any():

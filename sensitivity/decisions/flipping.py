@@ -104,13 +104,8 @@ def _nearest(params: Params, name: str, typical: float, solver: RowSolver) -> fl
     side = -1.0 if surplus(np.zeros(1))[1][0] < 0 else 1.0
     first = search(side, _DISTANCES[-1])
     # On the other side, only a flip that is nearer counts.
-    mirrored = 2 * own - value_at(np.array(first))
-    within = (
-        abs(np.log(mirrored / own))
-        if in_logs and mirrored > 0
-        else np.nan
-        if in_logs
-        else abs(first)
-    )
+    mirrored, within = 2 * own - value_at(np.array(first)), abs(first)
+    if in_logs:
+        within = abs(np.log(mirrored / own)) if mirrored > 0 else np.nan
     second = search(-side, np.fmin(within, _DISTANCES[-1]))
     return float(value_at(np.array(first if np.isnan(second) else second)))

@@ -34,6 +34,11 @@ class Regret(NamedTuple):
     cost: float
     of_ceiling: float = 0.0
 
+    @property
+    def mostly_ceiling(self) -> bool:
+        """Whether that part is more than half."""
+        return bool(self.of_ceiling > self.cost / 2 > 0)
+
 
 def regret(
     truth: Params,
@@ -79,7 +84,7 @@ def regret(
     0.58
     """
     found = regret_in_parts(truth, believed, model, resolution)
-    if found.of_ceiling > found.cost / 2 > 0:
+    if found.mostly_ceiling:
         right, wrong = (figure(float(price_ceiling(x))) for x in (truth, believed))
         warnings.warn(
             f"About {percent(min(found.of_ceiling / found.cost, 1), 2)} of this regret comes from "
@@ -118,12 +123,8 @@ def regret_in_parts(truth: Params, believed: Params, model: str | Model, resolut
             return float(paper.cost(truth, s, S, truth.stock))
         steady = truth.replace(mu=0.0, sigma=0.0)
         if np.isnan(s):  # it never orders, as it would not at any price far enough above this
-            return solved_or_refused(
-                pose(
-                    steady.replace(y_bar=2 * max(truth.y_bar, truth.shortage_cost / truth.alpha)),
-                    model,
-                )
-            ).solution.cost
+            dear = steady.replace(y_bar=2 * max(truth.y_bar, truth.shortage_cost / truth.alpha))
+            return solved_or_refused(pose(dear, model)).solution.cost
         return float(fixed_policy_cost(steady, s, S))
 
     best, followed = (cost(*x.value[:2]) for x in results)

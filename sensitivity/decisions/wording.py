@@ -92,6 +92,8 @@ def _trigger(decision: "Decision", labels: Labels) -> str:
     if math.isnan(decision.trigger_price):
         return "No lower price would make it worth buying today."
     if decision.order_now > 0:
+        if math.isinf(decision.trigger_price):
+            return "An order is due at any likely price."
         return (
             f"An order is due at prices up to {price}; today's is "
             f"{labels.money(decision.params.y_bar)}."
@@ -99,14 +101,15 @@ def _trigger(decision: "Decision", labels: Labels) -> str:
     if decision.trigger_price > decision.params.y_bar and decision.plan:
         return "No order that the terms allow pays from today's stock."
     if decision.trigger_price > decision.params.y_bar:
+        limit = f", up to {price}" if math.isfinite(decision.trigger_price) else ""
+        return f"The price is expected to rise, so an order is due at some higher prices{limit}."
+    now = labels.money(decision.params.y_bar)
+    if decision.plan and decision.plan.calendar.forward:
         return (
-            "The price is expected to rise, so an order is due at some higher prices, up "
-            f"to {price}."
+            f"Buy today anyway if the spot price alone falls below {price}, while the forward "
+            f"curve stays as it is. It is {now} now."
         )
-    return (
-        f"Buy today anyway if the price falls below {price}; it is "
-        f"{labels.money(decision.params.y_bar)} now."
-    )
+    return f"Buy today anyway if the price falls below {price}; it is {now} now."
 
 
 def headline(
@@ -115,9 +118,13 @@ def headline(
     title: str = "Decision",
     cautions: Sequence[str] = (),
     urgent: Sequence[str] = (),
+    otherwise: Sequence[str] = (),
 ) -> Section:
-    """Return the report's first lines. What is `urgent` comes before the decision."""
-    lines = [*urgent, action(decision, labels)]
+    """Return the report's first lines.
+
+    What is `urgent` comes before the decision, and what it costs to do `otherwise` after it.
+    """
+    lines = [*urgent, action(decision, labels), *otherwise]
     if not math.isnan(decision.order_now):
         lines += [_timing(decision, labels), _trigger(decision, labels)]
     if not math.isnan(decision.fill_rate):

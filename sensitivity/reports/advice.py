@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity.decisions.fixed_policies import RuleCosts
 from sensitivity.decisions.uncertainty import End, Uncertainty
+from sensitivity.decisions.what_if import WRONG_BY, WhatIf
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Status
 from spotinv_jax._core.display import Section
@@ -38,8 +39,8 @@ def effects(result: Gradients) -> dict[str, dict[str, float]]:
     return dict(sorted(found.items(), key=lambda entry: -max(map(abs, entry[1].values()))))
 
 
-def drivers(result: Gradients, labels: Labels) -> Section:
-    """Return the inputs that move the decision most."""
+def drivers(result: Gradients, labels: Labels, what_if: WhatIf | None = None) -> Section:
+    """Return the inputs that move the decision most, and what is at stake in them if known."""
     lines = []
     for name, moves in list(effects(result).items())[:_DRIVERS]:
         parts = [
@@ -49,7 +50,30 @@ def drivers(result: Gradients, labels: Labels) -> Section:
             if move
         ]
         lines.append(f"10% more {INPUTS[name].label} {' and '.join(parts)}.")
-    return Section("What matters most", lines)
+    if what_if is None:
+        return Section("What matters most", lines)
+    rows = [
+        [
+            INPUTS[name].label,
+            labels.field(name, stake.value),
+            "never"
+            if math.isnan(stake.break_even)
+            else labels.field(name, float(f"{stake.break_even:.3g}")),
+            "-" if math.isnan(stake.regret) else labels.money(stake.regret, digits=2),
+        ]
+        for name, stake in what_if.stakes.items()
+    ]
+    wrong = f"{percent(WRONG_BY)} wrong costs, {labels.per_time}"
+    notes = [
+        "Each input changes alone. The decision flips where waiting turns to ordering, or back. "
+        "The cost is that of acting on the wrong value from now on, in the worse direction."
+    ]
+    if far := [INPUTS[name].label for name, x in what_if.stakes.items() if x.mostly_ceiling]:
+        notes.append(
+            f"For the {' and the '.join(far)}, most of that cost comes from a wrong price ceiling, "
+            "which may be years away."
+        )
+    return Section("What matters most", lines, ("input", "now", "flips at", wrong), rows, notes)
 
 
 def _outcome(end: End, labels: Labels) -> str:

@@ -9,7 +9,9 @@ from sensitivity._common.figures import Labels, percent
 from sensitivity.decisions import wording
 from sensitivity.decisions.decision import Decision
 from sensitivity.decisions.fixed_policies import RuleCosts
+from sensitivity.decisions.other_orders import in_words
 from sensitivity.decisions.uncertainty import Uncertainty
+from sensitivity.decisions.what_if import WhatIf
 from sensitivity.market.evidence import Evidence
 from sensitivity.market.quoted import why
 from sensitivity.market.supplied import day_at
@@ -50,6 +52,7 @@ class ItemReport(ItemResults):
     plan: PlanReport | None = None
     drift: Drift | None = None
     cautions: Sequence[str] = ()
+    what_if: WhatIf | None = None
 
     def as_json(self) -> dict[str, Any]:
         """Return the report as data, at full precision."""
@@ -62,6 +65,7 @@ class ItemReport(ItemResults):
             "rules": self.rules,
             "plan": self.plan,
             "drift": self.drift,
+            "what_if": self.what_if,
         }
         return data | {name: part.as_json() for name, part in extras.items() if part}
 
@@ -72,14 +76,15 @@ class ItemReport(ItemResults):
         gap = self.plan and self.plan.shortfall
         first = [gap.sentence(labels, self.plan.dated.day)] if self.plan and gap else []
         title = self.name or "Decision"
+        others = in_words(self.plan.other_orders, self.plan.plan, labels) if self.plan else []
         return {
-            "decision": wording.headline(self.decision, labels, title, cautions, first),
+            "decision": wording.headline(self.decision, labels, title, cautions, first, others),
             **dict.fromkeys(["contract", "months", "terms"], Section("")),
             "curve": self._curve(),
             "futures": Section(""),
             **(self.plan.parts() if self.plan else {}),
             "ladder": wording.ladder(self.decision, labels),
-            "drivers": advice.drivers(self.everything, labels),
+            "drivers": advice.drivers(self.everything, labels, self.what_if),
             "certainty": advice.certainty(self.spread, labels),
             "rules": advice.rule_costs(self.rules, labels),
             "policy": self._policy(),

@@ -99,7 +99,9 @@ def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -
         "order": known("order_now", lambda x: labels.order(x, row)),
         "due": "above the price ceiling" if row["status"] == "NO_ORDER" and due == "-" else due,
         "price": known("y_bar", lambda price: labels.money(price, digits=6)),
-        "trigger": known("trigger_price", labels.money),
+        "trigger": "any likely price"
+        if math.isinf(row["trigger_price"])
+        else known("trigger_price", labels.money),
         "service": known("fill_rate", percent),
         "reason": " ".join([*supply, row["reason"]]).strip(),
     }

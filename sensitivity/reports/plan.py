@@ -10,6 +10,7 @@ import pandas as pd
 from sensitivity._common.constants import YEAR
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity._common.formatting import counted
+from sensitivity.decisions.other_orders import OtherOrder, other_orders
 from sensitivity.market.contracts import ContractOutlook
 from sensitivity.market.hedging import Figure, Outlook
 from sensitivity.market.quoted import why
@@ -43,6 +44,11 @@ class PlanReport:
     def shortfall(self) -> Shortfall | None:
         """Any shortage that comes before today's order could arrive."""
         return shortfall(self.plan.params, self.dated)
+
+    @functools.cached_property
+    def other_orders(self) -> list[OtherOrder]:
+        """The orders beside the best one, and what they cost above it."""
+        return other_orders(self.plan)
 
     @functools.cached_property
     def months(self) -> pd.DataFrame:
@@ -85,6 +91,7 @@ class PlanReport:
             "saving": outlook.saving and outlook.saving._asdict(),
             "lock_in": outlook.lock_in,
             "runs_out": self.shortfall and str(self.shortfall.day),
+            "other_orders": [x._asdict() for x in self.other_orders],
             "overflow": outlook.overflow,
             "contract": self.contract and self.contract.as_json(),
             "breaks": plan.calendar.breaks,

@@ -116,8 +116,8 @@ def _solve_kind(
         results = solve_rows(pose(params, model, solver.resolution).flat(), wrt)
         result = Sweep.of(params, {}, get_model(model).name, tuple(wrt), results)
         found = Answers.of(params, results, wrt.index("y_bar") if "y_bar" in wrt else None)
-        rough = np.maximum(result.error["s"], result.error["S"]) > ROUGH * result.order_quantity
-        remarks = remarks.mask((remarks == "") & rough, _CLOSE)
+    rough = np.maximum(result.error["s"], result.error["S"]) > ROUGH * result.order_quantity
+    remarks = remarks.mask((remarks == "") & rough, _CLOSE)
     table = result.to_pandas().drop(columns=list(params.given())).set_axis(fields.index)
     if isinstance(model, Calendar):
         table["take_now"] = results.details.take_now

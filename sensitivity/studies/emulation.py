@@ -14,7 +14,15 @@ from sensitivity.studies.failures import failure_notes, places
 from sensitivity.studies.inputs import input_for
 from sensitivity.sweeps.chunks import solve_chunks
 from spotinv_jax import Params, Status
-from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, Results, float64_params, pose
+from spotinv_jax.extend import (
+    DEFAULT_RESOLUTION,
+    MODELS,
+    Model,
+    Problem,
+    Results,
+    float64_params,
+    pose,
+)
 from spotinv_jax.fields import OUTPUTS, fields_of
 
 _FEWEST_POINTS = 64
@@ -22,6 +30,9 @@ _FEWEST_POINTS = 64
 _WORST = 0.1
 # A term is dropped if it never adds more than this share of the tolerance.
 _NEGLIGIBLE = 2e-3
+# Towards the ceiling s runs off to infinity. Points that are so many times as steep as most would
+# spoil the fit everywhere, so they only check it.
+_STEEPEST = 10.0
 
 
 def emulate(
@@ -121,7 +132,7 @@ def emulate(
     largest = np.nanmax(misses, axis=0)
     return Emulator(
         params=problem.params,
-        source=problem.model,
+        source=problem.model.name if problem.model in MODELS.values() else problem.model,
         axes=axes,
         series=series,
         error=dict(zip(OUTPUTS, largest[:, 0].tolist(), strict=True)),
@@ -171,6 +182,10 @@ def _fit(axes: dict[str, Axis], u: np.ndarray, known: Results, tolerance: float)
             [(ds - s[:, None] * d_log) / order[:, None], d_log, d_cost / scale[:, None]], 1
         )
         usable, fits = np.isfinite(values) & np.isfinite(slopes).all(axis=2), []
+        steepness = np.abs(slopes[:, :2]).max(axis=(1, 2))
+        usable[:, :2] &= ~(
+            steepness > _STEEPEST * np.median(steepness[usable[:, 0]] if usable[:, 0].any() else 0)
+        )[:, None]
         # Above the ceiling there is a cost, but no policy.
         for outputs in [np.s_[:]] if (usable == usable[:, :1]).all() else [np.s_[:2], np.s_[2:]]:
             kept = usable[:, outputs].all(axis=1)
@@ -190,6 +205,7 @@ def _fit(axes: dict[str, Axis], u: np.ndarray, known: Results, tolerance: float)
     return Series(powers[kept], table[kept], None if in_logs else float(scale[0]))
 
 
+@np.errstate(all="ignore")  # a poor fit may overflow
 def _misses(series: Series, axes: dict[str, Axis], u: np.ndarray, fresh: Results) -> np.ndarray:
     """Return the errors by [point, output], of the values and then of each slope, as shares."""
     values, slopes = series.with_slopes(list(axes.values()), u)

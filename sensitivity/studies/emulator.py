@@ -21,6 +21,7 @@ from spotinv_jax.extend import (
     Numeric,
     Search,
     Values,
+    get_model,
     motion,
     pose,
     refuse_others,
@@ -125,7 +126,7 @@ class Emulator(Displayed, Model):
     """
 
     params: Params
-    source: Model
+    source: str | Model
     axes: dict[str, Axis]
     series: Series
     error: dict[str, float]
@@ -162,7 +163,7 @@ class Emulator(Displayed, Model):
             s, S, order, cost = self.series.at(standard)
             unknown = sum(_unknown_slope(getattr(params, name)) for name in fixed)
             moved = motion(jnp.stack(standard))
-            errors = jnp.column_stack([list(self.error.values()), self.slope_error * moved])
+            errors = jnp.column_stack([np.array([*self.error.values()]), self.slope_error * moved])
             sizes = jax.lax.stop_gradient([order, -order, cost])
             terms = (size * errors[i] for i, size in zip((0, 1, 3), sizes, strict=True))
             values = Values(s + unknown, S + unknown, cost + unknown)
@@ -203,7 +204,9 @@ class Emulator(Displayed, Model):
 
     def _sections(self) -> list[Section]:
         ranges = [f"{name} from {x.low:g} to {x.high:g}" for name, x in self.axes.items()]
-        title = f"An emulator of the {self.source.name!r} model, from {self.solves:,} solves"
+        title = (
+            f"An emulator of the {get_model(self.source).name!r} model, from {self.solves:,} solves"
+        )
         rows = [[name, f"{x:.1e}"] for name, x in self.error.items()]
         return [Section(title, ranges, ("", "largest error, as a share"), rows, self.notes)]
 

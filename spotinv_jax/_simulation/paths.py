@@ -225,20 +225,11 @@ def run_paths(
         state = _PathState(time, price.log_mean(state.log_price, wait) + move, left, tilt, *counted)
         return state, pipeline, totals, key
 
-    zero, slots = jnp.zeros(size), (shape.slots, *size)
+    zero, count, slots = jnp.zeros(size), jnp.zeros(size, int), (shape.slots, *size)
     first = (
-        _PathState(
-            zero,
-            zero + jnp.log(price.y),
-            zero + params.stock,
-            zero,
-            *jnp.zeros((2, *size), int),
-            zero,
-        ),
+        _PathState(zero, zero + jnp.log(price.y), zero + params.stock, zero, count, count, zero),
         _Pipeline(jnp.full(slots, np.inf), jnp.zeros(slots)),
-        Totals(
-            jnp.zeros((len(PARTS), *size)), zero, zero, jnp.zeros(size, int), jnp.asarray(False)
-        ),
+        Totals(jnp.zeros((len(PARTS), *size)), zero, zero, count, jnp.asarray(False)),
         key,
     )
 

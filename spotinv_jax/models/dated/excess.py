@@ -37,9 +37,8 @@ def totals_between(
 ) -> tuple[Float[Array, "*order"], Bool[Array, "*order"]]:
     """Return `order_totals` on a lattice with that `span`, and which of the orders are allowed."""
     theta = theta_of(vector, engine)
-    return order_totals(theta, spanning(theta, *span, levels, nodes), orders), allowed(
-        theta, orders
-    )
+    lattice = spanning(theta, *span, levels, nodes)
+    return order_totals(theta, lattice, orders), allowed(theta, orders)
 
 
 @in_float64

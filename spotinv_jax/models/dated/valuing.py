@@ -15,6 +15,7 @@ from spotinv_jax.models.dated.stages import Stage, tabulate
 from spotinv_jax.models.dated.store import with_finite_store
 from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.models.dated.theta import DatedTheta, Terms
+from spotinv_jax.params import Numeric
 
 # Beside each spot order, this many takes on a contract are tried, and the least that is paid for.
 _TAKES = 25
@@ -31,9 +32,9 @@ def spanning(theta: DatedTheta, low: Scalar, high: Scalar, levels: int, nodes: i
 class Orders(NamedTuple):
     """Spot orders, each from a stock and at a price."""
 
-    stock: Float[Array, "*#order"]
-    price: Float[Array, "*#order"]
-    quantity: Float[Array, "*#order"]
+    stock: Float[Numeric, "*#order"]
+    price: Float[Numeric, "*#order"]
+    quantity: Float[Numeric, "*#order"]
 
 
 def allowed(theta: DatedTheta, orders: Orders) -> Bool[Array, "*order"]:
@@ -73,7 +74,7 @@ def order_totals(theta: DatedTheta, lattice: Lattice, orders: Orders) -> Float[A
     below, at = split(frozen((end - x[0]) / step), x.size)
 
     def net_at(node: Array) -> Float[Array, "*order take"]:
-        low, high = (G.mapped(lambda table, k=k: table[node, below + k]) for k in (0, 1))
+        low, high = (Sloped(G.value[node, i], G.slope[node, i]) for i in (below, below + 1))
         share = (end - x[below]) / step
         linear = (1 - share) * low.value + share * high.value
         curved = Cell.of(*frozen((low, high)), lattice.straight).value(at.clip(0, 1))
@@ -93,12 +94,9 @@ def cost_of_following(
 ) -> Scalar:
     """Return the cost of taking and ordering so much in each state, as far as the limits allow."""
     theta = with_finite_store(theta)
-    tables, terms, tolls = (
-        tabulate(theta, lattice),
-        Terms.of(theta.params),
-        Tolls.none(theta, lattice),
-    )
-    level, chain = np.arange(lattice.levels.shape[1]), tables.chain
+    tables, tolls = tabulate(theta, lattice), Tolls.none(theta, lattice)
+    terms = Terms.of(theta.params)
+    level, chain = jnp.arange(lattice.levels.shape[1]), tables.chain
 
     def one_date(V: Sloped, date: tuple[Stage, Tolls, Array, Array, Array]) -> tuple[Sloped, None]:
         stage, toll, room, take, order = date

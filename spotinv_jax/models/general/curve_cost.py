@@ -154,7 +154,7 @@ def _cost(
             return (v, at_S, jnp.where(of_stock == i, u, at_stock)), None
 
         first = u + m * own * unit, u, u
-        return lax.scan(step, first, (np.arange(steps.end.size), steps))[0][1:]
+        return lax.scan(step, first, (jnp.arange(steps.end.size), steps))[0][1:]
 
     def paid() -> Float[Array, " node"]:
         return jnp.where(orders, theta.K + y * steps.end[of_S], 0.0)
@@ -163,7 +163,7 @@ def _cost(
     count, one = y.size, np.ones(1)
     at_S, by_M = lax.stop_gradient(march(jnp.eye(count, count + 1), np.eye(count + 1)[-1]))
     at_S = jnp.where(orders[:, None], at_S, 0.0)
-    inverse = invert(np.eye(count) - at_S[:, :-1])
+    inverse = invert(jnp.eye(count) - at_S[:, :-1])
     M = lax.stop_gradient(inverse @ (paid() + at_S[:, -1]))
     at_S, at_stock = (x[:, 0] for x in march(M[:, None], one))
     return at_stock + by_M[:, :-1] @ (inverse @ (paid() + jnp.where(orders, at_S, 0.0) - M))
@@ -174,7 +174,7 @@ def _on_grid(theta: GeneralTheta, curves: PolicyCurves, count: int) -> Float[Arr
     s, S = (jax.vmap(jnp.interp, (None, 0, 0))(z, curves.log_prices, x) for x in curves[1:3])
     # Further levels lie evenly between today's s and S, and ever more sparsely out to the rest.
     marks = jnp.hstack([theta.stock, s.ravel(), S.ravel(), 0.0, theta.L])
-    low, high, t = s[:, today].min(), S[:, today].max(), np.arange(1, count + 1) / count
+    low, high, t = s[:, today].min(), S[:, today].max(), jnp.arange(1, count + 1) / count
     outwards = (
         end + sign * (high - low) * t * exprel(t * span) * span
         for end, sign, furthest in ((low, -1, marks.min()), (high, 1, marks.max()))
@@ -189,7 +189,7 @@ def _on_grid(theta: GeneralTheta, curves: PolicyCurves, count: int) -> Float[Arr
 
     def of_policy(policy: tuple[Array, Array, Array]) -> Scalar:
         of_s, of_S, at_cap = policy
-        A, orders = _generator(theta.price, z, at_cap < z.size), np.arange(z.size) <= at_cap
+        A, orders = _generator(theta.price, z, at_cap < z.size), jnp.arange(z.size) <= at_cap
         return _cost(theta, A, jnp.exp(z), steps, orders, (of_s, of_S, place[0]))[today]
 
     return lax.map(of_policy, (of_s, of_S, at_cap))

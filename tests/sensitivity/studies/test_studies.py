@@ -89,7 +89,8 @@ def test_points_without_an_order_are_counted_placed_and_not_left_out():
     assert result.counts[Status.NO_ORDER] == pytest.approx(0.2 * result.solves, abs=3)
     assert "y_bar is high (10" in result.notes[0]
     assert "fixed_cost" not in result.notes[0]
-    assert np.isnan([result.ST["S"]["y_bar"], result.quantiles["S"][0.5]]).all()
+    assert np.isnan(result.ST["S"]["y_bar"]) and np.isfinite(result.quantiles["S"][0.5])
+    assert result.share["S"] == pytest.approx(result.counts[Status.OK] / result.solves, abs=0.05)
     assert result.ST["cost"]["y_bar"] > 0.99
     assert strict_json(result.to_json())["S1"]["s"]["y_bar"] is None
 

@@ -1,0 +1,60 @@
+"""What it costs to order something other than the best today."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sensitivity._common.figures import Labels
+from spotinv_jax import Plan
+from spotinv_jax.extend import Terms
+
+# Without lots, the neighbours of an order differ from it by this share.
+_STEP = 0.2
+
+
+class OtherOrder(NamedTuple):
+    """An order, how it is described beside the best, and what it costs above that."""
+
+    kind: str
+    order: float
+    excess: float
+
+
+def other_orders(plan: Plan) -> list[OtherOrder]:
+    """Return those of the best order's neighbours that are allowed, and any close rival.
+
+    Their kinds are ``more``, ``less``, ``wait``, and ``instead``.
+    """
+    p, best = plan.params.filled(), float(plan.order_now)
+    if best:
+        step = p.pack_size or _STEP * best
+        sizes = {"more": best + step, "less": best - step, "wait": 0.0}
+        rival = plan.rival_level - p.stock - plan.take_now
+        if plan.close_call and min(abs(rival - x) for x in (best, *sizes.values())) > step / 2:
+            sizes["instead"] = float(Terms.of(p).nearest(rival, np.inf))
+    else:  # the order that would be the best if one had to be placed
+        wanted = np.nan_to_num(plan.S) - p.stock - plan.take_now
+        sizes = {"instead": float(Terms.of(p).nearest(wanted, np.inf))} if wanted > 0 else {}
+    sizes = {kind: x for kind, x in sizes.items() if x > 0 or kind == "wait"}
+    costs = plan.excess(list(sizes.values())) if sizes else []
+    found = map(OtherOrder, sizes, sizes.values(), map(float, costs))
+    return [x for x in found if np.isfinite(x.excess)]
+
+
+def in_words(others: list[OtherOrder], plan: Plan, labels: Labels) -> list[str]:
+    """Say what each costs."""
+    step = "one lot" if plan.params.pack_size else "a fifth"
+
+    def extra(other: OtherOrder) -> str:
+        return labels.money(other.excess, digits=2) if other.excess else "nothing"
+
+    lines = []
+    if near := [f"{step} {x.kind} costs {extra(x)}" for x in others if x.kind in ("more", "less")]:
+        lines.append(f"Ordering {' extra, and '.join(near)} extra.")
+    for other in others:
+        if other.kind == "wait":
+            lines.append(f"Waiting for the next review costs {extra(other)} extra.")
+        elif other.kind == "instead":
+            size = labels.order(other.order, plan.params.given())
+            lines.append(f"Ordering {size} today instead costs {extra(other)} extra.")
+    return [" ".join(lines)] if lines else []
