@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from sensitivity.market.backtesting import backtest
     from sensitivity.market.forward import ForwardFit, fit_forward_curve
     from sensitivity.market.outcome import Backtest
+    from sensitivity.ordering.api import order_list
+    from sensitivity.ordering.result import OrderList
     from sensitivity.studies.api import study
     from sensitivity.studies.emulation import emulate
     from sensitivity.studies.emulator import Emulator
@@ -49,6 +51,7 @@ __all__ = [
     "Gradients",
     "ItemList",
     "OrderFit",
+    "OrderList",
     "PriceHistory",
     "Reading",
     "Study",
@@ -69,6 +72,7 @@ __all__ = [
     "fit_forward_curve",
     "gradients",
     "hessian",
+    "order_list",
     "plots",
     "read_curves",
     "read_items",
@@ -87,6 +91,8 @@ _HOMES = {
     "calibration.orders": ("OrderFit", "calibrate_orders"),
     "decisions.flipping": ("break_even",),
     "decisions.mistakes": ("regret",),
+    "ordering.api": ("order_list",),
+    "ordering.result": ("OrderList",),
     "studies.emulation": ("emulate",),
     "studies.emulator": ("Emulator",),
     "checking": ("check_gradients",),

@@ -36,7 +36,7 @@ from spotinv_jax.model import (
     typical_sizes,
 )
 from spotinv_jax.models import MODELS, get_model
-from spotinv_jax.models.dated.excess import totals_between
+from spotinv_jax.models.dated.excess import excess_of, totals_between
 from spotinv_jax.models.dated.hermite import motion
 from spotinv_jax.models.dated.supply import Breaks, trucks
 from spotinv_jax.models.dated.theta import Terms
@@ -81,6 +81,7 @@ __all__ = [
     "compiled",
     "costs_of_curves",
     "costs_of_plans",
+    "excess_of",
     "first_root",
     "float64_params",
     "follow_plan",

@@ -164,7 +164,7 @@ class Plan(Displayed):
         if not np.isfinite(self.cost):
             return np.full(sizes.shape, np.nan)[()]
         problem, best = pose(self.params, self.calendar), float(self.order_now)
-        return excess_of(problem, self.lattice, best, sizes.ravel()).reshape(sizes.shape)[()]
+        return excess_of(problem, self.lattice, best, sizes.ravel())[0].reshape(sizes.shape)[()]
 
     def take_from(self, stock: float) -> float:
         """Return what is taken today on any contract from another `stock`, as `order_from` does."""

@@ -15,7 +15,7 @@ LAYERS = [
     {"files"},
     {"derivatives", "checking", "sweeps", "calibration", "studies", "estimation", "cache"},
     {"decisions"},
-    {"market"},
+    {"market", "ordering"},
     {"plots", "reports"},
     {"cli", "__main__", "__init__"},
 ]

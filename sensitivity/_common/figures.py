@@ -76,7 +76,10 @@ class Labels:
 
     def money(self, value: float, error: float = 0.0, digits: int = 4) -> str:
         """Write an amount, with a sign such as $ before it or a name such as EUR after it."""
-        text = figure(value, error, digits)
+        return self.with_currency(figure(value, error, digits))
+
+    def with_currency(self, text: str) -> str:
+        """Put the currency beside an amount that is written already."""
         if len(self.currency) == 1 and not self.currency.isalpha():
             return f"{'-' * text.startswith('-')}{self.currency}{text.removeprefix('-')}"
         return f"{text} {self.currency}".strip()

@@ -132,10 +132,10 @@ def _at_anchors(
 ) -> tuple[Array, Array]:
     levels, nodes, column = shape
 
-    def at(price: Array) -> tuple[Array, Array]:
+    def at(price: Array) -> tuple[Array, Array, Array]:
         return totals_between(vector.at[column].set(price), engine, levels, nodes, span, orders)
 
-    costs, allowed = jax.lax.map(at, anchors)
+    costs, _, allowed = jax.lax.map(at, anchors)
     return costs[nearest, np.arange(nearest.size)], allowed[0]
 
 

@@ -57,9 +57,46 @@ def _add_report(command: _Command) -> None:
     options.add_current_rule(report)
     options.add_labels(report)
     options.add_market(report)
+    options.add_futures(report)
     options.add_usage(report)
     options.add_supply(report)
     options.add_reading(report, prices=True)
+
+
+def _add_orders(command: _Command) -> None:
+    orders = command(
+        "orders",
+        "make this week's order list, by supplier",
+        "Every item is planned on one date. Shared limits bind today's orders only.",
+    )
+    orders.add_argument("file", type=Path, help="a table with an item a row")
+    orders.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="write it as .html, .xlsx, .json or .txt too; this may be repeated",
+    )
+    orders.add_argument(
+        "--since",
+        dest="last",
+        type=Path,
+        metavar="FILE",
+        help="explain what changed since this .json",
+    )
+    orders.add_argument(
+        "--prices", type=Path, metavar="FILE", help="a price history, for the fields not given"
+    )
+    orders.set_defaults(since=None)
+    options.add_limits(orders)
+    options.add_item(orders, models=False)
+    options.add_labels(orders)
+    options.add_market(orders)
+    options.add_usage(orders)
+    options.add_supply(orders)
+    options.add_reading(orders, prices=True, since=False)
 
 
 def _add_sweep(command: _Command) -> None:
@@ -182,6 +219,11 @@ def _add_backtest(command: _Command) -> None:
         metavar="DAYS",
         help="decide on prices this many days old, and trade at the day's own (default: 0)",
     )
+    backtest.add_argument(
+        "--purchases", type=Path, metavar="FILE", help="your own orders, to cost beside the plan's"
+    )
+    backtest.set_defaults(as_of=None)
+    options.add_usage(backtest)
     options.add_seed(backtest, "the demand")
     options.add_current_rule(backtest)
     options.add_item(backtest, models=False)
@@ -224,9 +266,8 @@ def _add_read(command: _Command) -> None:
         "show how a file is read, without solving anything",
         "With --save, keep that as a recipe, which any command follows with --recipe.",
     )
-    read.add_argument(
-        "kind", choices=("items", "usage", "prices", "curves", "breaks", "open-orders", "forecast")
-    )
+    kinds = "items usage prices curves breaks open-orders forecast suppliers purchases"
+    read.add_argument("kind", choices=kinds.split())
     read.add_argument("path", type=Path, metavar="file")
     read.add_argument("--save", type=Path, metavar="RECIPE", help="write the reading as TOML")
     read.add_argument("--as-of", metavar="DATE", help="the last day of usage, or a curve's day")
@@ -249,15 +290,15 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
         sub = commands.add_parser(name, help=text, description=f"{text.capitalize()}. {detail}")
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         sub.set_defaults(plot=None)
-        if name != "read":
+        if name not in ("read", "orders"):
             sub.add_argument(
                 "--plot", type=Path, metavar="FILE", help="draw it too, as .png, .svg or .pdf"
             )
         return sub
 
-    for add in (_add_report, _add_sweep, _add_calibrate, _add_estimate, _add_backtest, _add_study):
+    for_buyers = _add_report, _add_orders, _add_estimate, _add_backtest, _add_read
+    for add in (*for_buyers, _add_sweep, _add_calibrate, _add_study):
         add(command)
-    _add_read(command)
     return parser, commands.choices
 
 

@@ -1,19 +1,32 @@
 """The command that completes an item from its history, replays that, and prints the savings."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from sensitivity._common.constants import YEARS
-from sensitivity.cli.console import check_picture, note, picture, print_json, print_sections
+from sensitivity.cli.console import (
+    check_picture,
+    note,
+    picture,
+    print_json,
+    print_sections,
+    show_reading,
+)
 from sensitivity.cli.inputs import Given, current_rule, gather, model_options
 from sensitivity.cli.market import read_history, read_quotes, up_to
+from sensitivity.cli.reading import read
 from sensitivity.cli.supply import add_supply
+from sensitivity.cli.usage import fill_demand, usage_of_one
 from sensitivity.estimation.prices import estimate, parse_date
 from sensitivity.files.curves.reading import Curves, ForwardCurve
 from sensitivity.files.prices import PriceHistory
-from sensitivity.market.backtesting import FITTED, NEEDS_CURVES, backtest, first_day
+from sensitivity.files.supply.purchases import read_purchases
+from sensitivity.files.text import naming
+from sensitivity.market.actual import Actual
+from sensitivity.market.backtesting import FITTED, NEEDS_CURVES, backtest, first_day, usable_days
 from sensitivity.market.on_curves import days_of
 from sensitivity.market.setting import Setting
 from spotinv_jax.fields import per_time
@@ -52,9 +65,10 @@ def _on_fits(args: argparse.Namespace, given: Given, history: PriceHistory) -> d
     return {"keep": stated}
 
 
-def _on_curves(args: argparse.Namespace, given: Given, history: PriceHistory) -> dict[str, Any]:
+def _on_curves(
+    args: argparse.Namespace, given: Given, history: PriceHistory, curves: Curves
+) -> dict[str, Any]:
     """Complete the item for a test on each day's curve, and return that test's options."""
-    curves = read_quotes(args.curves, args, given, None)
     curves = Curves(
         curves.quotes.assign(price=curves.quotes["price"] + given.values.get("premium", 0.0))
     )
@@ -73,6 +87,20 @@ def _on_curves(args: argparse.Namespace, given: Given, history: PriceHistory) ->
     if args.futures_cost:
         options["futures_cost"] = _share(args.futures_cost)
     return options
+
+
+def _actual(args: argparse.Namespace, given: Given) -> Actual:
+    """Read any purchases and usage. The usage also gives any demand that the item lacks."""
+    usage, purchases = args.usage and usage_of_one(given, args), None
+    if usage and not given.values.keys() >= {"demand_rate", "demand_sd"}:
+        fill_demand(given, args, usage)
+        note("The demand is fitted to the whole usage, so the plan knows its mean in advance.")
+    if args.purchases:
+        log = read(read_purchases, "purchases", args.purchases, args, date_order=args.date_order)
+        show_reading(log.reading)
+        with naming(args.purchases):
+            purchases = log.of_one(given.texts.get("name"), given.labels)
+    return Actual.of(purchases, usage)
 
 
 def _share(text: str) -> float:
@@ -94,7 +122,10 @@ def run(args: argparse.Namespace) -> None:
     if args.end:
         history = up_to(history, parse_date("--end", args.end))
     history = PriceHistory(history.dates, history.prices + given.values.get("premium", 0.0))
-    options = (_on_curves if args.curves else _on_fits)(args, given, history)
+    curves = args.curves and read_quotes(args.curves, args, given, None)
+    actual = _actual(args, given)
+    history, args.start = actual.span(history, args.start, usable_days(history, curves))
+    options = _on_curves(args, given, history, curves) if curves else _on_fits(args, given, history)
     params = given.params(args)
     if given.dated:
         options |= {name: getattr(given.dated.calendar, name) for name in ("breaks", "open_orders")}
@@ -109,7 +140,9 @@ def run(args: argparse.Namespace) -> None:
             for name in ("start", "refit", "window", "month_ends", "seed", "delay")
         },
         **options,
+        **actual._asdict(),
     )
+    result = dataclasses.replace(result, service_level=given.values.get("service_level"))
     note(*result.warnings, *result.notes)
     if args.json:
         print_json(result.as_json())

@@ -57,17 +57,26 @@ def about_the_run(day: np.datetime64 | None) -> About:
     return About(today if day is None else day, ledger.get().doubts, ledger.get().readings)
 
 
-def print_json(value: dict[str, Any]) -> None:
-    """Print strict JSON, with the run's doubts and readings."""
+def as_json(value: dict[str, Any]) -> str:
+    """Return strict JSON, with the run's doubts and readings."""
     kept = ledger.get()
     account = {"doubts": kept.doubts, "readings": [x.as_json() for x in kept.readings]}
-    print(json.dumps(plain(value | account), indent=2, allow_nan=False))
+    return json.dumps(plain(value | account), indent=2, allow_nan=False)
+
+
+def as_text(sections: Iterable[str]) -> str:
+    """Return any doubts and then the sections that are not empty, with blank lines between."""
+    return "\n\n".join(filter(None, [str(doubts_section(ledger.get().doubts)), *sections]))
+
+
+def print_json(value: dict[str, Any]) -> None:
+    """Print the result `as_json`."""
+    print(as_json(value))
 
 
 def print_sections(sections: Iterable[str]) -> None:
-    """Print any doubts and then the sections that are not empty, with blank lines between."""
-    sections = [str(doubts_section(ledger.get().doubts)), *sections]
-    print("\n\n".join(section for section in sections if section))
+    """Print the result `as_text`."""
+    print(as_text(sections))
 
 
 def check_destination(path: Path | None, *inputs: Path | None) -> None:

@@ -189,6 +189,14 @@ def flagged(
     return amounts, Labels(**{name: getattr(args, name, None) or "" for name in LABELS})
 
 
+def flagged_amount(option: str, text: str | None, like: str = "fixed_cost") -> Amount | None:
+    """Read the value of an option, in units such as those of the field that it is `like`."""
+    try:
+        return None if text is None else parse_amount(like, text)
+    except ValueError as error:
+        raise ValueError(str(error).replace(like, option)) from None
+
+
 def mapping(args: argparse.Namespace, usage: bool = False) -> dict[str, str]:
     """Read ``--map``: the columns of the item's fields, or else those of the `usage`."""
     mapped = {}

@@ -143,6 +143,45 @@ def add_supply(parser: argparse.ArgumentParser, forecast: bool = True) -> None:
         group.add_argument(option, type=Path, metavar="FILE", help=text)
 
 
+def add_limits(parser: argparse.ArgumentParser) -> None:
+    """Add the limits that the items of an order list share."""
+    group = parser.add_argument_group("shared limits")
+    group.add_argument("--budget", metavar="X", help="the most that today's orders may cost")
+    group.add_argument(
+        "--stock-value", metavar="X", help="the most that stock on hand and on order may be worth"
+    )
+    group.add_argument(
+        "--space",
+        action="append",
+        default=[],
+        metavar="[WAREHOUSE=]X",
+        help="the most space that it may take; this may be repeated",
+    )
+    group.add_argument(
+        "--suppliers", type=Path, metavar="FILE", help="each one's least order value and fixed cost"
+    )
+    group.add_argument(
+        "--time-limit",
+        type=float,
+        default=20.0,
+        metavar="SECONDS",
+        help="for each search for the best list (default: 20)",
+    )
+
+
+def add_futures(parser: argparse.ArgumentParser) -> None:
+    """Add what turns a hedge into whole contracts."""
+    group = parser.add_argument_group("futures, for a plan with --forward")
+    group.add_argument("--contract-size", metavar="X", help="the quantity in one futures contract")
+    group.add_argument(
+        "--held",
+        action="append",
+        default=[],
+        metavar="MONTH=N",
+        help='contracts that you hold, as in "Jan 2027=4", or -4 if sold; this may be repeated',
+    )
+
+
 def add_map(parser: argparse.ArgumentParser) -> None:
     """Add the naming of columns."""
     parser.add_argument(

@@ -4,47 +4,32 @@ import argparse
 from typing import Any
 
 from sensitivity.cli.console import check_destination, ledger, note, print_json, print_sections
-from sensitivity.cli.inputs import flagged, mapping
 from sensitivity.cli.reading import asked_day, read, recipe_for
 from sensitivity.cli.supply import read_forecast_file, read_list
+from sensitivity.cli.table import read_items_of
 from sensitivity.cli.usage import read_usage_file
 from sensitivity.files.curves.reading import read_curves
 from sensitivity.files.items.listing import ItemList
-from sensitivity.files.items.records import read_records
-from sensitivity.files.items.single import is_item_file, item_as_records
 from sensitivity.files.names import LABELS
 from sensitivity.files.prices import read_prices
 from sensitivity.files.reading import Reading
 from sensitivity.files.recipe import OPTIONS, as_toml
+from sensitivity.files.supply.purchases import read_purchases
+from sensitivity.files.supply.supplier_terms import read_suppliers
 from sensitivity.files.writing import replacing
-from spotinv_jax.fields import INPUTS
 
 # The options that only some kinds of file take.
 _ONLY_FOR = {
     ("column",): ("prices", "curves"),
     ("map",): ("items", "usage"),
-    ("date_order",): ("usage", "prices", "curves", "items", "open-orders", "forecast"),
+    ("date_order",): ("usage", "prices", "curves", "items", "open-orders", "forecast", "purchases"),
     ("as_of",): ("usage", "curves"),
     ("fields", *LABELS): ("items",),
 }
 
 
 def _items(args: argparse.Namespace) -> tuple[Reading, dict[str, Any]]:
-    stated, labels = flagged(args)
-    shared: dict[str, Any] = {"mapped": mapping(args), "labels": labels, "stated": stated}
-    if is_item_file(args.path):
-        recipe = recipe_for(args, "items")
-        records = item_as_records(args.path, encoding=args.encoding, recipe=recipe, **shared)
-    else:
-        records = read(
-            read_records,
-            "items",
-            args.path,
-            args,
-            tuple(INPUTS),
-            date_order=args.date_order,
-            **shared,
-        )
+    records = read_items_of(args, args.path)
     items = ItemList.of(records)
     rows = [
         {"row": row, **fields, "problem": items.problems.get(row)}
@@ -69,6 +54,19 @@ def _series(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
         rows = [{"row": row, **x.as_json()} for row, x in listed.supplies.items()]
         return listed.reading, {"rows": rows}
     given = args.kind, args.path, args
+    if args.kind == "suppliers":
+        terms, reading = read(read_suppliers, *given)
+        rows = [
+            {"supplier": n, **{part: y.value for part, y in x.items()}} for n, x in terms.items()
+        ]
+        return reading, {"rows": rows}
+    if args.kind == "purchases":
+        log = read(read_purchases, *given, date_order=args.date_order)
+        rows = [
+            {"row": n, "date": str(log.days[n]), "quantity": x.value}
+            for n, x in log.quantities.items()
+        ]
+        return log.reading, {"rows": rows}
     if args.kind == "prices":
         history = read(read_prices, *given, args.column, date_order=args.date_order)
         return history.reading, {"dates": history.dates.astype(str), "prices": history.prices}

@@ -24,12 +24,15 @@ _FILES = {
     "breaks": ("breaks",),
     "open-orders": ("open_orders",),
     "forecast": ("forecast",),
+    "suppliers": ("suppliers",),
+    "purchases": ("purchases",),
 }
 
 
 def supply_files(args: argparse.Namespace) -> list[Path | None]:
-    """Return the files of breaks, of open orders and of the forecast. Any may be None."""
-    return [getattr(args, name, None) for name in ("breaks", "open_orders", "forecast")]
+    """Return the files that say more of the items' supply. Any may be None."""
+    names = "breaks", "open_orders", "forecast", "suppliers", "purchases"
+    return [getattr(args, name, None) for name in names]
 
 
 def asked_day(args: argparse.Namespace) -> np.datetime64 | None:

@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import importlib
 import math
+import re
 from pathlib import Path
 
 from sensitivity._common.cautions import cautions, close_choice
@@ -22,6 +23,7 @@ from sensitivity.cli.inputs import (
     Given,
     current_rule,
     field_list,
+    flagged_amount,
     gather,
     gather_or_example,
     model_options,
@@ -29,15 +31,17 @@ from sensitivity.cli.inputs import (
 from sensitivity.cli.market import check_market_options, fill_market
 from sensitivity.cli.reading import asked_day, supply_files
 from sensitivity.cli.supply import add_supply
-from sensitivity.cli.usage import fill_demand
+from sensitivity.cli.usage import fill_demand, usage_of_one
 from sensitivity.decisions.decision import decide
 from sensitivity.decisions.fixed_policies import compare_rules
 from sensitivity.decisions.rows import one_by_one, solved
 from sensitivity.decisions.uncertainty import End, propagate, rests_on_drift
 from sensitivity.decisions.what_if import WhatIf
 from sensitivity.files.items.single import is_item_file
+from sensitivity.files.units.amounts import settle
 from sensitivity.market.contracts import contract_outlook
 from sensitivity.market.evidence import Evidence
+from sensitivity.market.futures import Dealing, Futures
 from sensitivity.market.hedging import outlook
 from sensitivity.market.setting import Setting
 from sensitivity.reports import comparison
@@ -108,6 +112,29 @@ def _without_noisy_drift(args: argparse.Namespace, given: Given, error: float) -
     return Drift(error, other)
 
 
+def _futures(args: argparse.Namespace, given: Given) -> Futures | None:
+    """Return the contracts of a plan's curve, with their size and those that are held."""
+    if not (given.dated and given.dated.quoted):
+        if args.contract_size or args.held:
+            raise ValueError(
+                "--contract-size and --held need a plan: give --forward and a review_period."
+            )
+        return None
+    size = flagged_amount("--contract-size", args.contract_size, "stock")
+    quantity = size and settle({"stock": size}, given.labels)[0]["stock"]
+    if (size or args.held) and not (quantity and quantity > 0):
+        raise ValueError("Give a --contract-size above 0, which says how much one contract is.")
+    held: dict[str, float] = {}
+    for text in args.held:
+        for entry in text.split(","):
+            if not (found := re.fullmatch(r"\s*(.+?)\s*=\s*([+-]?\d+)\s*", entry)):
+                raise ValueError(
+                    f'Cannot read --held {text}. Give whole contracts, as in "Jan 2027=4".'
+                )
+            held[found[1]] = held.get(found[1], 0) + int(found[2])
+    return Futures.of(given.dated, Dealing(quantity, held))
+
+
 def _solve(
     args: argparse.Namespace,
     given: Given,
@@ -125,15 +152,17 @@ def _solve(
     noisy = "mu" in errors and not args.drift
     drift = _without_noisy_drift(args, given, errors["mu"]) if noisy else None
     params = given.params(args)
-    options = model_options(args, given)
+    options, futures = model_options(args, given), _futures(args, given)
     results = solve_item(params, field_list(args.wrt, given.values), **options)
     best, resolution = results.everything, options["resolution"]
     decision = decide(params, **options)
     plan, has_cost = None, not math.isnan(best.solution.cost)
     if given.dated and decision.plan and has_cost:
-        ahead = outlook(decision.plan, best.deltas, given.dated.year, resolution)
+        ahead = outlook(decision.plan, best.deltas, given.dated.year, resolution, futures)
         contract = contract_outlook(decision.plan, given.dated.year, resolution)
-        plan = PlanReport(decision.plan, given.dated, ahead, best.deltas, given.labels, contract)
+        plan = PlanReport(
+            decision.plan, given.dated, ahead, best.deltas, given.labels, contract, futures
+        )
     found = solved(pose(params, **options))
     at_stake = list(dict.fromkeys([*effects(best), "y_bar"][:_AT_STAKE]))
     return ItemReport(
@@ -157,7 +186,9 @@ def _solve(
 
 def fill_in(given: Given, args: argparse.Namespace) -> tuple[Evidence, dict[str, float]]:
     """Fill the item's open fields from its files. Return too the standard errors of those."""
-    demand, of_demand = fill_demand(given, args) if args.usage else (None, {})
+    demand, of_demand = (
+        fill_demand(given, args, usage_of_one(given, args)) if args.usage else (None, {})
+    )
     evidence, errors = fill_market(given, args, given.is_planned)
     return dataclasses.replace(evidence, demand=demand), errors | of_demand
 

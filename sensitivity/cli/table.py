@@ -2,6 +2,7 @@
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,13 +27,14 @@ from sensitivity.cli.inputs import (
 )
 from sensitivity.cli.market import fill_market
 from sensitivity.cli.options import flag
-from sensitivity.cli.reading import asked_day, read
+from sensitivity.cli.reading import asked_day, read, recipe_for
 from sensitivity.cli.supply import supplies_by_row, with_supplies
 from sensitivity.cli.usage import demands_by_row
 from sensitivity.decisions.service import WAITING, waiting_cost
 from sensitivity.files.items.doubts import by_rows, doubts
 from sensitivity.files.items.records import Records, read_records
 from sensitivity.files.items.seasons import parse_season
+from sensitivity.files.items.single import is_item_file, item_as_records
 from sensitivity.files.names import LABELS
 from sensitivity.files.output import appending, as_csv, check_table_path
 from sensitivity.files.reading import Doubt
@@ -92,12 +94,6 @@ def table_items(args: argparse.Namespace, records: Records) -> tuple[Items, list
         taken, drift_error, said = _market(args, records, given, planned.all())
         numbers, notes = numbers.assign(**taken), notes + said
     numbers = with_supplies(numbers, records, supplies, given.setting.day)
-    if planned.any():
-        notes.append(
-            f"{counted(planned.sum(), 'item')} with a review period, a season or terms of supply "
-            f"{'is' if planned.sum() == 1 else 'are'} planned on dates. The cost of such an item "
-            "is to the horizon in its row, and that of any other is for ever."
-        )
     given.require(supplied_later=list(numbers))
     if steady := {name: given.values[name] for name in ("mu", "sigma") if name not in numbers}:
         numbers = numbers.assign(**steady)
@@ -130,25 +126,36 @@ def table_items(args: argparse.Namespace, records: Records) -> tuple[Items, list
     return items, [*notes, *by_rows(later)]
 
 
-def read_table_of_items(args: argparse.Namespace) -> Records:
-    """Read the command's table, and say how."""
-    stated, labels = flagged(args)
-    shared = {"mapped": mapping(args), "labels": labels, "stated": stated}
-    records = read(
-        read_records, "items", args.file, args, tuple(INPUTS), date_order=args.date_order, **shared
-    )
-    show_reading(records.reading)
-    return records
+def read_items_of(args: argparse.Namespace, path: Path | None = None) -> Records:
+    """Read a table of items, or one item as a table. By default, it is the command's own file."""
+    (stated, labels), path = flagged(args), path or args.file
+    shared: dict[str, Any] = {"mapped": mapping(args), "labels": labels, "stated": stated}
+    if is_item_file(path):
+        recipe = recipe_for(args, "items")
+        return item_as_records(path, encoding=args.encoding, recipe=recipe, **shared)
+    shared["date_order"] = args.date_order
+    return read(read_records, "items", path, args, tuple(INPUTS), **shared)
 
 
 def run(args: argparse.Namespace) -> None:
     """Solve an item a row, and write the table or its overview."""
-    for name in (name for name in ("plot", "current_rule", "what_if") if getattr(args, name)):
+    for name in (
+        name
+        for name in ("plot", "current_rule", "what_if", "contract_size", "held")
+        if getattr(args, name)
+    ):
         raise ValueError(f"{flag(name)} is for one item, not a table. Give a .toml file or flags.")
     if args.output and not is_page(args.output):
         check_table_path(args.output)
-    records = read_table_of_items(args)
+    records = read_items_of(args)
+    show_reading(records.reading)
     items, notes = table_items(args, records)
+    if count := items.planned.sum():
+        notes.append(
+            f"{counted(count, 'item')} with a review period, a season or terms of supply "
+            f"{'is' if count == 1 else 'are'} planned on dates. The cost of such an item is to the "
+            "horizon in its row, and that of any other is for ever."
+        )
     note(*notes)
 
     options = model_options(args)

@@ -51,18 +51,20 @@ def load_usage(args: argparse.Namespace) -> Usage:
     return usage
 
 
+def _in_own_unit(usage: Usage, labels: Labels) -> Usage:
+    if (scale := factor("stock", Unit(quantity=usage.unit), labels)) == 1:
+        return usage
+    return dataclasses.replace(usage, quantities=usage.quantities * scale, unit=labels.unit)
+
+
 def estimate_for(usage: Usage, given: Given) -> DemandEstimate:
     """Estimate one item's demand in its unit of quantity, over its lead time."""
-    scale = factor("stock", Unit(quantity=usage.unit), given.labels)
-    if scale != 1:
-        usage = dataclasses.replace(usage, quantities=usage.quantities * scale)
-    return estimate_demand(
-        usage, given.values.get("lead_time", 0.0) * given.labels.years_or_one() or None
-    )
+    lead = given.values.get("lead_time", 0.0) * given.labels.years_or_one()
+    return estimate_demand(_in_own_unit(usage, given.labels), lead or None)
 
 
-def fill_demand(given: Given, args: argparse.Namespace) -> tuple[DemandEstimate, dict[str, float]]:
-    """Fill the fields that the item leaves open. Return too the standard errors of those taken."""
+def usage_of_one(given: Given, args: argparse.Namespace) -> Usage:
+    """Read ``--usage``, and return that of one item in its own unit."""
     usage = load_usage(args)
     with naming(args.usage):
         if len(usage.codes) > 1:
@@ -73,6 +75,14 @@ def fill_demand(given: Given, args: argparse.Namespace) -> tuple[DemandEstimate,
                     "quantity=COLUMN."
                 )
             usage = usage[code]
+        return _in_own_unit(usage, given.labels)
+
+
+def fill_demand(
+    given: Given, args: argparse.Namespace, usage: Usage
+) -> tuple[DemandEstimate, dict[str, float]]:
+    """Fill the fields that the item leaves open. Return too the standard errors of those taken."""
+    with naming(args.usage):
         found = estimate_for(usage, given)
     note(*found.warnings)
     if stated := [name for name in found.fields() if name in given.values]:

@@ -72,9 +72,12 @@ def order_size(solution: Solution, stock: Numeric) -> Numeric:
     return np.where(stock <= solution.s, solution.S - stock, waiting)
 
 
-def solved(problem: Problem) -> Results:
-    """Solve one item with the program of `gradients`, or recall it if that was done lately."""
-    return _solved(problem.vectors().tobytes(), problem.engine, problem.resolution)
+def solved(problem: Problem, with_slopes: bool = True) -> Results:
+    """Solve one item, or recall it if that was done lately.
+
+    That uses the program of `gradients`, or without slopes the quicker one of `solve`.
+    """
+    return _solved(problem.vectors().tobytes(), problem.engine, problem.resolution, with_slopes)
 
 
 def solved_or_refused(problem: Problem) -> Results:
@@ -85,14 +88,14 @@ def solved_or_refused(problem: Problem) -> Results:
 
 
 @functools.lru_cache(maxsize=64)  # a decision needs today's policy several times
-def _solved(vector: bytes, engine: Engine, resolution: int) -> Results:
-    found = solve_vectors(np.frombuffer(vector), engine, resolution, True)
+def _solved(vector: bytes, engine: Engine, resolution: int, with_slopes: bool) -> Results:
+    found = solve_vectors(np.frombuffer(vector), engine, resolution, with_slopes)
     return jax.tree.map(lambda x: np.asarray(x)[()], found)
 
 
-def _answer(problem: Problem, by: str) -> Answers:
-    found = solved(problem)
-    answer = Answers.of(problem.params, found, *problem.columns([by]))
+def _answer(problem: Problem, by: str, with_slopes: bool) -> Answers:
+    found = solved(problem, with_slopes)
+    answer = Answers.of(problem.params, found, problem.columns([by])[0] if with_slopes else None)
     if not isinstance(problem.model, Calendar):
         return answer
     plan = Plan.of(problem.params, problem.model, found)
@@ -101,12 +104,14 @@ def _answer(problem: Problem, by: str) -> Answers:
     return answer._replace(**today, time_to_order=likely, fill_rate=plan.service)
 
 
-def one_by_one(model: str | Model, resolution: int) -> RowSolver:
-    """Solve rows with the program of `gradients`, which a report has compiled already."""
+def one_by_one(model: str | Model, resolution: int, with_slopes: bool = True) -> RowSolver:
+    """Solve rows with `solved`, whose program a report has compiled already."""
 
     def solve(rows: Problem, by: str) -> Answers:
-        found = in_order(lambda i: _answer(rows.take(i), by), range(*rows.shape), worker_count())
-        return Answers(*np.transpose([*found]))
+        def answer(row: int) -> Answers:
+            return _answer(rows.take(row), by, with_slopes)
+
+        return Answers(*np.transpose([*in_order(answer, range(*rows.shape), worker_count())]))
 
     return RowSolver(model, resolution, solve)
 

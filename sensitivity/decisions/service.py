@@ -83,7 +83,7 @@ def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied
     if isinstance(model := solver.model, Calendar) and model.open_orders:
         # An order that is late says nothing of what a shortage costs, so it counts as delivered.
         times, quantities = model.open_orders
-        solver = one_by_one(model.replace(open_orders=(0 * times, quantities)), solver.resolution)
+        solver = solver._replace(model=model.replace(open_orders=(0 * times, quantities)))
     full, usual = rows.filled(), _usual(rows, solver.model)
 
     def surplus(items: Params, log_cost: np.ndarray, active: np.ndarray) -> tuple[Numeric, Numeric]:

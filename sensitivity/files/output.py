@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import datetime
 import functools
 import math
 import os
@@ -83,40 +84,48 @@ def _appending_parquet(path: Path) -> Iterator[Append]:
         yield append
 
 
+def sheet_cell(sheet: Any, value: Any, bold: bool = False, number_format: str = "") -> Any:
+    """Return a cell for a sheet that is written row by row. Text stays text, and NaN is empty."""
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Font
+
+    if pd.isna(value) or value == "":
+        return None
+    if isinstance(value, datetime.date) or (
+        isinstance(value, int | float) and math.isfinite(value)
+    ):
+        if not (bold or number_format):
+            return value
+        cell = WriteOnlyCell(sheet, value)
+        cell.number_format = number_format or cell.number_format
+    elif len(str(value)) > _CELL_LETTERS:
+        raise ValueError(f"A cell has over {_CELL_LETTERS:,} letters. Use .csv or .parquet.")
+    else:
+        cell = WriteOnlyCell(sheet, _ESCAPED.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value)))
+        cell.data_type = "s"  # never a formula, or an error such as #N/A
+    if bold:
+        cell.font = Font(bold=True)
+    return cell
+
+
 @contextlib.contextmanager
 def _appending_sheet(path: Path) -> Iterator[Append]:
     from openpyxl import Workbook
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.styles import Font
     from openpyxl.utils import get_column_letter
 
     book, started = Workbook(write_only=True), False
     sheet = book.create_sheet("results")
     sheet.freeze_panes = "A2"
 
-    def text(value: object, bold: bool = False) -> Any:
-        if len(str(value)) > _CELL_LETTERS:
-            raise ValueError(f"A cell has over {_CELL_LETTERS:,} letters. Use .csv or .parquet.")
-        cell = WriteOnlyCell(sheet, _ESCAPED.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value)))
-        cell.data_type = "s"  # never a formula, or an error such as #N/A
-        if bold:
-            cell.font = Font(bold=True)
-        return cell
-
-    def stored(value: Any) -> Any:
-        if pd.isna(value) or value == "":
-            return None
-        return value if isinstance(value, int | float) and math.isfinite(value) else text(value)
-
     def append(frame: pd.DataFrame) -> None:
         nonlocal started
         if not started:
             for i, label in enumerate(frame, 1):
                 sheet.column_dimensions[get_column_letter(i)].width = max(12, len(str(label)) + 3)
-            sheet.append([text(label, bold=True) for label in frame])
+            sheet.append([sheet_cell(sheet, str(label), bold=True) for label in frame])
             started = True
         for row in frame.itertuples(index=False):
-            sheet.append([stored(value) for value in row])
+            sheet.append([sheet_cell(sheet, value) for value in row])
 
     try:
         yield append

@@ -17,7 +17,8 @@ from sensitivity.files.text import decode, naming, read_bytes
 from spotinv_jax.fields import suggest
 
 VERSION = 1
-KINDS = ("items", "usage", "prices", "curves", "breaks", "open-orders", "forecast")
+KINDS: tuple[str, ...] = ("items", "usage", "prices", "curves", "breaks", "open-orders", "forecast")
+KINDS += ("suppliers", "purchases")
 OPTIONS = ("sheet", "encoding", "decimal", "date_order", *LABELS)
 UNUSED = "none"
 """The field of a column that is not used."""

@@ -1,9 +1,11 @@
 """Replaying a price history, with a fresh fit to earlier prices for each period."""
 
+import dataclasses
 import datetime
 import math
 import numbers
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +17,9 @@ from sensitivity.decisions.fixed_policies import Levels, textbook_rule
 from sensitivity.estimation.prices import checked_history, estimate, parse_date
 from sensitivity.files.curves.reading import Curves
 from sensitivity.files.prices import PriceHistory
+from sensitivity.files.usage.reading import Usage
 from sensitivity.market import replay
+from sensitivity.market.actual import Actual
 from sensitivity.market.on_curves import backtest_on_curves
 from sensitivity.market.outcome import Backtest
 from sensitivity.sweeps.chunks import in_order, worker_count
@@ -69,6 +73,8 @@ def backtest(
     delay: int = 0,
     breaks: tuple[Numeric, Numeric] | None = None,
     open_orders: tuple[Numeric, Numeric] | None = None,
+    purchases: Any = None,
+    usage: Usage | None = None,
 ) -> Backtest:
     """Replay a history, and compare the best policy with the order-quantity formula.
 
@@ -111,6 +117,11 @@ def backtest(
         Decide on prices that are at least this many days old, and trade at the day's own.
     breaks, open_orders
         With `curves`: as for a `Calendar`. The times are in years from the first day.
+    purchases
+        What was really bought, to compare under the name ``"actual"``: a table with a ``date`` and
+        a ``quantity``. The test then spans the log, and the item's stock is that at its start.
+    usage
+        What was really used, from `read_usage`, in place of a demand that is drawn.
 
     Returns
     -------
@@ -127,6 +138,13 @@ def backtest(
         if not -math.inf < current_rule[0] < current_rule[1] < math.inf:
             raise ValueError(f"current_rule is {current_rule}, but must be (s, S) with s below S.")
         check_fits_store(params, current_rule[1])
+    actual = Actual.of(purchases, usage)
+    if purchases is not None:
+        if params.contract_price is not None:
+            raise ValueError(
+                "A log of purchases does not say what was on the contract. Leave one out."
+            )
+        history, start = actual.span(history, start, usable_days(history, curves))
     if curves is not None:
         if reverting or window or month_ends:
             raise ValueError(
@@ -147,6 +165,7 @@ def backtest(
             delay=delay,
             breaks=breaks,
             open_orders=open_orders,
+            actual=actual,
         )
     if (
         season is not None
@@ -163,6 +182,14 @@ def backtest(
         if years is not None and not 0 < years < math.inf:
             raise ValueError(f"{name} is {years}, but must be a number of years above 0.")
     times, timeline = _timeline(params, dates, prices, first_day(dates, start), seed)
+    edges, notes = (
+        np.append(
+            times, times[-1] + np.round(timeline.step * (YEAR / _SECOND)).astype(int) * _SECOND
+        ),
+        list[str](),
+    )
+    mean = np.full(times.size, params.demand_rate * timeline.step)
+    timeline = timeline._replace(demand=actual.demand(edges, timeline.demand, mean, notes))
     price = replay.known_at(dates, prices, times - delay * _DAY)  # what the decisions see
     period = np.floor((times - times[0]) / YEAR / refit)
     formula = np.array(np.broadcast_arrays(*textbook_rule(params.replace(y_bar=price))))
@@ -200,7 +227,15 @@ def backtest(
         name: replay.place_orders(params, s, S, timeline.demand) for name, (s, S) in levels.items()
     }
     fits = pd.DataFrame([record for _, record in plans], columns=["date", *FITTED, "problem"])
-    return Backtest.of(params, times, timeline, orders, fits.astype(dict.fromkeys(FITTED, float)))
+    orders |= actual.orders(edges, timeline.price, timeline.demand, notes)
+    result = Backtest.of(params, times, timeline, orders, fits.astype(dict.fromkeys(FITTED, float)))
+    return dataclasses.replace(result, notes=tuple(notes))
+
+
+def usable_days(history: PriceHistory, curves: Curves | None) -> np.ndarray:
+    """Return the days on which a test could start."""
+    days = np.asarray(history.dates, "datetime64[D]")
+    return days if curves is None else np.intersect1d(days, curves.dates)
 
 
 def _timeline(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sensitivity.decisions.rows import solved
+from sensitivity.market.futures import Futures
 from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax.extend import Numeric, PlanPaths, follow_plan, pose
 from spotinv_jax.fields import FIELDS, TERMS
@@ -105,8 +106,13 @@ class Outlook:
     overflow: float | None = None
 
 
-def outlook(plan: Plan, deltas: Numeric, year: float, resolution: int) -> Outlook:
-    """Follow the plan of one item on simulated paths, and solve it without each of its terms."""
+def outlook(
+    plan: Plan, deltas: Numeric, year: float, resolution: int, futures: Futures | None = None
+) -> Outlook:
+    """Follow the plan of one item on simulated paths, and solve it without each of its terms.
+
+    The hedge is the `deltas`, as far as the `futures` allow.
+    """
     params, calendar = plan.params, plan.calendar
     dates, a_year = dates_in_year(plan, year), a_year_of(plan, year)
 
@@ -132,7 +138,8 @@ def outlook(plan: Plan, deltas: Numeric, year: float, resolution: int) -> Outloo
         return found
 
     needed = np.append(0, calendar.forward[0][:-1]) < year
-    gains = futures_gains(plan, paths, needed * np.asarray(deltas), dates)
+    held = futures.position(needed * np.asarray(deltas)) if futures else needed * np.asarray(deltas)
+    gains = futures_gains(plan, paths, held, dates)
     # Who ignores the curve expects each day's price to stay, so for them it does not revert.
     unmoved = params.replace(reversion_rate=None, long_run_price=None)
     flat = plan_of(unmoved, without_curve(params, calendar), resolution)

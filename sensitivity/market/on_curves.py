@@ -16,6 +16,7 @@ from sensitivity.files.curves.reading import Curves
 from sensitivity.files.items.seasons import parse_season
 from sensitivity.files.prices import PriceHistory
 from sensitivity.market import curve_replay, replay
+from sensitivity.market.actual import Actual
 from sensitivity.market.outcome import Backtest
 from spotinv_jax import Calendar, Params
 from spotinv_jax.extend import Numeric
@@ -90,6 +91,7 @@ def backtest_on_curves(
     delay: int,
     breaks: tuple[Numeric, Numeric] | None,
     open_orders: tuple[Numeric, Numeric] | None,
+    actual: Actual,
 ) -> Backtest:
     """Do the work of `backtest`, where it is given `curves`."""
     checked = Calendar(1, 1, ([1], [1]), breaks=breaks, open_orders=open_orders)
@@ -99,7 +101,8 @@ def backtest_on_curves(
     season = None if season is None else parse_season(" ".join(map(str, season)))
     days, price, history, notes = days_of(history, curves, start)
     factors = np.asarray(season or 12 * [1.0])[days[:-1].astype("datetime64[M]").astype(int) % 12]
-    demand = replay.draw_demand(params, YEARS["day"] * factors, seed)
+    drawn = replay.draw_demand(params, YEARS["day"] * factors, seed)
+    demand = actual.demand(days, drawn, params.demand_rate * YEARS["day"] * factors, notes)
 
     review_period = curve_replay.possible_period(review_period, np.unique(history.dates), notes)
     priced, quoted = (np.isin(days[:-1], x) for x in (history.dates, curves.dates))
@@ -142,6 +145,8 @@ def backtest_on_curves(
     for name, (s, S) in (rules | ({"current": current_rule} if current_rule else {})).items():
         low, high, _ = np.broadcast_arrays(s, S, demand)
         takes[name], orders[name] = replay.follow_rule(params, low, high, timeline, delivery)
+    for name, bought in actual.orders(days, price, demand, notes).items():
+        takes[name], orders[name] = np.zeros_like(bought), bought
     hedges = None
     if curves.named:
         # Futures are traded only on a day that has its own quotes, and are held in between.

@@ -22,7 +22,8 @@ if TYPE_CHECKING:
 class Backtest(Displayed):
     """What each policy did on a history.
 
-    The policies are ``"optimal"``, ``"eoq"``, any ``"current"``, and with curves ``"flat"``.
+    The policies are ``"optimal"``, ``"eoq"``, any ``"current"`` or ``"actual"``, and with curves
+    ``"flat"``.
 
     Attributes
     ----------
@@ -45,6 +46,8 @@ class Backtest(Displayed):
         What was missing or unusual in the prices, as sentences.
     contracted
         With a contract, how much each policy took on it. `orders` has only the spot orders.
+    service_level
+        The one that was asked for, if the command was given one.
     """
 
     cost: dict[str, float]
@@ -57,6 +60,7 @@ class Backtest(Displayed):
     hedges: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
     contracted: dict[str, float] | None = None
+    service_level: float | None = None
 
     @classmethod
     def of(
@@ -140,8 +144,13 @@ class Backtest(Displayed):
 
     @property
     def rivals(self) -> list[str]:
-        """The policies that the optimal one is compared with. The first is the main one."""
+        """The policies that the optimal one is compared with."""
         return [name for name in self.cost if name != "optimal"]
+
+    @property
+    def main_rival(self) -> str:
+        """What the user did, or else their rule, or else the first of the `rivals`."""
+        return next(name for name in ("actual", "current", *self.rivals) if name in self.cost)
 
     @property
     def warnings(self) -> list[str]:
@@ -165,6 +174,7 @@ class Backtest(Displayed):
             name: getattr(self, name)
             for name in ("cost", "saving", "saving_error", "breakdown", "fill_rate", "notes")
         } | {"against": {rival: self._figures(rival) for rival in self.rivals}}
+        totals |= {"main_rival": self.main_rival, "service_level": self.service_level}
         totals |= {"contracted": self.contracted} if self.contracted else {}
         if self.curves:
             years = {

@@ -107,7 +107,7 @@ def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    ax, rival = axes(ax), result.rivals[0]
+    ax, rival = axes(ax), result.main_rival
     saving = result.saved_by_year(rival)
     if result.hedges is None:
         ax.bar(saving.index, saving, color=["C0" if x >= 0 else "C3" for x in saving])
@@ -118,6 +118,7 @@ def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
     ax.axhline(0, **GUIDE)
     ax.locator_params(axis="x", integer=True)
     ax.yaxis.set_major_formatter("{x:,.12g}")
-    against = "a flat curve" if result.curves else "the formula"
+    names = {"flat": "a flat curve", "current": "your rule", "actual": "your purchases"}
+    against = names.get(rival, "the formula")
     ax.set(ylabel="saving", title=f"Saving against {against}, by year")
     return ax

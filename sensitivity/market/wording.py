@@ -13,6 +13,7 @@ _RIVALS = {
     "eoq": "the order-quantity formula (eoq)",
     "flat": "the same plan on a flat curve (flat)",
     "current": "your rule (current)",
+    "actual": "your own purchases (actual)",
 }
 _ON_CURVES = (
     "The plans order on review dates, and the rules on any day. To hedge, each policy sells "
@@ -27,7 +28,7 @@ def _ways(result: "Backtest") -> dict[str, bool]:
 
 def _totals(result: "Backtest", labels: Labels) -> Section:
     first, last = result.history.dates[[0, -1]].astype("datetime64[D]")
-    rival, lines = result.rivals[0], []
+    rival, lines = result.main_rival, []
     for hedged in _ways(result).values():
         saving, gain = result.against(rival, hedged), result.saved_by_year(rival, hedged).sum()
         subject = "With the stock hedged, it" if hedged else "The optimal policy"
@@ -36,6 +37,12 @@ def _totals(result: "Backtest", labels: Labels) -> Section:
             f"({abs(saving.share):.2%}){f' against {_RIVALS[rival]}' * (not hedged)}. It was ahead "
             "in "
             f"{saving.ahead} of {counted(saving.years, 'year')}. That {saving.verdict}."
+        )
+    served = result.fill_rate["optimal"]
+    if result.service_level and round(served, 3) < round(result.service_level, 3):
+        lines.append(
+            f"It met {percent(served)} of demand from the shelf, which is below the "
+            f"{percent(result.service_level)} that was asked for."
         )
     if failed := len(result.warnings):
         fits = counted(len(result.fits), "fit")
@@ -75,7 +82,7 @@ def _savings(result: "Backtest") -> Section:
 
 
 def _years(result: "Backtest", labels: Labels) -> Section:
-    rival, ways = result.rivals[0], _ways(result)
+    rival, ways = result.main_rival, _ways(result)
     rows = []
     for year, costs in result.by_year[list(result.cost)].iterrows():
         rows.append([str(year), *map(labels.money, costs)])

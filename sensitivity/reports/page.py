@@ -24,6 +24,7 @@ from spotinv_jax.fields import INPUTS
 
 if TYPE_CHECKING:
     from sensitivity.reports.item import ItemReport
+    from sensitivity.reports.orders import OrderReport
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("sensitivity.reports"),
@@ -80,6 +81,13 @@ def item_page(report: "ItemReport", about: About) -> str:
         forward_plot=forward and _svg(lambda ax: plots.plot_forward(forward, ax)),
         history_plot=history and _svg(lambda ax: plots.plot_prices(history, ax)),
     )
+
+
+def orders_page(report: "OrderReport", about: About) -> str:
+    """Return the page for an order list."""
+    expedite, *parts = report.sections()
+    top = {"headline": report.headline(), "ordering": bool(report.by_supplier)}
+    return _render("orders.html", about, title="Order list", expedite=expedite, parts=parts, **top)
 
 
 def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -> dict[str, Any]:

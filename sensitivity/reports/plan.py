@@ -12,21 +12,18 @@ from sensitivity._common.figures import Labels, figure, percent
 from sensitivity._common.formatting import counted
 from sensitivity.decisions.other_orders import OtherOrder, other_orders
 from sensitivity.market.contracts import ContractOutlook
+from sensitivity.market.futures import Futures
 from sensitivity.market.hedging import Figure, Outlook
 from sensitivity.market.quoted import why
 from sensitivity.market.setting import Dated
 from sensitivity.market.shortfalls import Shortfall, shortfall
+from sensitivity.reports.futures import futures_section
 from spotinv_jax import Plan
 from spotinv_jax._core.display import Section
 from spotinv_jax.extend import Price
 from spotinv_jax.fields import FIELDS
 
 _NOT_DATA = {"params", "calendar", "lattice", "ends", "takes", "full", "jumps"}
-_NOT_COVERED = (
-    "A hedge does not cover demand that turns out otherwise, a change in your premium or a "
-    "spike in the spot price alone, or the cash that margin calls need. Quantities are in your "
-    "own unit: round them to whole contracts."
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +36,12 @@ class PlanReport:
     deltas: tuple[float, ...]
     labels: Labels
     contract: ContractOutlook | None = None
+    futures: Futures | None = None
+
+    @property
+    def lock_in(self) -> np.ndarray:
+        """The futures to buy against the gap between today's order and that on a flat curve."""
+        return np.zeros(len(self.deltas)) if self.outlook.lock_in is None else self.outlook.lock_in
 
     @functools.cached_property
     def shortfall(self) -> Shortfall | None:
@@ -90,6 +93,7 @@ class PlanReport:
             "flat_order": outlook.flat_order,
             "saving": outlook.saving and outlook.saving._asdict(),
             "lock_in": outlook.lock_in,
+            "futures": self.futures and self.futures.as_json(self.deltas, self.lock_in),
             "runs_out": self.shortfall and str(self.shortfall.day),
             "other_orders": [x._asdict() for x in self.other_orders],
             "overflow": outlook.overflow,
@@ -102,12 +106,12 @@ class PlanReport:
         """Return the sections by name."""
         parts = {"months": self._months(), "terms": self._terms(), "contract": self._contract()}
         return parts | (
-            {"curve": self._curve(), "futures": self._futures()} if self.dated.quoted else {}
+            {"curve": self._curve(), "futures": futures_section(self)} if self.dated.quoted else {}
         )
 
     def calendar_line(self) -> str:
         """Say which dates the plan has, and why."""
-        calendar, labels = self.plan.calendar, self._in_years
+        calendar, labels = self.plan.calendar, self.in_years
         chosen = ", which was chosen: review_period changes it" * self.dated.chosen_period
         return (
             f"Orders are placed every {labels.duration(calendar.period).removeprefix('1 ')} from "
@@ -116,10 +120,12 @@ class PlanReport:
         )
 
     @property
-    def _in_years(self) -> Labels:
+    def in_years(self) -> Labels:
+        """The labels, with a year for a unit of time that has no name."""
         return dataclasses.replace(self.labels, time_unit=self.labels.time_unit or "year")
 
-    def _range(self, name: str) -> str:
+    def range_of(self, name: str) -> str:
+        """Write the 5% and 95% points of one of the outlook's ranges."""
         low, _, high = (self.labels.money(x, digits=3) for x in self.outlook.ranges[name])
         return low if low == high else f"{low} to {high}"
 
@@ -146,7 +152,7 @@ class PlanReport:
         )
         line = (
             f"Expect to buy {labels.quantity(bought)}{taken} for {labels.money(spent, digits=3)}. "
-            f"Nine years in ten, the spend is {self._range('spend')} (5% to 95%){known}."
+            f"Nine years in ten, the spend is {self.range_of('spend')} (5% to 95%){known}."
         )
         money, unit = (f" ({name})" * bool(name) for name in (labels.currency, labels.unit))
         header = "month", f"price{money}", f"buy{unit}", f"spend{money}", f"stock{unit}", "service"
@@ -172,7 +178,7 @@ class PlanReport:
         rows = [
             [
                 FIELDS[name].label,
-                self._in_years.duration(getattr(self.plan.params, name))
+                self.in_years.duration(getattr(self.plan.params, name))
                 if FIELDS[name].rate
                 else self.labels.quantity(getattr(self.plan.params, name), digits=12),
                 self._amount(cost),
@@ -232,7 +238,7 @@ class PlanReport:
     def _curve(self) -> Section:
         labels, outlook, order = self.labels, self.outlook, self.plan.order_now
         assert self.dated.quoted
-        lines = [why(self.plan.params, self.dated.quoted, self._in_years)]
+        lines = [why(self.plan.params, self.dated.quoted, self.in_years)]
         if outlook.saving is None or outlook.flat_order is None:
             return Section("What the forward curve says", lines)
         if np.isclose(order, outlook.flat_order, rtol=0.02):
@@ -254,50 +260,3 @@ class PlanReport:
             "price moves as the inputs say. Without a hedge, any one year may show a loss."
         )
         return Section("What the forward curve says", lines, notes=[note])
-
-    def _futures(self) -> Section:
-        quoted, outlook, plan = self.dated.quoted, self.outlook, self.plan
-        assert quoted
-        least = plan.demand.sum() / 1000
-
-        def trade(size: float) -> str:
-            return (
-                "-"
-                if abs(size) < least
-                else f"{'buy' if size > 0 else 'sell'} {figure(abs(size), digits=3)}"
-            )
-
-        lock_in = np.zeros(len(self.deltas)) if outlook.lock_in is None else outlook.lock_in
-        rows = [
-            [str(name), figure(price - self.dated.premium, digits=6), trade(today), trade(delta)]
-            for name, price, today, delta in zip(
-                quoted.names, quoted.prices, lock_in, self.deltas, strict=True
-            )
-            if max(abs(today), abs(delta)) >= least
-        ]
-        span = "the year's" if outlook.dates == plan.calendar.steps else "the plan's"
-        lines = [
-            "The first trade locks in the saving on what today's order adds to the stock, or "
-            f"leaves out. The second fixes the price of {span} purchases, and needs no other."
-        ]
-        if plan.params.sigma:
-            lines.append(
-                f"With the second, the year's spend is {self._range('hedged_spend')}, and without "
-                f"it {self._range('spend')}. Net of the change in the stock's worth, it is "
-                f"{self._range('hedged_use')} with, and {self._range('use')} without."
-            )
-        else:
-            lines.append("To see how much that narrows the spend, give sigma or a price history.")
-        notes = [_NOT_COVERED]
-        if min(self.deltas) < -least:
-            notes.append("A sale in the second column is against the stock left at the horizon.")
-        if quoted.maturities[-1] < 0.9 * self.dated.year:
-            notes.append(
-                f"The curve ends after {self._in_years.duration(quoted.maturities[-1])}, and is "
-                "taken as flat from there. Its last contract stands in for all later months, and "
-                "covers them only until it expires: roll it then."
-            )
-        header = "contract", "price", "to lock in today's saving", f"to fix {span} spend"
-        return Section(
-            f"Futures to trade ({self.labels.unit or 'units'})", lines, header, rows, notes
-        )

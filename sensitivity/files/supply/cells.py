@@ -83,17 +83,19 @@ def _may_be_due(cell: str) -> bool:
     return bool(_read_date(cell))
 
 
-def due_days(cells: pd.Series, order: str | None) -> dict[Hashable, np.datetime64]:
+def due_days(
+    cells: pd.Series, order: str | None, what: str = "due date"
+) -> dict[Hashable, np.datetime64]:
     """Return the day in each cell that has one, or raise if the column could be read two ways."""
     found = {row: x for row, cell in cells.items() if (x := _read_date(cell))}
     orders = set([order] if order else spellings.ORDERS).intersection(*found.values())
     if not orders:
-        raise ValueError("The due dates are not all in one order. Write them as in 2027-03-15.")
+        raise ValueError(f"The {what}s are not all in one order. Write them as in 2027-03-15.")
     orders = orders - {"ymd"} or orders
     for row, options in found.items():
         if len(days := sorted({options[x].date().isoformat() for x in orders})) > 1:
             raise ValueError(
-                f"The due date {cells[row]!r} could be {' or '.join(days)}. Give --date-order, or "
+                f"The {what} {cells[row]!r} could be {' or '.join(days)}. Give --date-order, or "
                 "write it as in 2027-03-15."
             )
     return {row: np.datetime64(options[min(orders)].date()) for row, options in found.items()}

@@ -8,27 +8,30 @@ from typing import Any
 
 import pandas as pd
 
-from sensitivity._common.formatting import examples
 from sensitivity.files.cells.table import Table
-from sensitivity.files.items.doubts import is_identifier
-from sensitivity.files.items.rows import overfull_rows, split_rows
+from sensitivity.files.headed import (
+    QUANTITY,
+    UNIT,
+    Headed,
+    Patterns,
+    by_patterns,
+    names_items,
+    opening_headed,
+    rows_of_one,
+)
 from sensitivity.files.names import canonical
-from sensitivity.files.numbers import clean, is_missing
-from sensitivity.files.opening import opening
-from sensitivity.files.reading import ColumnReading, Reading, distinct_headers
-from sensitivity.files.recipe import UNUSED
-from sensitivity.files.selection import Where, code_key, key
+from sensitivity.files.numbers import is_missing
+from sensitivity.files.reading import Reading
+from sensitivity.files.selection import Where, code_key
 from sensitivity.files.supply.cells import supplies_in, supply_parts
 from sensitivity.files.supply.supply import Break, Supply
-from sensitivity.files.units.amounts import Amount, cell_unit
+from sensitivity.files.units.amounts import cell_unit
 
-_QTY = "(?:qty|quantity|volume)"
-# For each kind of file, the headers of each part. An earlier pattern counts before a later one.
-_HEADERS = {
+_HEADERS: dict[str, Patterns] = {
     "breaks": {
         "break_quantity": (
-            rf"(?:price_)?(?:break|tier|scale)_(?:min_)?{_QTY}|(?:from|min|minimum)_(?:order_)?{_QTY}|{_QTY}_(?:from|break|min)",
-            rf"(?:order_)?{_QTY}|from|min|minimum|moq|break",
+            rf"(?:price_)?(?:break|tier|scale)_(?:min_)?{QUANTITY}|(?:from|min|minimum)_(?:order_)?{QUANTITY}|{QUANTITY}_(?:from|break|min)",
+            rf"(?:order_)?{QUANTITY}|from|min|minimum|moq|break",
         ),
         "break_price": (
             "(?:break|tier|scale|net)_price",
@@ -43,8 +46,8 @@ _HEADERS = {
             "date",
         ),
         "due_quantity": (
-            rf"(?:open|outstanding|remaining|due)(?:_{_QTY})|{_QTY}_(?:open|due|outstanding|remaining)|outstanding|still_to_be_delivered",
-            rf"(?:order_|po_|ordered_)?{_QTY}(?:_ordered)?|on_order",
+            rf"(?:open|outstanding|remaining|due)(?:_{QUANTITY})|{QUANTITY}_(?:open|due|outstanding|remaining)|outstanding|still_to_be_delivered",
+            rf"(?:order_|po_|ordered_)?{QUANTITY}(?:_ordered)?|on_order",
         ),
     },
 }
@@ -52,10 +55,7 @@ _NEEDED = {
     "breaks": "a quantity, and a price or a discount",
     "open-orders": "a due date and a quantity",
 }
-_UNIT = re.compile("(?:base_|order_)?(?:unit|uom|unit_of_measure)")
 _RECEIVED = re.compile(r"(?:^|_)(?:received|delivered)(?:_|$)")
-_OF_AN_ORDER = re.compile(r"(?:^|_)(?:po|order|line|supplier|vendor|tier|break|document)(?:_|$)")
-_HEADER_ROWS = 50
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,16 +75,7 @@ class SupplyList:
 
     def of_one(self, name: str | None) -> Supply:
         """Return what the file says of the item with that name, or of its only item."""
-        for _, cells in self.texts.items():
-            if name and (own := cells.map(code_key) == code_key(name)).any():
-                return self._joined(list(cells.index[own]))
-        for header, cells in self.texts.items():
-            if _names_items(str(header)) and len(codes := cells[cells != ""].unique()) > 1:
-                raise ValueError(
-                    f"{self.reading.file} holds several items ({examples(list(codes))}). Give the "
-                    "item one of those as its name, or choose with --where."
-                )
-        return self._joined(list(self.supplies))
+        return self._joined(rows_of_one(self.texts, name, self.reading.file))
 
     def by_row(self, items: pd.DataFrame) -> tuple[dict[int, Supply], list[str], list[str]]:
         """Match its rows to those of a table of `items`, by the two columns that share most codes.
@@ -99,7 +90,7 @@ class SupplyList:
 
         def merit(pair: tuple[pd.Series, pd.Series, str]) -> tuple[bool, int]:
             shared = len(set(pair[0]) & set(pair[1]) - {""})
-            return bool(shared) and _names_items(pair[2]), shared
+            return bool(shared) and names_items(pair[2]), shared
 
         if not pairs or not merit(best := max(pairs, key=merit))[1]:
             raise ValueError(f"No column of {self.reading.file} holds the codes of the items.")
@@ -112,92 +103,43 @@ class SupplyList:
         return found, list(typed[unmatched].unique()), list(typed[ours.isin(repeated)].unique())
 
 
-def _names_items(header: str) -> bool:
-    return header == "item" or (
-        is_identifier(header) and not _OF_AN_ORDER.search(canonical(header))
-    )
-
-
-def _parts(kind: str, headers: Mapping[Hashable, str], strict: bool = True) -> dict[Hashable, str]:
-    found = {}
-    for part, patterns in _HEADERS[kind].items():
-        for pattern in patterns:
-            columns = [c for c, x in headers.items() if re.fullmatch(pattern, canonical(x))]
-            if strict and len(columns) > 1:
-                first, second = (headers[c] for c in columns[:2])
-                raise ValueError(f"Both {first!r} and {second!r} could be the {part}. Keep one.")
-            if columns:
-                found[columns[0]] = part
-                break
-    return found
-
-
 def read_supply_list(
     path: Path, kind: str, *, where: Where | None = None, recipe: Any = None, **options: str | None
 ) -> SupplyList:
     """Read a file of ``"breaks"`` or of ``"open-orders"``. The `options` are those of `opening`."""
 
-    def named(cells: pd.Series, table: Table, strict: bool = False) -> dict[Hashable, str]:
-        headers = {column: clean(x) for column, x in cells.items() if len(x) < 200}
+    def namer(headers: Mapping[Hashable, str], table: Table, strict: bool) -> dict[Hashable, str]:
         wide = supply_parts(headers, table.cells) if kind == "breaks" else {}
         wide = {c: x for c, x in wide.items() if re.fullmatch(r"(break|price)_\w+_\d+|breaks", x)}
-        return wide or _parts(kind, headers, strict)
+        units = {c: "unit" for c, x in headers.items() if re.fullmatch(UNIT, canonical(x))}
+        return (wide or by_patterns(_HEADERS[kind], headers, strict)) | (units if strict else {})
 
-    def scores(table: Table) -> pd.Series:
-        return table.cells.head(_HEADER_ROWS).apply(lambda x: len(named(x, table)), axis=1)
-
-    with opening(kind, path, lambda x: scores(x).any(), where, recipe, **options) as file:
-        table, counts = file.table, scores(file.table)
-        if file.recipe:
-            told = {key(header): part for header, part in file.recipe.columns.items()}
-            counts = table.cells.head(_HEADER_ROWS).map(lambda x: key(x) in told).sum(axis=1)
-        header = table.cells.loc[counts.idxmax()]
-        names = distinct_headers(header.map(clean).to_dict())
-        if file.recipe:
-            every = {c: told.get(key(x), UNUSED) for c, x in names.items()}
-        else:
-            every = named(header, table, strict=True)
-            every |= {c: "unit" for c, x in names.items() if _UNIT.fullmatch(canonical(x))}
-        parts = {c: x for c, x in every.items() if x not in (UNUSED, "unit", "item")}
-        _check_parts(kind, parts, names, bool(file.recipe))
-
-        body, _ = split_rows(table, header, list(parts))
-        problems = overfull_rows(table, header, body)
-        marks = file.decimal, table.delimiter, file.date_order
-        supplies = supplies_in(body, names, parts, marks, problems)
+    with opening_headed(kind, path, namer, where, recipe, **options) as found:
+        file, problems = found.file, dict[int, str]()
+        parts = {c: x for c, x in found.parts.items() if x not in ("unit", "item")}
+        _check_parts(kind, parts, found)
+        body, marks = found.body(list(parts)), (file.decimal, file.table.delimiter, file.date_order)
+        supplies = supplies_in(body, found.names, parts, marks, problems)
         for row, supply in supplies.items():
             if not supply and len(parts) == 2:
                 problems.setdefault(row, f"It needs {_NEEDED[kind]}.")
         for row, problem in sorted(problems.items()):
             raise ValueError(f"In row {row}: {problem}")
-        for column in (c for c, x in every.items() if x == "unit"):
+        for column in (c for c, x in found.parts.items() if x == "unit"):
             supplies = {row: _in_unit(x, body.at[row, column]) for row, x in supplies.items()}
-        table.account.columns.extend(
-            ColumnReading(
-                x, None if every.get(c) == UNUSED else every.get(c), "", clean(body[c].iloc[0])
-            )
-            for c, x in names.items()
-        )
-        reading = file.close(len(body))
-    texts = body.drop(columns=[c for c, x in every.items() if x not in (UNUSED, "item")]).map(clean)
-    texts.columns = ["item" if every.get(c) == "item" else names[c] for c in texts]
+        texts, reading = found.texts(body), found.close(body)
     for name, cells in texts.items():  # a code that stands once holds for the rows under it
-        if _names_items(str(name)) and kind == "breaks" and cells[cells != ""].is_unique:
+        if names_items(str(name)) and kind == "breaks" and cells[cells != ""].is_unique:
             texts[name] = cells.mask(cells == "").ffill().fillna("")
     return SupplyList(supplies, texts, reading)
 
 
-def _check_parts(
-    kind: str, parts: Mapping[Hashable, str], names: Mapping[Hashable, str], settled: bool
-) -> None:
-    found = {re.sub(r"_\d+$", "", x) for x in parts.values()}
+def _check_parts(kind: str, parts: Mapping[Hashable, str], headed: Headed) -> None:
+    found, names = {re.sub(r"_\d+$", "", x) for x in parts.values()}, headed.names
     priced = "break_quantity" in found and found & {"break_price", "break_discount"}
     if not (priced or found & {"breaks", "price_from"} or found >= {"due_date", "due_quantity"}):
-        raise ValueError(
-            f"The file needs {_NEEDED[kind]}, but its headers are "
-            f"{examples([repr(x) for x in names.values()], 20)}. Rename them, or give a recipe."
-        )
-    for column in (c for c, x in parts.items() if x == "due_quantity" and not settled):
+        raise headed.lacking(_NEEDED[kind])
+    for column in (c for c, x in parts.items() if x == "due_quantity" and not headed.file.recipe):
         is_open = re.fullmatch(_HEADERS[kind]["due_quantity"][0], canonical(names[column]))
         for other in (x for x in names.values() if _RECEIVED.search(canonical(x)) and not is_open):
             raise ValueError(
@@ -211,14 +153,9 @@ def _in_unit(supply: Supply, cell: str) -> Supply:
     if is_missing(cell):
         return supply
     said = cell_unit(cell, "stock")
-    name = said.quantity or " ".join(said.others)
-
-    def within(amount: Amount, scale: float) -> Amount:
-        if amount.unit.share or amount.unit.quantity:
-            return amount
-        return Amount(amount.value * scale, amount.unit._replace(quantity=name))
-
     return Supply(
-        tuple(Break(within(x[0], said.scale), within(x[1], 1 / said.scale)) for x in supply.breaks),
-        tuple(x._replace(quantity=x[1] and within(x[1], said.scale)) for x in supply.open_orders),
+        tuple(
+            Break(size.within(said), price.within(said, per=True)) for size, price in supply.breaks
+        ),
+        tuple(x._replace(quantity=x[1] and x[1].within(said)) for x in supply.open_orders),
     )

@@ -31,6 +31,15 @@ class Amount(NamedTuple):
     value: float
     unit: Unit = Unit()
 
+    def within(self, beside: Unit, per: bool = False) -> "Amount":
+        """Give a quantity, or a price `per` quantity, the unit `beside` it if it has none."""
+        if self.unit.share or self.unit.quantity:
+            return self
+        value = self.value / beside.scale if per else self.value * beside.scale
+        return Amount(
+            value, self.unit._replace(quantity=beside.quantity or " ".join(beside.others))
+        )
+
 
 def split_amount(cell: str) -> tuple[str, str]:
     """Return the number in `cell`, still as text, and the words and signs around it."""

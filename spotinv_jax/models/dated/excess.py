@@ -34,19 +34,23 @@ def totals_between(
     nodes: int,
     span: tuple[Scalar, Scalar],
     orders: Orders,
-) -> tuple[Float[Array, "*order"], Bool[Array, "*order"]]:
+) -> tuple[Float[Array, "*order"], Float[Array, "*order"], Bool[Array, "*order"]]:
     """Return `order_totals` on a lattice with that `span`, and which of the orders are allowed."""
     theta = theta_of(vector, engine)
     lattice = spanning(theta, *span, levels, nodes)
-    return order_totals(theta, lattice, orders), allowed(theta, orders)
+    return *order_totals(theta, lattice, orders), allowed(theta, orders)
 
 
 @in_float64
 def excess_of(
     problem: Problem, lattice: Lattice, best: float, quantities: Float[np.ndarray, " order"]
-) -> Float[np.ndarray, " order"]:
-    """Return what each order costs above the `best`, which was found on that `lattice`."""
-    p, levels, found = problem.params, np.asarray(lattice.levels), np.full(quantities.size, np.inf)
+) -> tuple[Float[np.ndarray, " order"], Float[np.ndarray, " order"]]:
+    """Return what each order costs above the `best`, which was found on that `lattice`.
+
+    Return too the take on any contract that goes with each.
+    """
+    p, levels = problem.params, np.asarray(lattice.levels)
+    found, takes = np.full(quantities.size, np.inf), np.zeros(quantities.size)
     low, width = levels.min(), np.ptp(levels)
     sizes = 2 * levels.shape[1], lattice.nodes.size
     usable = (quantities >= 0) & (quantities <= p.max_order * 2) & (quantities < np.inf)
@@ -59,7 +63,8 @@ def excess_of(
         for part in np.array_split(chosen, -(-chosen.size // (_AT_ONCE - 1))):
             padded = np.pad(quantities[part], (0, _AT_ONCE - part.size), constant_values=best)
             orders = Orders(p.stock, p.y_bar, padded)
-            totals, fits = totals_between(problem.vectors(), problem.engine, *sizes, span, orders)
-            more = np.maximum(np.asarray(totals) - np.asarray(totals)[-1], 0)
-            found[part] = np.where(fits, more, np.inf)[: part.size]
-    return np.where(np.isnan(quantities), np.nan, found)
+            valued = totals_between(problem.vectors(), problem.engine, *sizes, span, orders)
+            totals, taken, fits = map(np.asarray, valued)
+            found[part] = np.where(fits, np.maximum(totals - totals[-1], 0), np.inf)[: part.size]
+            takes[part] = taken[: part.size]
+    return np.where(np.isnan(quantities), np.nan, found), takes

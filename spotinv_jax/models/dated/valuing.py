@@ -47,8 +47,12 @@ def allowed(theta: DatedTheta, orders: Orders) -> Bool[Array, "*order"]:
     return (size == 0) | ((size > 0) & whole & (size >= least - slack) & (size <= most + slack))
 
 
-def order_totals(theta: DatedTheta, lattice: Lattice, orders: Orders) -> Float[Array, "*order"]:
+def order_totals(
+    theta: DatedTheta, lattice: Lattice, orders: Orders
+) -> tuple[Float[Array, "*order"], Float[Array, "*order"]]:
     """Return the cost of placing each order today, allowed or not, and acting best from then on.
+
+    Return too the take on any contract that goes best with it.
 
     Today's solution is known at every node of the price. Net of the stock's worth it changes slowly
     with the price, so that is what is interpolated.
@@ -83,7 +87,9 @@ def order_totals(theta: DatedTheta, lattice: Lattice, orders: Orders) -> Float[A
 
     cheaper, dearer = (net_at(rising[jnp.minimum(first + k, prices.size - 1)]) for k in (0, 1))
     totals = paid + cheaper + (place - first) * (dearer - cheaper)
-    return jnp.take_along_axis(totals, totals.argmin(axis=-1, keepdims=True), axis=-1)[..., 0]
+    best = totals.argmin(axis=-1, keepdims=True)
+    total, take = (jnp.take_along_axis(x, best, axis=-1) for x in (totals, end - stock - quantity))
+    return total[..., 0], jnp.maximum(take[..., 0], 0) * theta.has_contract
 
 
 def cost_of_following(

@@ -1,0 +1,1 @@
+"""Today's orders of many items, under the limits that they share."""
