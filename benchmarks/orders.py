@@ -18,7 +18,7 @@ from timing import SCRATCH, run_parts, sized
 from sensitivity.market import replay
 from sensitivity.ordering.api import with_shares
 from sensitivity.ordering.limits import SharedLimits
-from sensitivity.ordering.menus import Menu, Reach, Request
+from sensitivity.ordering.menus import Breadth, Menu, Request
 from sensitivity.ordering.suppliers import Supplier
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Calendar, Params
@@ -55,16 +55,16 @@ REQUESTS = [Request(item, WEEKS) for item in ITEMS]
 
 
 @functools.cache
-def menu(item: int, quarters: int, share: float, reach: Reach) -> Menu:
+def menu(item: int, quarters: int, share: float, breadth: Breadth) -> Menu:
     """Return an item's menu, with its stock counted in quarters of a week's demand."""
     params = ITEMS[item].replace(stock=quarters * ITEMS[item].demand_rate / 208)
-    return Menu.of(Request(params, WEEKS, share=share), reach, 32)
+    return Menu.of(Request(params, WEEKS, share=share), breadth, 32)
 
 
-def menus(stocks: np.ndarray, shares: list[float], reach: Reach) -> dict[int, Menu]:
+def menus(stocks: np.ndarray, shares: list[float], breadth: Breadth) -> dict[int, Menu]:
     """Return each item's menu. Every policy sees the stock so rounded, which saves most solves."""
     quarters = (round(208 * x / item.demand_rate) for x, item in zip(stocks, ITEMS, strict=True))
-    return {i: menu(i, x, shares[i], reach) for i, x in enumerate(quarters)}
+    return {i: menu(i, x, shares[i], breadth) for i, x in enumerate(quarters)}
 
 
 def listed(limits: SharedLimits) -> Policy:
@@ -72,7 +72,7 @@ def listed(limits: SharedLimits) -> Policy:
     shares = [x.share for x in with_shares(REQUESTS, limits)]
 
     def policy(stocks: np.ndarray) -> np.ndarray:
-        offered = menus(stocks, shares, limits.reach(0, COUNT)._replace(options=40))
+        offered = menus(stocks, shares, limits.breadth(0, COUNT)._replace(options=40))
         chosen = limits.program(REQUESTS, offered, 20.0).best().options
         return np.array([x.quantities[chosen[i]] for i, x in offered.items()])
 
@@ -83,7 +83,7 @@ def alone(more: float = 0.0, budget: float = np.inf) -> Policy:
     """Return the policy of each item's own plan, with `more` fixed cost, cut in proportion."""
 
     def policy(stocks: np.ndarray) -> np.ndarray:
-        own = menus(stocks, COUNT * [more], Reach()).values()
+        own = menus(stocks, COUNT * [more], Breadth()).values()
         value = sum(x.values[0] for x in own)
         return np.array([x.quantities[0] for x in own]) * min(budget / (value or 1), 1)
 

@@ -163,6 +163,8 @@ class Engine:
         For each field that it leaves out, wholly or in part, a note on why.
     wider
         For each field that it takes at one value only, the engine that takes any.
+    without_errors
+        An engine that gives the same values sooner, since it does not measure their errors.
     minimises_cost
         Whether the policy minimises the cost. Only then does scaling each price in
         turn split the cost into ordering, holding, shortage and purchases.
@@ -200,6 +202,7 @@ class Engine:
     diagnose: Callable[[Params, Float[Numeric, " constant"]], str] | None = None
     ignores: Mapping[str, str] = dataclasses.field(default_factory=dict)
     wider: Mapping[str, "Engine"] = dataclasses.field(default_factory=dict)
+    without_errors: "Engine | None" = None
     minimises_cost: bool = True
     precision: float
     tolerance: float = 1e-5

@@ -33,7 +33,7 @@ from sensitivity.market.setting import Dated
 from sensitivity.ordering.api import best_list, with_shares
 from sensitivity.ordering.menus import Request
 from sensitivity.reports.about import About
-from sensitivity.reports.order_lines import Comparison, Identity, OrderLine
+from sensitivity.reports.order_lines import Identity, OrderLine, SinceLast
 from sensitivity.reports.orders import OrderReport
 from sensitivity.reports.table import Items, row_on_calendar
 from spotinv_jax._core.display import Section
@@ -130,7 +130,7 @@ def _report(args: argparse.Namespace) -> OrderReport:
         found,
         lines,
         sorted(failed.items()),
-        last and Comparison.of(lines, [x.key for x in everyone], last, resolution),
+        last and SinceLast.of(lines, [x.key for x in everyone], last, resolution),
         [text for text in notes + later if not isinstance(text, Doubt)],
     )
 

@@ -75,9 +75,10 @@ def order_size(solution: Solution, stock: Numeric) -> Numeric:
 def solved(problem: Problem, with_slopes: bool = True) -> Results:
     """Solve one item, or recall it if that was done lately.
 
-    That uses the program of `gradients`, or without slopes the quicker one of `solve`.
+    That uses the program of `gradients`, or else the quickest, whose error estimates mean nothing.
     """
-    return _solved(problem.vectors().tobytes(), problem.engine, problem.resolution, with_slopes)
+    engine = problem.engine if with_slopes else problem.engine.without_errors or problem.engine
+    return _solved(problem.vectors().tobytes(), engine, problem.resolution, with_slopes)
 
 
 def solved_or_refused(problem: Problem) -> Results:

@@ -71,7 +71,9 @@ class Headed:
 
     def body(self, numeric: list[Hashable]) -> pd.DataFrame:
         """Return the rows of data, which are told from the others by the `numeric` columns."""
-        body, _ = split_rows(self.file.table, self.header, numeric)
+        body, above = split_rows(self.file.table, self.header, numeric)
+        for row in above.index[~above[numeric].map(is_missing).all(axis=1).astype(bool)]:
+            raise ValueError(f"Row {row} has no number. If it has units, put them in the headers.")
         for row, problem in overfull_rows(self.file.table, self.header, body).items():
             raise ValueError(f"In row {row}: {problem}")
         return body

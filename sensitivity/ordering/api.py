@@ -12,7 +12,7 @@ from sensitivity._common.progress import progress_bar
 from sensitivity.decisions.service import level_problem
 from sensitivity.ordering.limits import SharedLimits, Warehouse, limit_costs
 from sensitivity.ordering.menus import Menu, Request
-from sensitivity.ordering.program import Program, Selection
+from sensitivity.ordering.program import IntegerProgram, Selection
 from sensitivity.ordering.result import OrderList
 from sensitivity.ordering.suppliers import Supplier, cost_shares
 from sensitivity.sweeps.chunks import in_order, worker_count
@@ -142,7 +142,7 @@ def best_list(
     @with_own_settings
     def menu(i: int) -> Menu | str:
         try:
-            return Menu.of(requests[i], limits.reach(i, len(requests)), resolution)
+            return Menu.of(requests[i], limits.breadth(i, len(requests)), resolution)
         except ValueError as error:
             return str(error)
 
@@ -181,7 +181,7 @@ def best_list(
     )
 
 
-def _notes(program: Program, chosen: Selection, limits: SharedLimits) -> tuple[str, ...]:
+def _notes(program: IntegerProgram, chosen: Selection, limits: SharedLimits) -> tuple[str, ...]:
     notes = []
     if chosen.gap:
         notes.append(

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sensitivity._common.figures import figure
-from sensitivity.ordering.menus import Menu, Reach, Request
-from sensitivity.ordering.program import Cap, Program, Selection
+from sensitivity.ordering.menus import Breadth, Menu, Request
+from sensitivity.ordering.program import Cap, IntegerProgram, Selection
 from sensitivity.ordering.suppliers import Supplier
 
 BUDGET, STOCK_VALUE = "the budget", "the cap on the stock's value"
@@ -44,18 +44,18 @@ class SharedLimits:
             if amount is not None and not 0 <= amount < np.inf:
                 raise ValueError(f"{name} is {amount:g}, but must be finite, and 0 or more.")
 
-    def reach(self, item: int, count: int) -> Reach:
+    def breadth(self, item: int, count: int) -> Breadth:
         """Say which orders one of `count` items has to value."""
         terms = [x for x in self.suppliers.values() if item in x.items and any(x[1:])]
         stored = any(item in x.per_unit for x in self.warehouses.values())
         if not (terms or stored or self.budget is not None or self.stock_value is not None):
-            return Reach()
+            return Breadth()
         values = [x.least_value for x in terms] or [self.budget or 0.0]
-        return Reach(int(np.clip(_OPTIONS // count, _FEWEST, _MOST)), bool(terms), tuple(values))
+        return Breadth(int(np.clip(_OPTIONS // count, _FEWEST, _MOST)), bool(terms), tuple(values))
 
     def program(
         self, requests: Sequence[Request], menus: Mapping[int, Menu], time_limit: float
-    ) -> Program:
+    ) -> IntegerProgram:
         """Return the program of the items that have a menu, or raise if a cap cannot be met."""
         held = {
             i: np.maximum(requests[i].params.stock + x.takes + x.quantities, 0)
@@ -84,7 +84,7 @@ class SharedLimits:
             for name, x in self.suppliers.items()
             if any(x[1:])
         }
-        return Program(menus, caps, suppliers, time_limit)
+        return IntegerProgram(menus, caps, suppliers, time_limit)
 
 
 def _space_in(warehouse: str) -> str:
@@ -102,7 +102,7 @@ class LimitCost(NamedTuple):
     in_money: bool
 
 
-def limit_costs(program: Program, chosen: Selection) -> Iterator[LimitCost]:
+def limit_costs(program: IntegerProgram, chosen: Selection) -> Iterator[LimitCost]:
     """Choose again without each limit, and with it eased. Items that it does not cover stay."""
 
     def saved(items: Sequence[int], **changes: Any) -> float:

@@ -50,7 +50,7 @@ class Request(NamedTuple):
         return Plan.of(item, self.calendar, found)
 
 
-class Reach(NamedTuple):
+class Breadth(NamedTuple):
     """Which orders to try besides the item's own: about so many `options`, or none.
 
     They are no larger than its own, unless it may be `topped_up`, and then go as far as the largest
@@ -75,10 +75,10 @@ class Menu(NamedTuple):
     cautions: tuple[str, ...]
 
     @classmethod
-    def of(cls, request: Request, reach: Reach, resolution: int) -> "Menu":
+    def of(cls, request: Request, breadth: Breadth, resolution: int) -> "Menu":
         """Plan the item and value its orders, or raise `ValueError`."""
         plan = request.plan(resolution)
-        sizes = np.append(plan.order_now, _others(request, plan, reach))
+        sizes = np.append(plan.order_now, _others(request, plan, breadth))
         excess, takes = np.zeros((2, sizes.size))
         if sizes.size > 1:
             problem = pose(plan.params, plan.calendar)
@@ -90,24 +90,24 @@ class Menu(NamedTuple):
         return cls(quantities, values, excess, takes, tuple(cautions))
 
 
-def _others(request: Request, plan: Plan, reach: Reach) -> Float[np.ndarray, " option"]:
+def _others(request: Request, plan: Plan, breadth: Breadth) -> Float[np.ndarray, " option"]:
     """Return orders that meet the item's terms: every lot if they are few, or evenly spaced."""
     p, own = pose(plan.params, plan.calendar).params, float(plan.order_now)
-    if not reach.options or not (own or reach.topped_up):
+    if not breadth.options or not (own or breadth.topped_up):
         return np.zeros(0)
     terms, discounts = Terms.of(p), (plan.calendar.breaks or np.zeros((2, 0)))[1]
-    worth = np.outer(reach.values, 1 / (p.y_bar * (1 - np.append(0.0, discounts)))).ravel()
+    worth = np.outer(breadth.values, 1 / (p.y_bar * (1 - np.append(0.0, discounts)))).ravel()
     ends = [0.0, own]
-    if reach.topped_up:
+    if breadth.topped_up:
         usual = np.fmax(plan.S - min(plan.s, p.stock), max(own, float(terms.least)))
         ends += [_MOST_TOP_UP * usual, max(_MOST_TOP_UP * usual, worth.max(initial=0) + terms.lot)]
-    even = np.interp(np.linspace(0, len(ends) - 1, reach.options), range(len(ends)), ends)
-    if terms.lot and ends[-1] < reach.options * terms.lot:
+    even = np.interp(np.linspace(0, len(ends) - 1, breadth.options), range(len(ends)), ends)
+    if terms.lot and ends[-1] < breadth.options * terms.lot:
         even = np.arange(0, ends[-1] + terms.lot, terms.lot)
     jumps = np.zeros(0) if plan.jumps is None else np.asarray(plan.jumps)
     # A larger order may have the lower value, at a break.
     exact = np.append(worth[worth <= ends[-1]], jumps[jumps <= _MOST_TOP_UP * ends[-1]])
-    wanted = np.append(even, exact[: reach.options])
+    wanted = np.append(even, exact[: breadth.options])
     sizes = terms.nearest(wanted[wanted > 0], np.float64(max(plan.full - p.stock, 0)))
     sizes = np.unique(np.append(0.0, sizes))
     return sizes[~np.isclose(sizes, own, rtol=1e-12, atol=0)]

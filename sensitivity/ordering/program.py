@@ -46,7 +46,7 @@ class Selection(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Program:
+class IntegerProgram:
     """The menus by the items' places, and the caps and the suppliers by their names."""
 
     menus: Mapping[int, Menu]

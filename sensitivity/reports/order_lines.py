@@ -109,7 +109,7 @@ class OrderLine:
         }
 
 
-class Comparison(NamedTuple):
+class SinceLast(NamedTuple):
     """An earlier list's day, the orders that moved since, and the keys that are new or gone."""
 
     day: str
@@ -121,7 +121,7 @@ class Comparison(NamedTuple):
     @classmethod
     def of(
         cls, lines: Sequence[OrderLine], keys: Sequence[str], last: LastList, resolution: int
-    ) -> "Comparison":
+    ) -> "SinceLast":
         """Compare the `lines` with the `last` list. The `keys` are those of all the table's rows.
 
         An item is not compared if either list could not plan it, or its units have changed.

@@ -12,7 +12,7 @@ from sensitivity._common.formatting import counted
 from sensitivity.files.supply.last_list import KIND, VERSION
 from sensitivity.market.shortfalls import Shortfall
 from sensitivity.ordering.result import OrderList
-from sensitivity.reports.order_lines import Comparison, Identity, OrderLine
+from sensitivity.reports.order_lines import Identity, OrderLine, SinceLast
 from spotinv_jax._core.display import Section
 
 _NO_SUPPLIER = "No supplier named"
@@ -47,7 +47,7 @@ class OrderReport:
     found: OrderList
     lines: Sequence[OrderLine]
     not_planned: Sequence[tuple[Identity, str]]
-    comparison: Comparison | None
+    comparison: SinceLast | None
     notes: Sequence[str]
 
     @functools.cached_property

@@ -1,5 +1,6 @@
 """The engine behind a `Calendar`: its domain, its statuses, and derivatives by the adjoint."""
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -127,7 +128,7 @@ def _hoards_without_end(theta: DatedTheta) -> Bool[Array, ""]:
     return unlimited & (gain_from_hoarding(theta).max() > ROUNDING * theta.params.y_bar)
 
 
-def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
+def _search(theta: DatedTheta, levels: int, nodes: int, lattices: int = 2) -> Search:
     theta, grain, prices = with_finite_store(theta), Grain.of(theta), price_nodes(theta, nodes)
     valid = _calendar_is_valid(theta) & ~_hoards_without_end(theta)
     for fault in faults.in_numbers(theta, prices):
@@ -145,7 +146,8 @@ def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
         jnp.array([1, _WIDER_STEP]), jnp.stack([prices, _WIDER_NODES * prices])
     )
     # The error at a contract's price has opposite signs on the two sides of a node.
-    return Search(both._replace(side=jnp.array([1.0, -1.0])), status, passes)
+    both = both._replace(side=jnp.array([1.0, -1.0]))
+    return Search(jax.tree.map(lambda pair: pair[:lattices], both), status, passes)
 
 
 def _diagnose(theta: DatedTheta, nodes: int) -> str:
@@ -236,7 +238,7 @@ def dated_engine(
     constraints += [] if layout.is_plain else [_LEAD_TIMES_AGREE]
     constraints += [_CONTRACT_AGREES] if layout.contract else []
     own = () if built_in else (parts, kind, own_fields)
-    return Engine(
+    engine = Engine(
         key=f"dated {tuple(layout)}" if built_in else None,
         fields=fields,
         kind=kind,
@@ -258,3 +260,9 @@ def dated_engine(
         memory=memory,
         difference_step=0.05,
     )
+    on_one_lattice = dataclasses.replace(
+        engine,
+        key=engine.key and f"{engine.key} on one lattice",
+        search=lambda theta, resolution: _search(theta, *counts(resolution), lattices=1),
+    )
+    return dataclasses.replace(engine, without_errors=on_one_lattice)

@@ -11,6 +11,7 @@ from sensitivity.cli import main
 
 NAME = "<script>alert(1)</script>" + "x" * 80
 UNIT = r"$\bad$</svg><img src=x>"
+PLAIN, SUPPLIED = ("item.html", "table.html", "gas.html"), ("resin.html", "orders.html")
 
 
 @pytest.fixture(scope="module")
@@ -37,16 +38,34 @@ def pages(tmp_path_factory):
         folder / "gas.html",
     )
     assert main([str(word) for word in words]) == 0
-    (folder / "resin.toml").write_text(
-        (EXAMPLES / "resin.toml").read_text().replace("PP resin", NAME)
-    )
-    assert main(["report", str(folder / "resin.toml"), "-o", str(folder / "resin.html")]) == 0
     return folder
 
 
-@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html", "resin.html"])
-def test_a_page_escapes_the_users_text_and_links_to_nothing(pages, name):
-    html = (pages / name).read_text("utf-8")
+@pytest.fixture(scope="module")
+def supplied_pages(tmp_path_factory):
+    """Pages whose plans have programs of their own, which keeps them out of the quick tier."""
+    folder, week = tmp_path_factory.mktemp("supplied"), EXAMPLES / "week"
+    resin, stock = folder / "resin.toml", folder / "stock.csv"
+    resin.write_text((EXAMPLES / "resin.toml").read_text().replace("PP resin", NAME))
+    stock.write_text((week / "stock.csv").read_text().replace("Sugar", NAME))
+    listed = "orders", stock, "--usage", week / "usage.csv", "--alpha=8%", "--as-of=2027-01-04"
+    listed += "--budget=22000", "--suppliers", week / "suppliers.csv"
+    for name, words in (("resin.html", ("report", resin)), ("orders.html", listed)):
+        assert main([*map(str, words), "-o", str(folder / name)]) == 0
+    return folder
+
+
+@pytest.fixture
+def path(request):
+    fixture = "supplied_pages" if request.param in SUPPLIED else "pages"
+    return request.getfixturevalue(fixture) / request.param
+
+
+@pytest.mark.parametrize(
+    "path", [*PLAIN, *(pytest.param(x, marks=pytest.mark.slow) for x in SUPPLIED)], indirect=True
+)
+def test_a_page_escapes_the_users_text_and_links_to_nothing(path):
+    html = path.read_text("utf-8")
     assert "&lt;script&gt;alert(1)" in html
     assert not re.search(r"<script|<img|https?:", html)
 
@@ -63,15 +82,30 @@ def test_the_decision_comes_first_and_so_do_the_items_to_order(pages):
         "Futures to trade",
     )
     assert sorted(order, key=(pages / "gas.html").read_text("utf-8").index) == list(order)
-    order = "on the contract", "The contract", "breaks even", "<svg", "The coming twelve months"
-    assert sorted(order, key=(pages / "resin.html").read_text("utf-8").index) == list(order)
     order = "Order 1 of 4 items today", "00103", "00101", "Not solved", "Missing y_bar"
     assert sorted(order, key=table.index) == list(order)
 
 
+@pytest.mark.slow
+def test_the_contract_comes_before_the_months_and_what_to_expedite_before_the_orders(
+    supplied_pages,
+):
+    for name, order in {
+        "resin.html": [
+            "on the contract",
+            "The contract",
+            "breaks even",
+            "<svg",
+            "The coming twelve",
+        ],
+        "orders.html": ["Order 4 of 8", "Expedite", "Northmill", "Total", "Shared limits"],
+    }.items():
+        assert sorted(order, key=(supplied_pages / name).read_text("utf-8").index) == order
+
+
 @pytest.mark.browser
-@pytest.mark.parametrize("name", ["item.html", "table.html", "gas.html", "resin.html"])
-def test_a_page_in_a_browser(pages, name):
+@pytest.mark.parametrize("path", [*PLAIN, *SUPPLIED], indirect=True)
+def test_a_page_in_a_browser(path):
     from playwright.sync_api import sync_playwright
 
     chromium = os.environ.get("CHROMIUM") or shutil.which("chromium")
@@ -81,7 +115,7 @@ def test_a_page_in_a_browser(pages, name):
         page, events, url = (
             browser.new_page(viewport={"width": 375, "height": 700}),
             [],
-            (pages / name).as_uri(),
+            path.as_uri(),
         )
         for kind in ("console", "pageerror", "dialog"):
             page.on(kind, lambda event: events.append(str(event)))
