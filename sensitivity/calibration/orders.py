@@ -151,7 +151,7 @@ def calibrate_orders(
     problem = problem.varying(names).replace(
         y_bar=log["y_bar"].median(), stock=log["stock"].median()
     )
-    search = _Descent(problem, names)
+    search = _OrderSearch(problem, names)
     alternatives = Alternatives.of(log, Plan.of(problem.params, calendar, problem.solve()))
     converged = search.run(alternatives)
     # The first lattice was chosen for the start, which may have been far off.
@@ -191,7 +191,7 @@ def calibrate_orders(
     )
 
 
-class _Descent:
+class _OrderSearch:
     """Solves, takes the costs to be linear in the fields, fits those, and solves again.
 
     A field that must not be negative moves in its logarithm, and any other in typical changes.

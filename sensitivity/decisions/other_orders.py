@@ -6,7 +6,7 @@ import numpy as np
 
 from sensitivity._common.figures import Labels
 from spotinv_jax import Plan
-from spotinv_jax.extend import Terms
+from spotinv_jax.extend import Terms, pose
 
 # Without lots, the neighbours of an order differ from it by this share.
 _STEP = 0.2
@@ -25,9 +25,9 @@ def other_orders(plan: Plan) -> list[OtherOrder]:
 
     Their kinds are ``more``, ``less``, ``wait``, and ``instead``.
     """
-    p, best = plan.params.filled(), float(plan.order_now)
+    p, best = pose(plan.params, plan.calendar).params, float(plan.order_now)
     if best:
-        step = p.pack_size or _STEP * best
+        step = float(p.pack_size) or _STEP * best
         sizes = {"more": best + step, "less": best - step, "wait": 0.0}
         rival = plan.rival_level - p.stock - plan.take_now
         if plan.close_call and min(abs(rival - x) for x in (best, *sizes.values())) > step / 2:

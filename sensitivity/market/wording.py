@@ -38,7 +38,14 @@ def _totals(result: "Backtest", labels: Labels) -> Section:
             "in "
             f"{saving.ahead} of {counted(saving.years, 'year')}. That {saving.verdict}."
         )
-    served = result.fill_rate["optimal"]
+    served, saved = result.fill_rate["optimal"], result.saved_by_year(rival).sum()
+    of_shortage = result.breakdown[rival]["shortage"] - result.breakdown["optimal"]["shortage"]
+    if rival == "actual" and of_shortage > saved / 2 > 0:
+        lines.append(
+            f"Shortages make {labels.money(of_shortage, digits=3)} of the difference: in this test, "
+            f"your purchases met {percent(result.fill_rate[rival])} of demand. If you were not "
+            "really that short, the usage or the opening stock is wrong, and so is the saving."
+        )
     if result.service_level and round(served, 3) < round(result.service_level, 3):
         lines.append(
             f"It met {percent(served)} of demand from the shelf, which is below the "

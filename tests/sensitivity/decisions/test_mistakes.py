@@ -9,6 +9,7 @@ import pytest
 from common import EXAMPLES, METAL, solved
 
 from sensitivity import break_even, decide, regret
+from sensitivity.decisions.other_orders import other_orders
 from spotinv_jax import (
     PAPER_EXAMPLE,
     Calendar,
@@ -157,6 +158,14 @@ def test_an_order_that_is_not_allowed_has_an_infinite_excess():
     found = plan(PLANNED.replace(pack_size=10.0, min_order=30.0, capacity=150.0), WEEKLY)
     assert np.isinf(found.excess([-10, 20, 35, 300, np.inf])).all()
     assert np.isfinite(found.excess([[0, 30], [40, 150]])).all()
+
+
+@pytest.mark.parametrize(
+    ("stock", "kinds"), [(40.0, {"more", "less", "wait"}), (80.0, {"instead"})]
+)
+def test_the_orders_beside_the_best_cost_more(stock, kinds):
+    others = other_orders(solved(PLANNED.replace(stock=stock), WEEKLY))
+    assert kinds <= {x.kind for x in others} and all(x.excess > 0 for x in others)
 
 
 def test_the_report_says_what_another_order_and_a_wrong_input_cost(spotinv):

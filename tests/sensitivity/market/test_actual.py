@@ -44,6 +44,8 @@ def test_the_log_is_costed_as_by_hand_and_leads_the_report(tested, tmp_path):
     )
     first = " ".join(tested(*words)[1].split()).partition("It was ahead")[0]
     assert "against your own purchases" in first
+    short = " ".join(tested(*words, "--lead-time=0.05", "--demand-sd=1")[1].split())
+    assert "Shortages make" in short and "Shortages make" not in tested(*words)[1]
 
 
 @slow
