@@ -33,6 +33,7 @@ nav:
   - Start: readme.md
   - For buyers:
       - tutorial.md
+      - orders.md
       - items.md
       - usage.md
       - reading.md
@@ -48,6 +49,8 @@ nav:
       - own-model.md
       - sweeps.md
       - studies.md
+      - mistakes.md
+      - emulators.md
       - calibration.md
       - api.md
       - reference.md

@@ -9,13 +9,12 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from timing import ROOT, run_parts, seconds, show, side_by_side, sized
+from timing import ROOT, SMOKE, run_parts, seconds, show, side_by_side, sized
 
 from sensitivity import batch, calibrate_orders, emulate, sweep
 from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import PAPER_EXAMPLE, Calendar, Params, Plan, plan
 
-RANGES = {"mu": (0.0, 0.015), "sigma": (0.06, 0.16), "y_bar": (2.0, 3.5), "alpha": (0.018, 0.022)}
 BUYER = Params(
     mu=0.0, sigma=0.25, y_bar=8000.0, alpha=0.08, demand_rate=1000.0, demand_sd=60.0,
     holding_cost=200.0, shortage_cost=4000.0, fixed_cost=500.0, lead_time=0.04, stock=60.0,
@@ -25,16 +24,32 @@ FITTED = ("fixed_cost", "shortage_cost")
 
 
 def emulator() -> None:
-    """The paper's example over four ranges. Each point has its four gradients."""
-    ranges = sized(RANGES, {"y_bar": RANGES["y_bar"]})
-    build, wrt = partial(emulate, PAPER_EXAMPLE, progress=False, **ranges), list(ranges)
+    """Two basic items, each over four ranges. Each point has its four gradients."""
+    metal = BUYER.replace(demand_sd=None, lead_time=None)
+    far = {
+        "y_bar": (6000, 10_000),
+        "mu": (-0.02, 0.06),
+        "sigma": (0.15, 0.35),
+        "alpha": (0.07, 0.1),
+    }
+    near = {"y_bar": (2, 3.5), "mu": (0, 0.015), "sigma": (0.06, 0.16), "alpha": (0.018, 0.022)}
+    print(" the metal, far below its ceiling")
+    time_emulator(metal, sized(far, {"y_bar": far["y_bar"]}))
+    if not SMOKE:
+        print(" the paper's example, with one corner near its ceiling")
+        time_emulator(PAPER_EXAMPLE, near)
+
+
+def time_emulator(item: Params, ranges: dict) -> None:
+    """Time building it, a point of it beside one of `batch`, and a sweep."""
+    build, wrt = partial(emulate, item, progress=False, **ranges), list(ranges)
     cold, warm, quick = seconds(build), seconds(build), build()
     print(f"  building: {quick.solves} solves, {warm:.1f} s, or {cold:.1f} s with compiling")
     rng, few, many = np.random.default_rng(1), sized(2000, 8), sized(200_000, 8)
     points = {name: rng.uniform(*ends, many) for name, ends in ranges.items()}
 
     def solve(model: object, count: int) -> object:
-        rows = PAPER_EXAMPLE.replace(**{name: x[:count] for name, x in points.items()})
+        rows = item.replace(**{name: x[:count] for name, x in points.items()})
         return batch(rows, model, wrt, progress=False)
 
     exact, fast = side_by_side(partial(solve, "optimal", few), partial(solve, quick, many))
@@ -42,10 +57,11 @@ def emulator() -> None:
     show("emulator", fast, many, f"{exact.run / few / (fast.run / many):.0f} times as fast")
     a, b = solve("optimal", few), solve(quick, few)
     miss = np.max(np.abs([a.s - b.s, a.S - b.S]) / a.order_quantity)
-    print(f"  largest miss on those: {miss:.1e} of an order; it states {quick.error['S']:.1e}")
+    stated = max(quick.error["s"], quick.error["S"])
+    print(f"  largest miss on those: {miss:.1e} of an order; it states {stated:.1e}")
     counts = sized((40, 25, 40, 25), (9,))
     axes = {n: np.linspace(*x, count) for (n, x), count in zip(ranges.items(), counts, strict=True)}
-    whole = seconds(lambda: sweep(PAPER_EXAMPLE, build(), wrt, progress=False, **axes))
+    whole = seconds(lambda: sweep(item, build(), wrt, progress=False, **axes))
     print(f"  {np.prod(counts):,} points, with building and compiling the emulator: {whole:.1f} s")
 
 

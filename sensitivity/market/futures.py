@@ -19,7 +19,7 @@ from spotinv_jax.extend import Numeric
 
 # A contract that is known only by its month may stop trading this many days before that begins.
 # Crude oil does so at about the 20th of the month before.
-EXPIRES_EARLY = 14
+_EXPIRES_EARLY = 14
 # A curve that ends before this share of the year cannot fix the year's spend.
 _LONG_ENOUGH = 0.9
 
@@ -54,7 +54,7 @@ class Futures:
         times, labels = quoted.maturities / dated.year, list(map(str, quoted.names))
         days = [datetime.date.fromisoformat(str(day_at(dated.day, time))) for time in times]
         names = list(map(_name, days, labels))
-        early = np.array([EXPIRES_EARLY * YEARS["day"] * (day.day == 1) for day in days])
+        early = np.array([_EXPIRES_EARLY * YEARS["day"] * (day.day == 1) for day in days])
         live = times - early >= dated.calendar.period / dated.year - YEARS["hour"]
         held = np.zeros(len(days))
         for month, count in dealing.held.items():

@@ -42,7 +42,7 @@ def _totals(result: "Backtest", labels: Labels) -> Section:
     of_shortage = result.breakdown[rival]["shortage"] - result.breakdown["optimal"]["shortage"]
     if rival == "actual" and of_shortage > saved / 2 > 0:
         lines.append(
-            f"Shortages make {labels.money(of_shortage, digits=3)} of the difference: in this test, "
+            f"Shortages make {labels.money(of_shortage, digits=3)} of the difference: here, "
             f"your purchases met {percent(result.fill_rate[rival])} of demand. If you were not "
             "really that short, the usage or the opening stock is wrong, and so is the saving."
         )

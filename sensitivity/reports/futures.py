@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sensitivity._common.figures import figure
-from sensitivity.market.futures import EXPIRES_EARLY
 from spotinv_jax._core.display import Section
 
 if TYPE_CHECKING:
@@ -86,7 +85,7 @@ def futures_section(report: "PlanReport") -> Section:
     if expiring := [x for x, live in zip(futures.names, futures.live, strict=True) if not live]:
         notes.append(
             f"No position is kept in {' or '.join(expiring)}, which may expire before the next "
-            f"review. A month's contract is taken to do so {EXPIRES_EARLY} days before the month."
+            "review."
         )
     if any(day.day != 1 for day in futures.days):
         notes.append(

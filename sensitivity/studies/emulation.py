@@ -121,7 +121,8 @@ def emulate(
     x = np.column_stack([axis.value(each) for axis, each in zip(axes.values(), u.T, strict=True)])
     notes, worst = failure_notes(names, x, known.status), np.nan_to_num(misses[..., 0]).max(axis=1)
     if worst.max() > tolerance:
-        where = places(names, x[-len(more) :], worst >= np.quantile(worst, 1 - _WORST))
+        marked = worst >= max(np.quantile(worst, 1 - _WORST), tolerance)
+        where = places(names, x[-len(more) :], marked)
         notes.append(
             f"After {len(u):,} solves, the emulator misses by up to {worst.max():.1e}, and not by "
             f"{tolerance:g}; at half of the points, by under {np.median(worst):.1e}. It is worst "

@@ -80,20 +80,38 @@ class Series(NamedTuple):
         return [sums[0] * order, (sums[0] + 1) * order, order, cost]
 
     def at(self, standard: Sequence[Scalar]) -> list[Scalar]:
-        """Return the outputs at one point."""
-        terms = jnp.ones(len(self.powers))
-        for x, powers in zip(standard, self.powers.T, strict=True):
-            table = [jnp.ones_like(x), x]
-            while len(table) <= powers.max():
-                table.append(2 * x * table[-1] - table[-2])
-            terms *= jnp.stack(table)[powers]
-        return self.outputs(terms @ self.coefficients, jnp)
+        """Return the outputs at one point.
+
+        Each term is a product of one in the first axes and one in the rest. There are few of
+        either, so the sum is taken as a product with a small matrix, which is faster.
+        """
+        half = len(standard) // 2
+        (left, rows), (right, columns) = (
+            np.unique(x, axis=0, return_inverse=True) for x in np.hsplit(self.powers, [half])
+        )
+        matrix = np.zeros((len(left), len(right), 3))
+        matrix[rows.ravel(), columns.ravel()] = self.coefficients
+        by_right = jnp.tensordot(_products(standard[:half], left), matrix, 1)
+        return self.outputs(jnp.sum(_products(standard[half:], right)[:, None] * by_right, 0), jnp)
 
     def with_slopes(self, axes: Sequence[Axis], u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the outputs at the quantiles `u`, and by a complex step their slopes in ξ."""
         sums, *slopes = ((x @ self.coefficients).T for x in basis(axes, u, self.powers, True))
         moved = np.array([self.outputs(sums + 1e-30j * slope, np) for slope in slopes])
         return moved[0].real.T, moved.imag.T / 1e-30
+
+
+def _products(
+    standard: Sequence[Scalar], powers: Float[np.ndarray, "term axis"]
+) -> Float[Numeric, " term"]:
+    """Return the products of Chebyshev's polynomials of those degrees, at one point."""
+    terms = jnp.ones(len(powers))
+    for x, degrees in zip(standard, powers.T, strict=True):
+        table = [jnp.ones_like(x), x]
+        while len(table) <= degrees.max():
+            table.append(2 * x * table[-1] - table[-2])
+        terms *= jnp.stack(table) @ np.eye(len(table))[:, degrees]
+    return terms
 
 
 @jax.custom_jvp

@@ -7,7 +7,7 @@ import json
 import openpyxl
 import pandas as pd
 import pytest
-from common import EXAMPLES, strict_json
+from common import DATA, EXAMPLES, strict_json
 
 from sensitivity.cli import main
 
@@ -109,6 +109,14 @@ def test_each_change_goes_to_its_cause(written, orders):
     assert moved == {"F-100": ["stock"], "D-300": ["price"], "S-200": ["demand"], "F-110": ["rest"]}
     assert all(x["now"] - x["before"] == sum(x[n] for n in causes) for x in changes["moved"])
     assert [changes[x] for x in ("new", "gone", "not_compared")] == [["X-1"], ["P-400"], ["S-210"]]
+
+
+@slow
+def test_a_stored_list_of_version_1_is_read(orders):
+    changes = orders(stock(), "--since", DATA / "orders-1.json")["changes"]
+    assert not (changes["new"] or changes["gone"] or changes["not_compared"])
+    # It was made from the same table under a budget, so only the rest can have moved.
+    assert changes["moved"] and all(x["rest"] == x["now"] - x["before"] for x in changes["moved"])
 
 
 @pytest.mark.parametrize(
