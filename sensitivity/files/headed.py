@@ -117,7 +117,7 @@ def amounts_in(
     for row, cell in body[column].items():
         if isinstance(cell, Uncomputed):
             raise ValueError(f"In row {row}: for {header}, {cell.problem}")
-        if is_missing(cell):
+        if is_missing(cell) and not cell.startswith("#"):  # a formula's error is no empty cell
             continue
         try:
             if not 0 <= (value := parse_number(digits.at[row, column], mark)) < math.inf:

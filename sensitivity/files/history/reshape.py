@@ -149,6 +149,8 @@ def _dates_across(table: Table) -> pd.DataFrame | None:
             turned = table.cells.iloc[place:].T
             if in_step and not dated.loc[row].any():
                 turned[row] = turned[row].map(lambda cell: _year(cell) or cell).astype(object)
+            elif dated.loc[row].iloc[0]:  # any names stand after the dates, and must head them
+                turned = turned.iloc[np.argsort(_dated(turned[row]).to_numpy(bool), kind="stable")]
             table.notes.append("The dates run across, so columns are read as rows.")
             return turned
     return None

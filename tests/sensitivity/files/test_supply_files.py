@@ -176,3 +176,9 @@ def test_future_usage_points_to_the_forecast(saved, spotinv):
     path = saved("Month,Quantity\n" + "".join(f"2099-{m:02},{m}\n" for m in range(1, 9)))
     for more in ((), ("--as-of", "2027-01-01")):
         assert "--forecast" in "".join(spotinv("read", "usage", path, *more)[1:])
+
+
+def test_codes_may_stand_after_dates_that_run_across(spotinv, tmp_path):
+    (tmp_path / "forecast.csv").write_text("2027-01,2027-02,2027-03,Item\n1,2,3,A\n20,30,40,B\n")
+    out = spotinv("read", "forecast", tmp_path / "forecast.csv", "--json")[1]
+    assert json.loads(out)["totals"] == {"A": 6, "B": 90}
