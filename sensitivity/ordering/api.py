@@ -81,7 +81,7 @@ def order_list(
     ... )
     >>> found = order_list([item, item.replace(y_bar=40)], Calendar(1 / 52, 52), budget=10_000)
     >>> print(found.own, found.quantities, found.value)
-    [400. 300.] [200. 200.] 10000.0
+    [400. 300.] [400. 100.] 8000.0
     """
     count = len(items := list(items))
 

@@ -1,5 +1,7 @@
 """Breaks, open orders and forecasts as buyers write them. Nothing here is solved."""
 
+import json
+
 import numpy as np
 import pytest
 
