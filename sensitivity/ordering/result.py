@@ -54,10 +54,16 @@ class OrderList(Displayed):
         """Return what each limit costs, as a table."""
         if not self.limits:
             return Section("")
+
+        def amount(value: float, in_money: bool) -> str:
+            if in_money:
+                return labels.with_currency(f"{value:,.2f}".removesuffix(".00"))
+            return figure(value, digits=6)
+
         rows = [
             [
                 x.name,
-                *((labels.money if x.in_money else figure)(y, digits=6) for y in x[1:3]),
+                *(amount(y, x.in_money) for y in x[1:3]),
                 *(labels.money(y, digits=2) if y else "-" for y in (x.cost, x.saved_if_eased)),
             ]
             for x in self.limits
