@@ -6,15 +6,16 @@ import functools
 import gc
 import operator
 import re
+import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from os import environ
-from typing import Any, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 from jax.sharding import Mesh
 
-from spotinv_jax._core import lazy
+from spotinv_jax._core import lazy, memory_maps
 from spotinv_jax._core.sharding import on_each_device
 from spotinv_jax.precision import is_traced
 
@@ -112,6 +113,9 @@ class Program(Generic[T]):
     compiled with XLA's defaults whatever the `effort`.
     """
 
+    _every: ClassVar[weakref.WeakSet["Program"]] = weakref.WeakSet()
+    _maps_kept: ClassVar[int] = 0
+
     def __init__(
         self,
         function: Callable[..., T],
@@ -126,6 +130,20 @@ class Program(Generic[T]):
         self._name = f"{function.__module__}.{function.__qualname__}({effort} {barriers}){versions}"
         self._plain = jax.jit(function, static_argnums=static_argnums)
         self._loaded: dict[tuple, Callable[..., T]] = {}
+        Program._every.add(self)
+
+    @staticmethod
+    def make_room() -> None:
+        """Release all compiled code if it has nearly used up the process's memory maps.
+
+        A program that is needed again is then loaded or compiled again.
+        """
+        if memory_maps.running_out(Program._maps_kept):
+            for program in list(Program._every):
+                program._loaded.clear()
+            jax.clear_caches()
+            gc.collect()
+            Program._maps_kept = memory_maps.in_use()
 
     @functools.cached_property
     def _with_options(self) -> Any:
@@ -154,15 +172,16 @@ class Program(Generic[T]):
             if meanwhile is None:
                 return lowered.compile()
             with ThreadPoolExecutor(1) as pool:
-                program = pool.submit(jax.enable_x64(jax.enable_x64.value)(lowered.compile))
+                future = pool.submit(jax.enable_x64(jax.enable_x64.value)(lowered.compile))
                 meanwhile(lowered.out_info)
-                return program.result()
+                return future.result()
 
-        if key not in self._loaded:
+        if (program := self._loaded.get(key)) is None:
+            self.make_room()
             is_closure = "<locals>" in self._name or "<lambda>" in self._name
             name = None if is_closure or self._holds_users_code(args) else f"{self._name}{key}"
-            self._loaded[key] = lazy.store(name, build) if lazy.store else build()
-        return self._loaded[key]
+            program = self._loaded[key] = lazy.store(name, build) if lazy.store else build()
+        return program
 
     def __call__(self, *args: Any, meanwhile: Meanwhile | None = None) -> T:
         """Run the program.

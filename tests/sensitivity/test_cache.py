@@ -3,6 +3,7 @@
 import io
 import os
 import shutil
+import sys
 import time
 
 import jax
@@ -60,6 +61,7 @@ file.write_text(file.read_text().replace("values.S * units", "2 * values.S * uni
 @pytest.mark.slow
 def test_a_program_from_jaxs_own_cache_does_not_spoil_ours(tmp_path):
     settings = {
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
@@ -83,6 +85,29 @@ def test_settings_that_change_results_and_other_libraries_are_in_the_key(monkeyp
             drawn.append(program(0).tolist())
             assert drawn[-1] == pytest.approx(draw(0).tolist())
     assert drawn[0] != drawn[1] and keys[0] != keys[1] and "optax 1.0" in keys[0]
+
+
+FEW_MAPS = """
+import jax.numpy as jnp
+from spotinv_jax._core import memory_maps
+from spotinv_jax._core.compiling import compiled
+program = compiled(static_argnums=(1,))(lambda x, power: jnp.cumsum(x**power).sum())
+program(jnp.ones(3), 0)
+start = memory_maps.in_use()
+if {limited}:
+    memory_maps.limit = lambda: start + 150
+assert [program(jnp.arange(3.0), n) for n in range(1, 51)] == [2 + 2.0**n for n in range(1, 51)]
+print(memory_maps.in_use() - start)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_programs_are_released_before_the_memory_maps_run_out():
+    settings = NO_JAX_CACHE | {"JAX_ENABLE_X64": "1"}
+    free, limited = (python("-c", FEW_MAPS.format(limited=x), **settings) for x in (False, True))
+    assert free.returncode == limited.returncode == 0, free.stderr + limited.stderr
+    assert int(limited.stdout) < 150 < int(free.stdout)
 
 
 @pytest.mark.parametrize(("module", "said"), [("ipykernel.iostream", True), ("io", False)])
