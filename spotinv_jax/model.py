@@ -165,6 +165,8 @@ class Engine:
         For each field that it takes at one value only, the engine that takes any.
     without_errors
         An engine that gives the same values sooner, since it does not measure their errors.
+    searches_as
+        An engine with the same `search`, whose compiled program this one then shares.
     minimises_cost
         Whether the policy minimises the cost. Only then does scaling each price in
         turn split the cost into ordering, holding, shortage and purchases.
@@ -203,6 +205,7 @@ class Engine:
     ignores: Mapping[str, str] = dataclasses.field(default_factory=dict)
     wider: Mapping[str, "Engine"] = dataclasses.field(default_factory=dict)
     without_errors: "Engine | None" = None
+    searches_as: "Engine | None" = None
     minimises_cost: bool = True
     precision: float
     tolerance: float = 1e-5

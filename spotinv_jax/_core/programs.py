@@ -89,6 +89,7 @@ def search_alone(
     meanwhile: Meanwhile | None = None,
 ) -> Search:
     """Solve one item's equations."""
+    engine = engine.searches_as or engine
     return _search_program(Effort.LIGHT)(vector, engine, resolution, None, meanwhile=meanwhile)
 
 

@@ -128,7 +128,7 @@ def _hoards_without_end(theta: DatedTheta) -> Bool[Array, ""]:
     return unlimited & (gain_from_hoarding(theta).max() > ROUNDING * theta.params.y_bar)
 
 
-def _search(theta: DatedTheta, levels: int, nodes: int, lattices: int = 2) -> Search:
+def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
     theta, grain, prices = with_finite_store(theta), Grain.of(theta), price_nodes(theta, nodes)
     valid = _calendar_is_valid(theta) & ~_hoards_without_end(theta)
     for fault in faults.in_numbers(theta, prices):
@@ -146,8 +146,7 @@ def _search(theta: DatedTheta, levels: int, nodes: int, lattices: int = 2) -> Se
         jnp.array([1, _WIDER_STEP]), jnp.stack([prices, _WIDER_NODES * prices])
     )
     # The error at a contract's price has opposite signs on the two sides of a node.
-    both = both._replace(side=jnp.array([1.0, -1.0]))
-    return Search(jax.tree.map(lambda pair: pair[:lattices], both), status, passes)
+    return Search(both._replace(side=jnp.array([1.0, -1.0])), status, passes)
 
 
 def _diagnose(theta: DatedTheta, nodes: int) -> str:
@@ -199,6 +198,10 @@ def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation
     return Evaluation(
         Values(*values), Values(*terms), beyond, details, status, (order_now, of_order)
     )
+
+
+def _evaluate_on_first(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation:
+    return _evaluate(theta, jax.tree.map(lambda pair: pair[:1], lattices), stock)
 
 
 @functools.cache
@@ -263,6 +266,7 @@ def dated_engine(
     on_one_lattice = dataclasses.replace(
         engine,
         key=engine.key and f"{engine.key} on one lattice",
-        search=lambda theta, resolution: _search(theta, *counts(resolution), lattices=1),
+        evaluate=_evaluate_on_first,
+        searches_as=engine,
     )
-    return dataclasses.replace(engine, without_errors=on_one_lattice)
+    return dataclasses.replace(engine, without_errors=on_one_lattice, searches_as=engine)
