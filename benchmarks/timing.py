@@ -23,8 +23,6 @@ ROOT = Path(__file__).parent.parent
 SMOKE = bool(os.environ.get("BENCHMARK_SMOKE"))
 SCRATCH = tempfile.TemporaryDirectory()
 IMAGES = Path(SCRATCH.name) if SMOKE else ROOT / "docs" / "images"
-if not SMOKE:
-    os.environ.setdefault("SPOTINV_NO_CACHE", "1")  # so that compiling is timed too
 
 
 def sized(full: T, smoke: T) -> T:
@@ -73,6 +71,8 @@ def run_parts(*parts: Callable[[], None]) -> None:
     known = {part.__name__: part for part in parts}
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"Unknown part {unknown.pop()!r}. Choose from {', '.join(known)}.")
+    if not SMOKE:
+        os.environ.setdefault("SPOTINV_NO_CACHE", "1")  # so that compiling is timed too
     print(f"{platform.platform()}, {os.cpu_count()} cores, JAX {jax.__version__}", jax.devices())
     for name in sys.argv[1:] or known:
         print(known[name].__doc__, flush=True)

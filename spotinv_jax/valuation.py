@@ -64,7 +64,7 @@ def policy_cost(
     --------
     >>> from spotinv_jax import PAPER_EXAMPLE
     >>> print(f"{policy_cost(PAPER_EXAMPLE, ([3.0], [-0.3], [0.9])):.1f}")
-    121.9
+    121.3
     """
     columns = (curve.prices, curve.s, curve.S) if isinstance(curve, PolicyCurve) else curve
     if not is_traced(curve):

@@ -1,11 +1,15 @@
+import gc
 import os
 from pathlib import Path
 
-# JAX's cache knows a program by what it computes, so it outlives an edit to any other code. It is
-# set in the environment, before JAX is imported, so that the commands that tests start use it too.
-_KEPT = os.environ.get("SPOTINV_TEST_CACHE") or Path(__file__).parent.parent / ".test_cache"
-os.environ["JAX_COMPILATION_CACHE_DIR"] = str(Path(_KEPT).absolute())
+# Our cache spares tracing too. JAX's knows a program by what it computes, so it outlives an edit to
+# any other code. Both are set in the environment, so that the commands that tests start use them.
+_KEPT = Path(os.environ.get("SPOTINV_TEST_CACHE") or Path(__file__).parent.parent / ".test_cache")
+os.environ["SPOTINV_CACHE_DIR"] = str(_KEPT.absolute() / "spotinv")
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_KEPT.absolute() / "jax")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
+# Tracing leaves millions of objects alive, and the collector would keep walking through them.
+gc.set_threshold(100_000, 20, 100)
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402
@@ -26,11 +30,7 @@ def pytest_sessionfinish(session):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def shared_cache(tmp_path_factory):
-    """Let the workers of one run, and the commands that they start, share traced programs."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
-    os.environ["SPOTINV_CACHE_DIR"] = str(folder)
+def shared_cache():
     enable_cache()
 
 

@@ -74,6 +74,6 @@ def test_the_notebook_runs_and_draws():
     for cell in (cell for cell in cells if cell["cell_type"] == "code"):
         exec("".join(cell["source"]), names)
     assert names["fit"].params.sigma == pytest.approx(0.12, abs=1e-3)
-    assert names["draws"].sigma.mean() == pytest.approx(0.12, abs=3 * names["draws"].sigma.std())
+    assert abs(names["draws"].sigma.mean() - 0.12) < 3 * names["draws"].sigma.std()
     assert len(plt.get_fignums()) == 6
     plt.close("all")

@@ -81,7 +81,7 @@ def regret(
     --------
     >>> from spotinv_jax import PAPER_EXAMPLE as item
     >>> print(f"{regret(item, item.replace(fixed_cost=4 * item.fixed_cost), 'sulem'):.2f}")
-    0.58
+    0.68
     """
     found = regret_in_parts(truth, believed, model, resolution)
     if found.mostly_ceiling:

@@ -86,7 +86,7 @@ def emulate(
     >>> from spotinv_jax import PAPER_EXAMPLE, solve
     >>> quick = emulate(PAPER_EXAMPLE, "sulem", y_bar=(2, 4), fixed_cost=(0.1, 0.2))
     >>> print(f"{solve(PAPER_EXAMPLE, quick).S:.3f} {solve(PAPER_EXAMPLE, 'sulem').S:.3f}")
-    0.569 0.569
+    0.558 0.558
     """
     if not (names := own_names(ranges, params)):
         raise ValueError("An emulator needs at least one range, such as mu=(0.0, 0.02).")

@@ -21,40 +21,47 @@ prices = np.linspace(2, 4, 4)
 alone = lambda prices: np.array([function(y) for y in prices])  # unsharded, and one at a time
 expected, slope = alone(prices), (alone(prices + 1e-6) - alone(prices - 1e-6)) / 2e-6
 assert np.ptp(expected) > 0
-for kind in (AxisType.Explicit, AxisType.Auto):
-    mesh = jax.make_mesh((2,), ("x",), (kind,))
+for case in sys.argv[3:]:
+    kind, name, *gradient = case.split()
+    mesh = jax.make_mesh((2,), ("x",), (getattr(AxisType, kind),))
     split = {"mesh": mesh, "in_specs": P("x"), "out_specs": P("x")}
-    ways = {
-        "jit": function,
-        "vmap": jax.vmap(function),
-        "shard_map": jax.shard_map(function, **split),
-    }
+    # As the manual says, a plan's gradient needs check_vma=False.
+    split["check_vma"] = not (gradient and sys.argv[1] == "dated")
+    way = {"vmap": jax.vmap(function), "shard_map": jax.shard_map(function, **split)}.get(name)
+    way = way or function
     with jax.set_mesh(mesh):
         sharded = jax.device_put(prices, P("x"))
-        np.testing.assert_allclose(function(sharded), expected, rtol=1e-7)
-        for name, way in ways.items():
-            np.testing.assert_allclose(jax.jit(way)(sharded), expected, rtol=1e-7)
-            if sys.argv[2] == "all" or (name, kind) == ("shard_map", AxisType.Explicit):
-                if sys.argv[1] == "dated":  # as the manual says, a plan's gradient needs this
-                    way = jax.shard_map(function, **split, check_vma=False)
-                found = jax.jit(jax.grad(lambda y: way(y).sum()))(sharded)
-                np.testing.assert_allclose(found, slope, rtol=float(sys.argv[3]))
-            print(name)
+        if gradient:
+            total = lambda y: ((found := way(y)).sum(), found)
+            derivative, found = jax.jit(jax.grad(total, has_aux=True))(sharded)
+            np.testing.assert_allclose(derivative, slope, rtol=float(sys.argv[2]))
+        else:
+            found = (way if name == "eager" else jax.jit(way))(sharded)
+        np.testing.assert_allclose(found, expected, rtol=1e-7)
+    print(case)
 """
+EVERY_WAY = [
+    f"{kind} {way}"
+    for kind in ("Explicit", "Auto")
+    for way in ("eager", "jit grad", "vmap grad", "shard_map grad")
+]
 
 
-# A gradient through a grid takes half a minute to compile, so those engines have just one. Their
+# A way through a grid takes up to half a minute to compile, so those engines have only some. Their
 # price nodes stay put in a derivative and move in a difference, so the two agree less closely.
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("function", "gradients", "tolerance"),
+    ("function", "tolerance", "ways"),
     [
-        ("sulem", "all", 1e-5),
-        ("others", "all", 1e-5),
-        ("general", "one", 1e-2),
-        ("dated", "one", 1e-2),
+        ("sulem", 1e-5, EVERY_WAY),
+        ("others", 1e-5, EVERY_WAY),
+        ("general", 1e-2, ["Explicit vmap", "Auto vmap", "Explicit shard_map grad"]),
+        ("dated", 1e-2, ["Explicit vmap", "Auto shard_map", "Explicit shard_map grad"]),
     ],
+    ids=["sulem", "others", "general", "dated"],
 )
-def test_sharded_inputs_work_under_jit_vmap_and_shard_map(function, gradients, tolerance):
-    finished = python("-c", SCRIPT, function, gradients, tolerance)
-    assert finished.stdout.split() == 2 * ["jit", "vmap", "shard_map"], finished.stderr[-2000:]
+def test_sharded_inputs_work_under_jit_vmap_and_shard_map(function, tolerance, ways):
+    # Sharding is settled before code is generated, so the code need not be good.
+    flags = "--xla_backend_optimization_level=0"
+    finished = python("-c", SCRIPT, function, tolerance, *ways, XLA_FLAGS=flags)
+    assert finished.stdout.splitlines() == ways, finished.stderr[-2000:]

@@ -238,20 +238,15 @@ item = PAPER_EXAMPLE.replace(**eval(sys.argv[1]))
 program = jax.jit(jax.vmap(jax.value_and_grad(lambda y: solve(item.replace(y_bar=y)).cost)))
 text = jax.export.export(program, platforms=["cuda"])(np.ones(300)).mlir_module()
 print(sorted(set(re.findall(r"custom_call @\\w+|xla_cpu", text))), "stablehlo.while" in text)
-if sys.argv[2:]:
-    print(*map(float, np.ravel(program(np.array([3.0])))))
+print(*map(float, np.ravel(program(np.array([3.0])))))
 """
 
 
-@pytest.mark.parametrize("fields", ["{}", "dict(lead_time=1.0)"], ids=["basic", "general"])
-def test_the_accelerator_path_lowers_for_cuda_without_library_calls(fields):
-    finished = python("-c", ACCELERATOR, fields)
-    assert finished.stdout == "[] True\n", finished.stderr
-
-
 @pytest.mark.parametrize("fields", [{}, {"lead_time": 1.0}], ids=["basic", "general"])
-def test_the_accelerator_path_gives_the_same_numbers_on_a_cpu(fields):
-    found = python("-c", ACCELERATOR, fields, "run").stdout.split()[2:]
+def test_the_accelerator_path_lowers_for_cuda_and_gives_the_same_numbers_on_a_cpu(fields):
+    finished = python("-c", ACCELERATOR, fields)
+    assert finished.stdout.startswith("[] True\n"), finished.stderr  # with no library calls
+    found = finished.stdout.split()[2:]
     g = gradients(PAPER_EXAMPLE.replace(**fields))
     expected = g.solution.cost, g.jacobian["cost"]["y_bar"]
     assert tuple(map(float, found)) == pytest.approx(expected, rel=1e-7)

@@ -25,7 +25,13 @@ def saved(tmp_path):
     return save
 
 
-@pytest.mark.parametrize("case", reference("readings/expected"), ids=lambda x: x["file"])
+def cases():
+    for case in reference("readings/expected"):
+        has_its_own_plan = case["file"] == "zero_means_none_a.csv"
+        yield pytest.param(case, id=case["file"], marks=[pytest.mark.slow] * has_its_own_plan)
+
+
+@pytest.mark.parametrize("case", list(cases()))
 def test_each_kind_of_fault_has_its_outcome(case, spotinv, monkeypatch):
     monkeypatch.chdir(DATA / "readings")
     status, out, err = spotinv(*shlex.split(case["command"]), "--json")

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from common import EXAMPLES
+from scipy.special import softmax
 
 from sensitivity import batch, calibrate, emulate, gradients, hessian, sweep
 from spotinv_jax import PAPER_EXAMPLE as ITEM
@@ -75,11 +76,20 @@ def test_across_the_ceiling_it_says_where_and_how_well_it_did():
     assert abs(exact.s - quick.s) < min(found.error["s"], 0.05) * exact.order_quantity
 
 
-def test_a_chain_through_it_finds_the_truth(emulator):
+def test_a_chain_through_it_meets_the_posterior_of_exact_solves(emulator):
     example = runpy.run_path(str(EXAMPLES / "posterior.py"))
-    for name, draws in example["sample"](emulator, example["observe"](), 400).items():
-        assert abs(draws.mean() - getattr(ITEM, name)) < 3 * draws.std()
-        assert draws.std() < np.ptp(RANGES[name]) / 8
+    seen, prices = example["observe"](), example["PRICES"]
+    # The likelihood is negligible outside these costs. Each point is the middle of its cell.
+    middles = (np.arange(16) + 0.5) / 16
+    grid = {"sigma": 0.06 + 0.1 * middles[:, None], "fixed_cost": 0.138 + 0.004 * middles}
+    exact = solve(ITEM.replace(y_bar=prices[:, None, None], **grid))
+    misfit = (np.stack([exact.s, exact.S]) - seen[..., None, None]) / example["NOISE"]
+    weights = softmax(-(misfit**2).sum(axis=(0, 1)) / 2)
+    for name, draws in example["sample"](emulator, seen).items():
+        mean = np.sum(weights * grid[name])
+        deviation = np.sum(weights * (grid[name] - mean) ** 2) ** 0.5
+        assert draws.mean() == pytest.approx(mean, abs=deviation / 3), name
+        assert draws.std() == pytest.approx(deviation, rel=0.2), name
 
 
 @pytest.mark.parametrize(
