@@ -76,7 +76,11 @@ def _sheets(report: OrderReport, about: About) -> Iterator[Sheet]:
     who = dict.fromkeys(["Supplier", "Item", "Description"], "")
     columns = {"Quantity": _QUANTITY, "Unit": "", "Lots": _WHOLE, "Price": _PRICE, "Value": _MONEY}
     columns |= {"Currency": "", "Arrives": _DAY, "Note": ""}
-    yield Sheet("Orders", who | columns, list(_order_rows(report)))
+    # Whoever opens the workbook may never look past its first sheet.
+    to_read = {"Expedite": report.urgent, "Doubts": about.doubts, "Not planned": report.not_planned}
+    blanks = [None] * (len(who | columns) - 1)
+    pointers = [(*blanks, f"Read the sheet {name}.") for name, rows in to_read.items() if rows]
+    yield Sheet("Orders", who | columns, [*_order_rows(report), *pointers])
     urgent = [[*_named(x), gap.day.item(), x.advice(gap)] for x, gap in report.urgent]
     yield Sheet("Expedite", who | {"Runs out": _DAY, "What to do": ""}, urgent)
     yield Sheet(

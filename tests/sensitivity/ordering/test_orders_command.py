@@ -70,7 +70,9 @@ def test_the_workbook_is_ready_to_use_and_text_stays_text(written):
     assert {"Orders", "Expedite", "Not planned", "Inputs"} <= set(book.sheetnames)
     assert sheet.freeze_panes == "A2" and sheet["H2"].number_format == "#,##0.00"
     assert (sheet["C2"].value, sheet["C2"].data_type) == (HOSTILE, "s") and sheet["J2"].is_date
-    assert sheet.cell(sheet.max_row, 8).value == pytest.approx(data["total"])
+    rows = list(sheet.values)
+    assert [x[7] for x in rows if x[1] == "Total"] == pytest.approx([data["total"]])
+    assert rows[-1][-1] == "Read the sheet Not planned."
     assert "<script" not in (written / "list.html").read_text("utf-8")
 
 
