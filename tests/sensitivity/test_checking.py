@@ -29,6 +29,7 @@ def test_an_output_that_does_not_exist_is_no_disagreement():
     assert found["agrees"].all() and list(np.isnan(found["derivative"])) == [1, 1, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_lost_derivative_is_caught():
     def cost(s, S, p):
         storage = jax.lax.stop_gradient(p.holding_cost) * S**2 + p.shortage_cost * s**2

@@ -45,6 +45,7 @@ def as_a_spreadsheet_saves_it(file, folder):
     return folder / file.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", SAMPLES, ids=lambda x: x.name)
 def test_a_recipe_reads_back_to_the_same_numbers_however_the_file_is_saved(file, spotinv, tmp_path):
     def figures(path, *words):

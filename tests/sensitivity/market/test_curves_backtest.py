@@ -93,6 +93,7 @@ def test_where_the_model_is_true_the_predicted_saving_is_found():
     assert np.mean(found) == pytest.approx(predicted.value, abs=3 * error)
 
 
+@pytest.mark.slow
 def test_the_deltas_remove_nine_tenths_of_the_variance_of_the_years_cost():
     item, calendar = dated_case("gas before winter")
     item = item.replace(demand_sd=None, reversion_rate=None, long_run_price=None)
@@ -233,6 +234,7 @@ def test_the_command_hedges_named_contracts_and_says_why_ranks_cannot_be(spotinv
     assert np.isfinite(ranked["curves"]["saving_error"])
 
 
+@pytest.mark.slow
 def test_a_noisy_drift_is_set_aside_and_shown_as_the_alternative(spotinv, tmp_path):
     days = np.datetime64("2016-01-01") + np.arange(0, 3650, 30).astype("timedelta64[D]")
     noise = np.random.default_rng(0).normal(0, 0.1, days.size - 1)

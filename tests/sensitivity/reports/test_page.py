@@ -11,7 +11,7 @@ from sensitivity.cli import main
 
 NAME = "<script>alert(1)</script>" + "x" * 80
 UNIT = r"$\bad$</svg><img src=x>"
-PLAIN, SUPPLIED = ("item.html", "table.html", "gas.html"), ("resin.html", "orders.html")
+PLAIN, PLANNED = ("item.html", "table.html"), ("gas.html", "resin.html", "orders.html")
 
 
 @pytest.fixture(scope="module")
@@ -26,43 +26,33 @@ def pages(tmp_path_factory):
         page = (folder / name).with_suffix(".html")
         words = "report", folder / name, "-o", page, *more, *["--model", "sulem"] * (not more)
         assert main([str(word) for word in words]) == 0
-    (folder / "gas.toml").write_text(
-        (EXAMPLES / "gas.toml").read_text().replace("Natural gas", NAME)
-    )
-    words = (
-        "report",
-        folder / "gas.toml",
-        "--forward",
-        EXAMPLES / "gas_curve.csv",
-        "-o",
-        folder / "gas.html",
-    )
-    assert main([str(word) for word in words]) == 0
     return folder
 
 
 @pytest.fixture(scope="module")
-def supplied_pages(tmp_path_factory):
+def planned_pages(tmp_path_factory):
     """Pages whose plans have programs of their own, which keeps them out of the quick tier."""
-    folder, week = tmp_path_factory.mktemp("supplied"), EXAMPLES / "week"
-    resin, stock = folder / "resin.toml", folder / "stock.csv"
+    folder, week = tmp_path_factory.mktemp("planned"), EXAMPLES / "week"
+    gas, resin, stock = folder / "gas.toml", folder / "resin.toml", folder / "stock.csv"
+    gas.write_text((EXAMPLES / "gas.toml").read_text().replace("Natural gas", NAME))
     resin.write_text((EXAMPLES / "resin.toml").read_text().replace("PP resin", NAME))
     stock.write_text((week / "stock.csv").read_text().replace("Sugar", NAME))
     listed = "orders", stock, "--usage", week / "usage.csv", "--alpha=8%", "--as-of=2027-01-04"
     listed += "--budget=22000", "--suppliers", week / "suppliers.csv"
-    for name, words in (("resin.html", ("report", resin)), ("orders.html", listed)):
+    on_a_curve = "report", gas, "--forward", EXAMPLES / "gas_curve.csv"
+    for name, words in zip(PLANNED, (on_a_curve, ("report", resin), listed), strict=True):
         assert main([*map(str, words), "-o", str(folder / name)]) == 0
     return folder
 
 
 @pytest.fixture
 def path(request):
-    fixture = "supplied_pages" if request.param in SUPPLIED else "pages"
+    fixture = "planned_pages" if request.param in PLANNED else "pages"
     return request.getfixturevalue(fixture) / request.param
 
 
 @pytest.mark.parametrize(
-    "path", [*PLAIN, *(pytest.param(x, marks=pytest.mark.slow) for x in SUPPLIED)], indirect=True
+    "path", [*PLAIN, *(pytest.param(x, marks=pytest.mark.slow) for x in PLANNED)], indirect=True
 )
 def test_a_page_escapes_the_users_text_and_links_to_nothing(path):
     html = path.read_text("utf-8")
@@ -74,23 +64,20 @@ def test_the_decision_comes_first_and_so_do_the_items_to_order(pages):
     item, table = ((pages / name).read_text("utf-8") for name in ("item.html", "table.html"))
     order = "Wait: do not order", "<svg", "What matters most", "The market", "Inputs", "Assumptions"
     assert sorted(order, key=item.index) == list(order)
-    order = (
-        "Order 15,000 MMBtu now",
-        "The coming twelve months",
-        "<svg",
-        "Oct 2026",
-        "Futures to trade",
-    )
-    assert sorted(order, key=(pages / "gas.html").read_text("utf-8").index) == list(order)
     order = "Order 1 of 4 items today", "00103", "00101", "Not solved", "Missing y_bar"
     assert sorted(order, key=table.index) == list(order)
 
 
 @pytest.mark.slow
-def test_the_contract_comes_before_the_months_and_what_to_expedite_before_the_orders(
-    supplied_pages,
-):
+def test_a_plans_page_starts_with_what_to_do(planned_pages):
     for name, order in {
+        "gas.html": [
+            "Order 15,000 MMBtu now",
+            "The coming twelve",
+            "<svg",
+            "Oct 2026",
+            "Futures to",
+        ],
         "resin.html": [
             "on the contract",
             "The contract",
@@ -100,11 +87,11 @@ def test_the_contract_comes_before_the_months_and_what_to_expedite_before_the_or
         ],
         "orders.html": ["Order 4 of 8", "Expedite", "Northmill", "Total", "Shared limits"],
     }.items():
-        assert sorted(order, key=(supplied_pages / name).read_text("utf-8").index) == order
+        assert sorted(order, key=(planned_pages / name).read_text("utf-8").index) == order
 
 
 @pytest.mark.browser
-@pytest.mark.parametrize("path", [*PLAIN, *SUPPLIED], indirect=True)
+@pytest.mark.parametrize("path", [*PLAIN, *PLANNED], indirect=True)
 def test_a_page_in_a_browser(path):
     from playwright.sync_api import sync_playwright
 

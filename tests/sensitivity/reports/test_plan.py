@@ -47,6 +47,7 @@ def test_a_calendar_is_a_model_for_sweeps_studies_and_fits():
     assert fitted.params.shortage_cost == pytest.approx(20_000, rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_report_leads_with_whole_lots_and_its_year_adds_up(spotinv):
     status, out, _ = spotinv(*GAS)
     assert status == 0 and out.splitlines()[1] == "  Order 15,000 MMBtu now (6 lots of 2,500)."

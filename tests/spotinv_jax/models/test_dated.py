@@ -258,8 +258,9 @@ def checked(item, fields, calendar):
     return check_gradients(item, fields, calendar).set_index(["output", "parameter"])
 
 
+@slow
 @pytest.mark.parametrize("shortage_cost", [8e5, 2e6, 1e9])
-@pytest.mark.parametrize("steps", [52, pytest.param(12, marks=slow)])
+@pytest.mark.parametrize("steps", [52, 12])
 def test_gradients_follow_the_corner_of_steady_demand(shortage_cost, steps):
     item = METAL.replace(demand_sd=0.0, capacity=None, shortage_cost=shortage_cost)
     found = checked(item, ("lead_time", "stock"), Calendar(1 / steps, steps))["derivative"]
@@ -292,6 +293,7 @@ def test_the_store_that_is_assumed_is_differentiated_and_said_to_bind():
     assert not solved(METAL.replace(capacity=None), WEEKLY).cautions()
 
 
+@slow
 @pytest.mark.parametrize("demand_sd", [0.0, 100.0])
 def test_months_of_no_demand_are_like_months_of_next_to_none(demand_sd):
     item, starts = METAL.replace(demand_sd=demand_sd), np.arange(12) / 12
@@ -306,6 +308,7 @@ def test_months_of_no_demand_are_like_months_of_next_to_none(demand_sd):
         )
 
 
+@slow
 def test_an_order_at_the_maximum_is_followed_in_full():
     item = METAL.replace(demand_sd=0.0, capacity=None, max_order=15.0)
     found = solved(item, WEEKLY)
@@ -351,6 +354,7 @@ def test_the_chain_has_the_moments_of_the_lognormal_price(x64):
     assert slopes == pytest.approx(np.exp(-kappa / 52), rel=1e-9)
 
 
+@slow
 def test_a_price_that_often_passes_the_ceiling_meets_simulation():
     item = Params(
         mu=0, sigma=0.47, y_bar=19.1, alpha=0.1, demand_rate=51_300, holding_cost=4.7, stock=55,
