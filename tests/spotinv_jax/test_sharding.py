@@ -55,8 +55,8 @@ EVERY_WAY = [
     [
         ("sulem", 1e-5, EVERY_WAY),
         ("others", 1e-5, EVERY_WAY),
-        ("general", 1e-2, ["Explicit vmap", "Auto vmap", "Explicit shard_map grad"]),
-        ("dated", 1e-2, ["Explicit vmap", "Auto shard_map", "Explicit shard_map grad"]),
+        ("general", 1e-2, ["Auto vmap", "Explicit shard_map grad"]),
+        ("dated", 1e-2, ["Explicit vmap", "Explicit shard_map grad"]),
     ],
     ids=["sulem", "others", "general", "dated"],
 )

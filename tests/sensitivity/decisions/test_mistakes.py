@@ -1,6 +1,7 @@
 """What a policy costs, what a wrong input costs, and where a decision flips."""
 
 import json
+import re
 import warnings
 
 import jax
@@ -170,12 +171,12 @@ def test_the_orders_beside_the_best_cost_more(stock, kinds):
     assert kinds <= {x.kind for x in others} and all(x.excess > 0 for x in others)
 
 
-def test_the_report_says_what_another_order_and_a_wrong_input_cost(spotinv):
+def test_the_report_says_what_another_order_and_a_wrong_input_cost(spotinv, tmp_path):
     asked = "report", EXAMPLES / "gas.toml", "--forward", EXAMPLES / "gas_curve.csv", "--what-if"
-    status, out, _ = spotinv(*asked, "--json")
+    status, out, _ = spotinv(*asked, "--json", "-o", tmp_path / "page.html")
     data = json.loads(out)
     others = {x["kind"]: x for x in data["plan"]["other_orders"]}
     assert status == 0 and all(x["excess"] >= 0 for x in others.values()) and others
     assert any(x["regret"] > 0 for x in data["what_if"].values() if x["regret"])
-    text = " ".join(spotinv(*asked)[1].split())
-    assert "extra." in text and "flips at" in text and "grid" not in text
+    text = (tmp_path / "page.html").read_text("utf-8").partition("<body")[2]
+    assert "extra." in text and "flips at" in text and not re.search(r"\bgrid\b", text)

@@ -31,8 +31,9 @@ def test_the_report_values_the_contract(spotinv):
 
 
 @pytest.mark.slow
-def test_running_out_comes_first(spotinv):
-    _, out, _ = spotinv("report", RESIN, "--lead-time", "5 weeks", "--as-of", "2027-01-01")
+def test_running_out_comes_first(spotinv, tmp_path):
+    (spot := tmp_path / "spot.toml").write_text(RESIN.read_text().partition("contract_price")[0])
+    _, out, _ = spotinv("report", spot, "--sigma=0", "--lead-time=5 weeks", "--as-of=2027-01-01")
     first = " ".join(out.split()).split("PP resin ")[1]
     assert first.startswith(
         "Stock runs out on 2027-01-23, and an order placed today arrives only on 2027-02-05"
