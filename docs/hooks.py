@@ -26,7 +26,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     """Add the pages that are made, and the files that pages link to."""
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
     contents: dict[str, str | bytes] = {"readme.md": readme, "reference.md": _reference()}
-    for path in (ROOT / "LICENSE", *filter(Path.is_file, (ROOT / "examples").iterdir())):
+    for path in (ROOT / "LICENSE", *filter(Path.is_file, (ROOT / "examples").rglob("*.*"))):
         contents[path.relative_to(ROOT).as_posix()] = path.read_bytes()
     for name, content in contents.items():
         files.append(File.generated(config, name, content=content))
