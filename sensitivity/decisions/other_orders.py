@@ -31,14 +31,22 @@ def other_orders(plan: Plan) -> list[OtherOrder]:
         sizes = {"more": best + step, "less": best - step, "wait": 0.0}
         rival = plan.rival_level - p.stock - plan.take_now
         if plan.close_call and min(abs(rival - x) for x in (best, *sizes.values())) > step / 2:
-            sizes["instead"] = float(Terms.of(p).nearest(rival, np.inf))
+            sizes["instead"] = _best_near(plan, Terms.of(p), rival)
     else:  # the order that would be the best if one had to be placed
         wanted = np.nan_to_num(plan.S) - p.stock - plan.take_now
-        sizes = {"instead": float(Terms.of(p).nearest(wanted, np.inf))} if wanted > 0 else {}
+        sizes = {"instead": _best_near(plan, Terms.of(p), wanted)} if wanted > 0 else {}
     sizes = {kind: x for kind, x in sizes.items() if x > 0 or kind == "wait"}
     costs = plan.excess(list(sizes.values())) if sizes else []
     found = map(OtherOrder, sizes, sizes.values(), map(float, costs))
     return [x for x in found if np.isfinite(x.excess)]
+
+
+def _best_near(plan: Plan, terms: Terms, wanted: float) -> float:
+    """Return an order of that size, or of a break or a truckload close by that costs less."""
+    size = float(terms.nearest(wanted, np.inf))
+    jumps = np.ravel(() if plan.jumps is None else plan.jumps)
+    options = np.append(size, jumps[np.abs(jumps - size) < _STEP / 4 * size])
+    return float(options[np.argmin(plan.excess(options))]) if options.size > 1 else size
 
 
 def in_words(others: list[OtherOrder], plan: Plan, labels: Labels) -> list[str]:

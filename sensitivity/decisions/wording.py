@@ -104,6 +104,8 @@ def _trigger(decision: "Decision", labels: Labels) -> str:
         limit = f", up to {price}" if math.isfinite(decision.trigger_price) else ""
         return f"The price is expected to rise, so an order is due at some higher prices{limit}."
     now = labels.money(decision.params.y_bar)
+    if price == now:
+        return f"It is a close call: buy today anyway if the spot price falls at all from {now}."
     if decision.plan and decision.plan.calendar.forward:
         return (
             f"Buy today anyway if the spot price alone falls below {price}, while the forward "

@@ -21,6 +21,8 @@ def test_the_report_values_the_contract(spotinv):
     plan, contract = report["plan"], report["plan"]["contract"]
     assert (status, plan["runs_out"]) == (0, None)
     assert plan["take_now"] >= 400 * plan["period"]
+    (instead,) = plan["other_orders"]  # which must not fall just short of the break
+    assert (plan["order_now"], instead["order"]) == (0, 60) and instead["excess"] < 100
     assert plan["terms"]["lead_time_sd"]["value"] > 0
     assert sum(report["breakdown"].values()) == pytest.approx(report["cost"], rel=1e-3)
     spread = [x["high"] - x["mean"] for x in contract["shares"]]
