@@ -20,6 +20,7 @@ def targets():
     return policies(PAPER_EXAMPLE, "paper")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [(1, 1), (1 / 3, 1 / 2), (2, 3), (1 / 2, 2), (1 / 3, 3)])
 @pytest.mark.parametrize(
     ("item", "model", "fit", "prices"),

@@ -14,6 +14,7 @@ LOTS, WEEKLY = dated_case("metal in lots of 25")
 DAY = np.datetime64("2026-10-05")
 
 
+@pytest.mark.slow
 def test_a_calendar_is_a_model_for_decisions_and_service_levels():
     expected, decision = plan(LOTS, WEEKLY), decide(LOTS, WEEKLY)
     assert decision.order_now == expected.order_now == 75

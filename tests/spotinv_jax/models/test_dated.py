@@ -99,6 +99,7 @@ def test_simulation_meets_the_cost_and_the_service(name):
     )
 
 
+@slow
 def test_the_schedule_adds_up():
     found = plan(EVERY_TERM, WINTER)
     assert found.purchases[0] == found.order_now and found.order_now % 2500 == 0
@@ -109,6 +110,7 @@ def test_the_schedule_adds_up():
     assert np.all(found.purchases >= 5000 * found.orders - 1e-3)
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "changes"),
     [
@@ -134,6 +136,7 @@ def test_the_costs_gradients_match_differences(name, changes):
     )
 
 
+@slow
 @pytest.mark.parametrize("name", ["shortage_cost", "demand_sd", "lead_time"])
 def test_the_policys_gradients_match_differences(name):
     value, slopes = getattr(METAL, name), gradients(METAL, name, WEEKLY).jacobian
@@ -143,6 +146,7 @@ def test_the_policys_gradients_match_differences(name):
         assert slopes[level][name] * value == pytest.approx(moved, rel=0.06)
 
 
+@slow
 def test_a_new_curve_or_season_compiles_nothing(compilations):
     plan(GAS, WINTER)
     compilations.clear()
@@ -150,6 +154,7 @@ def test_a_new_curve_or_season_compiles_nothing(compilations):
     assert other.ok and not compilations
 
 
+@slow
 def test_a_rival_is_close_where_the_order_jumps():
     lots = METAL.replace(pack_size=25.0)
     low, high = 500.0, 2000.0
@@ -162,6 +167,7 @@ def test_a_rival_is_close_where_the_order_jumps():
     assert abs(found.rival_level - lots.stock - found.order_now) == pytest.approx(25)
 
 
+@slow
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
@@ -195,6 +201,7 @@ def test_an_impossible_calendar_is_refused(changes, words):
         plan(METAL, WEEKLY.replace(**changes))
 
 
+@slow
 def test_other_models_name_the_calendar_and_a_slow_supplier_gets_a_warning():
     with pytest.raises(ValueError, match=r"would ignore pack_size\. Use a Calendar"):
         solve(METAL.replace(pack_size=25))
@@ -279,6 +286,7 @@ def test_the_lead_times_gradient_counts_the_seasons_that_it_moves_past():
     assert slope == pytest.approx((up - down) / 4e-4, rel=0.02)
 
 
+@slow
 def test_the_store_that_is_assumed_is_differentiated_and_said_to_bind():
     item = METAL.replace(
         capacity=None, sigma=0.5, reversion_rate=2.0, long_run_price=8000.0, demand_sd=105.0
