@@ -1,7 +1,6 @@
 """What a policy costs, what a wrong input costs, and where a decision flips."""
 
 import json
-import re
 import warnings
 
 import jax
@@ -179,4 +178,4 @@ def test_the_report_says_what_another_order_and_a_wrong_input_cost(spotinv, tmp_
     assert status == 0 and all(x["excess"] >= 0 for x in others.values()) and others
     assert any(x["regret"] > 0 for x in data["what_if"].values() if x["regret"])
     text = (tmp_path / "page.html").read_text("utf-8").partition("<body")[2]
-    assert "extra." in text and "flips at" in text and not re.search(r"\bgrid\b", text)
+    assert "extra." in text and "flips at" in text and "grid" not in text

@@ -73,10 +73,10 @@ def test_a_plans_page_starts_with_what_to_do(planned_pages):
     for name, order in {
         "gas.html": [
             "Order 15,000 MMBtu now",
-            "The coming twelve",
+            "The coming twelve months",
             "<svg",
             "Oct 2026",
-            "Futures to",
+            "Futures to trade",
         ],
         "resin.html": [
             "on the contract",
