@@ -43,6 +43,7 @@ nav:
       - hedging.md
       - market.md
       - files.md
+      - python.md
   - For researchers:
       - models.md
       - own-plan.md

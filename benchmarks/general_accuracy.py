@@ -13,8 +13,8 @@ from problems import random_general_items, wild_general_items
 from timing import IMAGES, run_parts, sized
 
 from sensitivity import batch, gradients, sweep
+from sensitivity._common.progress import in_order
 from sensitivity.plots import plot_sweep
-from sensitivity.sweeps.chunks import in_order, worker_count
 from spotinv_jax import Params, Status
 
 OUTPUTS = ("s", "S", "cost")
@@ -74,7 +74,7 @@ def gradient_errors(count: int = sized(100, 4)) -> None:
     for resolution in (32, FINE):
         solve = partial(gradients, resolution=resolution)
         rows = [jax.tree.map(lambda x, i=i: x[i], items) for i in range(count)]
-        found.append([*in_order(lambda i: solve(rows[i]), range(count), worker_count())])  # noqa: B023
+        found.append([*in_order(lambda i: solve(rows[i]), range(count))])  # noqa: B023
     for output in OUTPUTS:
         misses = []
         for usual, fine in zip(*found, strict=True):

@@ -12,7 +12,7 @@ import pandas as pd
 from timing import ROOT, SMOKE, run_parts, seconds, show, side_by_side, sized
 
 from sensitivity import batch, calibrate_orders, emulate, sweep
-from sensitivity.sweeps.chunks import in_order, worker_count
+from sensitivity._common.progress import in_order
 from spotinv_jax import PAPER_EXAMPLE, Calendar, Params, Plan, plan
 
 BUYER = Params(
@@ -99,7 +99,7 @@ def coverage() -> None:
     def fit(seed: int) -> object:
         return calibrate_orders(start, simulated_log(seed), FITTED, WEEKS)
 
-    fits = list(in_order(fit, range(sized(100, 1)), worker_count()))
+    fits = list(in_order(fit, range(sized(100, 1))))
     print(f"  {sum(x.converged for x in fits)} of {len(fits)} settled")
     for name in FITTED:
         true = getattr(BUYER, name)

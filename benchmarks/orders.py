@@ -15,12 +15,12 @@ import numpy as np
 import pandas as pd
 from timing import SCRATCH, run_parts, sized
 
-from sensitivity.market import replay
+from sensitivity._common.progress import in_order
+from sensitivity.backtests import replay
 from sensitivity.ordering.api import with_shares
 from sensitivity.ordering.limits import SharedLimits
 from sensitivity.ordering.menus import Breadth, Menu, Request
-from sensitivity.ordering.suppliers import Supplier
-from sensitivity.sweeps.chunks import in_order, worker_count
+from sensitivity.ordering.program import Supplier
 from spotinv_jax import Calendar, Params
 
 WEEKS = Calendar(1 / 52, 52)
@@ -114,7 +114,7 @@ def compare(ours: Policy, rivals: dict[str, Policy], shared_cost: float = 0.0) -
 
     def by_year(policy: Policy) -> np.ndarray:
         year = functools.partial(running_cost, policy, shared_cost)
-        return np.array([*in_order(year, range(YEARS), worker_count())])
+        return np.array([*in_order(year, range(YEARS))])
 
     costs = by_year(ours)
     for name, rival in rivals.items():

@@ -15,7 +15,7 @@ from scipy.optimize import root
 
 from spotinv_jax import Params
 from spotinv_jax.fields import BASIC_FIELDS
-from spotinv_jax.models import paper_equations
+from spotinv_jax.models import paper
 from spotinv_jax.models.units import BasicTheta, natural_params, natural_units
 
 _START = (-0.3, 0.4)  # in units of the stock
@@ -59,7 +59,7 @@ def optimistix_newton() -> Callable[[np.ndarray], tuple[jax.Array, jax.Array]]:
     solver = optimistix.Newton(rtol=1e-10, atol=1e-10)
 
     def slope(x: jax.Array, item: BasicTheta) -> jax.Array:
-        rates = jax.grad(lambda x: paper_equations.gap(item, *(x * item.stock)))(x)
+        rates = jax.grad(lambda x: paper.gap(item, *(x * item.stock)))(x)
         return rates / item.stock**2
 
     def outputs(market: jax.Array, rest: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -67,7 +67,7 @@ def optimistix_newton() -> Callable[[np.ndarray], tuple[jax.Array, jax.Array]]:
         item, units = natural_params(params), natural_units(params)
         found = optimistix.root_find(slope, solver, jnp.array(_START), item, throw=False)
         s, S = found.value * item.stock
-        cost = paper_equations.cost(item, s, S, item.stock, item.y)
+        cost = paper.cost(item, s, S, item.stock, item.y)
         values = jnp.stack([s * units.quantity, S * units.quantity, cost * units.money])
         return values, values
 

@@ -15,12 +15,11 @@ from problems import awkward_dated_items, random_dated_items
 from timing import run_parts, show, side_by_side, sized
 
 from sensitivity import gradients
-from sensitivity.sweeps.chunks import in_order, worker_count
+from sensitivity._common.progress import in_order
 from spotinv_jax import Calendar, Params, Plan, Status
 from spotinv_jax.extend import Engine, compiled, in_float64, pose, solve_vectors
 from spotinv_jax.models.dated.backward_induction import Tolls, induct
-from spotinv_jax.models.dated.grain import Grain
-from spotinv_jax.models.dated.lattice import build, price_nodes
+from spotinv_jax.models.dated.lattice import Grain, build, price_nodes
 from spotinv_jax.models.dated.stages import tabulate
 from spotinv_jax.models.dated.store import with_finite_store
 from spotinv_jax.models.dated.today import read_today
@@ -80,7 +79,7 @@ def judge(params: Params, calendar: Calendar) -> tuple[str, bool, float, float, 
 def accuracy() -> None:
     """Random items against resolution 96. Figures are shares of the running cost."""
     items = random_dated_items(ITEMS)
-    rows = list(in_order(lambda i: judge(*items[i]), range(ITEMS), worker_count()))
+    rows = list(in_order(lambda i: judge(*items[i]), range(ITEMS)))
     status, broken, loss, error, covered = zip(*rows, strict=True)
     print(" ", dict(collections.Counter(status)), f"terms broken: {sum(broken)}")
     for name, shares in (("today's order loses", loss), ("error of the cost", error)):
@@ -134,7 +133,7 @@ def compare_slopes(kind: str, params: Params, calendar: Calendar) -> list[dict]:
 def slopes() -> None:
     """Every gradient of random items, against a central difference of finer solves."""
     items = awkward_dated_items(sized(200, 1), seed=1)  # the estimates were developed on seed 0
-    found = in_order(lambda i: compare_slopes(*items[i]), range(len(items)), worker_count())
+    found = in_order(lambda i: compare_slopes(*items[i]), range(len(items)))
     every = pd.DataFrame([row for rows in found for row in rows])
     exists = every.dropna(subset=["slope", "difference"])
     print(f"  {len(every)} gradients; {len(every) - len(exists)} have no value, or no difference")

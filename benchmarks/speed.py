@@ -16,7 +16,7 @@ from timing import IMAGES, Timing, python, run_parts, show, side_by_side, sized
 
 from sensitivity import Sweep, batch, calibrate, sweep
 from sensitivity._common.constants import MARKET_FIELDS
-from sensitivity.sweeps.chunks import rows_of
+from sensitivity.sweeps import rows_of
 from spotinv_jax import PAPER_EXAMPLE, Params
 
 COMPARED = ("s", "S", "cost")

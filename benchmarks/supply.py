@@ -14,12 +14,11 @@ from problems import supplied_items
 from timing import run_parts, show, side_by_side, sized
 
 from sensitivity import gradients
-from sensitivity.sweeps.chunks import in_order, worker_count
+from sensitivity._common.progress import in_order
 from spotinv_jax import Calendar, Params, Plan, Status, plan
 from spotinv_jax.extend import Engine, compiled, in_float64, pose, solve_vectors
 from spotinv_jax.models.dated.backward_induction import Tolls, induct
-from spotinv_jax.models.dated.grain import Grain
-from spotinv_jax.models.dated.lattice import build, price_nodes
+from spotinv_jax.models.dated.lattice import Grain, build, price_nodes
 from spotinv_jax.models.dated.stages import tabulate
 from spotinv_jax.models.dated.store import with_finite_store
 
@@ -76,7 +75,7 @@ def judge(params: Params, calendar: Calendar) -> tuple[str, bool, float]:
 def accuracy() -> None:
     """Random items against five times the levels. Losses are shares of the running cost."""
     items = supplied_items(sized(300, 1))
-    rows = list(in_order(lambda i: judge(*items[i]), range(len(items)), worker_count()))
+    rows = list(in_order(lambda i: judge(*items[i]), range(len(items))))
     status, broken, loss = zip(*rows, strict=True)
     print(" ", dict(collections.Counter(status)), f"terms broken: {np.flatnonzero(broken)}")
     points = "  ".join(f"{x:.3%}" for x in np.nanpercentile(loss, [50, 95, 99, 100]))

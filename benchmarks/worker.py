@@ -1,4 +1,4 @@
-"""Time calls in a process of its own, with whichever spotinv is on the path.
+"""Time calls in a process of its own.
 
 The arguments are an .npz file of items and a model's name, where "dated" is a plan of 52 weeks.
 Each line of input names a call (see `CALLS`), and gets a line with its seconds.
@@ -13,7 +13,7 @@ import numpy as np
 from timing import ROOT, seconds, sized
 
 from sensitivity import batch, calibrate, gradients, study, sweep
-from spotinv_jax import Calendar, Params, cost_curve, custom_model, solve
+from spotinv_jax import Calendar, Params, cost_curve, custom_model, custom_plan, solve
 
 items = Params(**np.load(sys.argv[1]))
 item = jax.tree.map(lambda field: float(field[0]), items)
@@ -39,8 +39,6 @@ def own_model() -> object:
 
 def own_plan() -> object:
     """Differentiate a plan whose six parts are all the user's."""
-    from spotinv_jax import custom_plan  # which the release lacks
-
     steps, moves = np.arange(-2, 3), np.full((5, 5), 0.1) + 0.5 * np.eye(5)
     six = custom_plan(
         model,

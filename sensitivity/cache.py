@@ -30,7 +30,7 @@ from jax.experimental import serialize_executable
 
 from sensitivity._common.progress import saying_if_slow
 from sensitivity.files.writing import replacing
-from spotinv_jax._core import lazy
+from spotinv_jax._core import store
 
 _PREFIX = "program-v3-"
 # The name of an entry from any release, or of the draft that a killed process left of one.
@@ -88,13 +88,13 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
             stacklevel=2,
         )
         return None
-    lazy.keep_programs_in(_Folder(path))
+    store.keep_programs_in(_Folder(path))
     return path
 
 
 def disable_cache() -> None:
     """Stop reading and writing compiled programs in this process. The files stay as they are."""
-    lazy.keep_programs_in(_Folder(None))
+    store.keep_programs_in(_Folder(None))
 
 
 def use_default_cache() -> None:
@@ -143,7 +143,8 @@ class _Folder:
 
 def _load(path: Path) -> Callable[..., Any]:
     with path.open("rb") as file:
-        checksum, blob = file.read(_CHECKSUM_BYTES), file.read()
+        checksum = file.read(_CHECKSUM_BYTES)
+        blob = file.read()
         if checksum != _digest(blob) or not _is_private(os.fstat(file.fileno())):
             raise ValueError("The entry is damaged, or another user could have written it.")
     with contextlib.suppress(OSError):
@@ -156,13 +157,13 @@ def _digest(data: bytes) -> bytes:
 
 
 def _sources(package: str) -> list[str]:
-    return sorted({"spotinv_jax", package} & lazy.imported.keys())
+    return sorted({"spotinv_jax", package} & store.imported.keys())
 
 
 def _is_unchanged(package: str) -> bool:
     """Whether the source is still what was imported. After an upgrade, it may be a mixture."""
     return all(
-        lazy.imported[x] and lazy.imported[x] == lazy.source_digest(x) for x in _sources(package)
+        store.imported[x] and store.imported[x] == store.source_digest(x) for x in _sources(package)
     )
 
 
@@ -172,7 +173,7 @@ def _fingerprint(package: str) -> tuple:
     software = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
     hardware = device.device_kind, device.client.platform_version, _processor()
     return (
-        [lazy.imported[x] for x in _sources(package)],
+        [store.imported[x] for x in _sources(package)],
         software,
         hardware,
         os.environ.get("XLA_FLAGS"),
@@ -183,6 +184,7 @@ def _fingerprint(package: str) -> tuple:
 def _processor() -> str:
     """Tell processors apart, since a home folder may be shared between machines."""
     with contextlib.suppress(OSError):
-        if found := re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text()):
+        found = re.search(r"(?m)^(flags|Features).*", Path("/proc/cpuinfo").read_text())
+        if found:
             return found[0]
     return f"{platform.machine()} {platform.node()}"

@@ -1,16 +1,17 @@
-"""First and second derivatives of one item's policy and cost."""
+"""Derivatives of one item's policy and cost, and their check against differences."""
 
 import dataclasses
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from sensitivity._common import formatting
 from sensitivity._common.cautions import cautions, near_a_jump
 from sensitivity._common.constants import MARKET_FIELDS
-from sensitivity._common.differences import difference, solved_after
+from sensitivity._common.figures import number
 from sensitivity._common.items import (
     by_name,
     elasticity,
@@ -20,11 +21,14 @@ from sensitivity._common.items import (
 )
 from spotinv_jax import Params, Solution, Status
 from spotinv_jax._core.display import Displayed, Section
-from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, Results
+from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, Results, solve_vectors
 from spotinv_jax.fields import OUTPUTS, check_output
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+# First and second derivatives of one item's policy and cost.
 
 Table = dict[str, dict[str, float]]
 
@@ -81,21 +85,22 @@ class Gradients(Displayed):
             [f"elasticity to {name}", *(self._elasticity(output, name) for output in OUTPUTS)]
             for name in self.wrt
         ]
-        notes = [*[status.message] * (status is not Status.OK), *self.notes]
+        notes = [*self.notes] if status is Status.OK else [status.message, *self.notes]
         if any(cell.startswith("~") for row in rows for cell in row):
             notes.append("~ marks a figure that is about as small as its estimated error.")
         return [Section(f"Gradients of the {self.model!r} model", (), ("", *OUTPUTS), rows, notes)]
 
     def _value(self, output: str) -> str:
-        return formatting.number(getattr(self.solution, output), self.error[output]["value"])
+        return number(getattr(self.solution, output), self.error[output]["value"])
 
     def _gradient(self, output: str, name: str) -> str:
-        return formatting.number(self.jacobian[output][name], self.error[output][name], 4)
+        return number(self.jacobian[output][name], self.error[output][name], 4)
 
     def _elasticity(self, output: str, name: str) -> str:
-        field, value = getattr(self.params, name), getattr(self.solution, output)
+        field = getattr(self.params, name)
+        value = getattr(self.solution, output)
         error = abs(elasticity(self.error[output][name], field, value))
-        return formatting.number(self.elasticity[output][name], error, 3)
+        return number(self.elasticity[output][name], error, 3)
 
 
 def gradients(
@@ -144,9 +149,11 @@ def gradients(
 
 def named(params: Params, problem: Problem, names: tuple[str, ...], found: Results) -> Gradients:
     """Return the derivatives in the fields `names`, out of all that a solve has `found`."""
-    columns, ignored = problem.columns(names), {**problem.engine.ignores, **problem.model.ignores()}
+    columns = problem.columns(names)
+    ignored = {**problem.engine.ignores, **problem.model.ignores()}
     notes = [f"The {name} gradients are 0: {ignored[name]}." for name in names if name in ignored]
-    jacobian, values = found.jacobian[:, columns] + 0.0, problem.vectors()[columns]
+    jacobian = found.jacobian[:, columns] + 0.0
+    values = problem.vectors()[columns]
     undefined = ~np.isfinite(jacobian) & np.isfinite(found.value)[:, None]
     notes += [
         f"Some {name} gradients are infinite or do not exist, as a square root's is at 0."
@@ -208,7 +215,8 @@ def hessian(
 
     row = OUTPUTS.index(check_output(of))
     params, problem = one_item(params, model, resolution, "hessian")
-    names, sizes = given_names(wrt, params), problem.typical()
+    names = given_names(wrt, params)
+    sizes = problem.typical()
     problem = problem.varying(names)
 
     def change(name: str) -> np.ndarray:
@@ -219,3 +227,120 @@ def hessian(
 
     matrix = np.reshape([change(name) for name in names], (len(names), len(names)))
     return pd.DataFrame((matrix + matrix.T) / 2, index=names, columns=names)
+
+
+# Finite differences in one field, up to the edges of its range.
+
+
+def solved_after(problem: Problem, name: str, change: float) -> Results:
+    """Solve one item after a `change` in one field, with the program of `gradients`."""
+    moved = problem.replace(**{name: getattr(problem.params, name) + change})
+    found = solve_vectors(moved.vectors(), moved.engine, moved.resolution, True)
+    return jax.tree.map(np.asarray, found)
+
+
+def difference(
+    after: Callable[[float], Float[np.ndarray, " output"]], length: float
+) -> Float[np.ndarray, " output"]:
+    """Return the slopes of ``after(change)`` at no change, by central differences.
+
+    Where one side is NaN, as beyond the domain or the ceiling, two steps to the other are used.
+    """
+    up = after(length)
+    down = after(-length)
+    slope = (up - down) / (2 * length)
+    for near, far_side, step in ((up, down, length), (down, up, -length)):
+        only = np.isnan(far_side) & ~np.isnan(near)
+        if only.any():
+            one_sided = (4 * near - 3 * after(0.0) - after(2 * step)) / (2 * step)
+            slope = np.where(only, one_sided, slope)
+    return slope
+
+
+# `check_gradients`: each derivative beside a central difference.
+
+# The differences are taken at these shares of the engine's own step.
+_STEPS = 1, 1 / 2, 1 / 4
+# Two differences may agree by chance, so their gap counts this many times.
+_SAFETY = 3.0
+COLUMNS = "output", "parameter", "derivative", "difference", "error", "agrees"
+
+
+def check_gradients(
+    params: Params,
+    wrt: str | Iterable[str] | None = None,
+    model: str | Model = "optimal",
+    *,
+    resolution: int = DEFAULT_RESOLUTION,
+) -> "pd.DataFrame":
+    """Compare each derivative with a central difference of fresh solves.
+
+    Use it on a model of your own, where a `stop_gradient`, a rounding or a jump would give a wrong
+    derivative with no other sign. It takes six solves for each field.
+
+    Parameters
+    ----------
+    params, model, resolution
+        As in `gradients`.
+    wrt
+        The fields to check. By default, all that the item gives.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``output`` and ``parameter``, with the ``derivative``, the ``difference``,
+        the ``error`` that the two may have together, and whether they agree within it
+        (``agrees``). A plan has the output ``"order_now"`` too. At the edge of a field's range the
+        difference is one-sided. An output that does not exist is NaN in both, and so agrees.
+
+    Raises
+    ------
+    ValueError
+        As `gradients` does.
+
+    Examples
+    --------
+    >>> from spotinv_jax import PAPER_EXAMPLE
+    >>> print(check_gradients(PAPER_EXAMPLE, model="sulem")["agrees"].all())
+    True
+    """
+    import pandas as pd
+
+    refuse_model_as_fields(wrt, "check_gradients")
+    params, problem = one_item(params, model, resolution, "check_gradients")
+    names = given_names(params.given() if wrt is None else wrt, params)
+    problem = problem.varying(names)
+    found = problem.solve(differentiate=True).with_order()
+    outputs = (*OUTPUTS, "order_now")[: len(found.value)]
+    rows: list[tuple] = []
+    for name, column in zip(names, problem.columns(names), strict=True):
+        derivative = found.jacobian[:, column]
+        slope, noise = _difference(problem, name, found)
+        error = found.jacobian_error[:, column] + noise
+        agrees = (abs(derivative - slope) <= error) | np.isnan(found.value)
+        rows += zip(
+            outputs, [name] * len(outputs), derivative + 0.0, slope, error, agrees, strict=True
+        )
+    rows.sort(key=lambda row: outputs.index(row[0]))
+    return pd.DataFrame(rows, columns=COLUMNS).astype({"agrees": bool})
+
+
+def _difference(
+    problem: Problem, name: str, here: Results
+) -> tuple[Float[np.ndarray, " output"], Float[np.ndarray, " output"]]:
+    """Return the difference at whichever step best agrees with the next shorter, and its error.
+
+    A long step may span a jump of the policy, and a short one magnifies the noise of the grids.
+    """
+    length = problem.engine.difference_step * float(getattr(problem.typical(), name))
+
+    @functools.cache
+    def values(change: float) -> Float[np.ndarray, " output"]:
+        return solved_after(problem, name, change).with_order().value if change else here.value
+
+    slopes = np.array([difference(values, share * length) for share in _STEPS])
+    gaps = np.abs(np.diff(slopes, axis=0))
+    best = np.nan_to_num(gaps, nan=np.inf).argmin(axis=0)
+    output = np.arange(slopes.shape[1])
+    rounding = 100 * np.finfo(float).eps * np.abs(here.value) / length
+    return slopes[best + 1, output], _SAFETY * gaps[best, output] + rounding

@@ -1,19 +1,18 @@
 """Plots. Each function draws on the axes that it is given, or on new ones, and returns them."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import matplotlib
 import numpy as np
+from matplotlib import dates, font_manager, ticker
 from matplotlib.axes import Axes
 
-from sensitivity._common.axes import COLOURS, GUIDE, axes
-from sensitivity.calibration.plots import plot_fit
-from sensitivity.market.plots import plot_backtest, plot_forward, plot_prices, plot_savings
-from sensitivity.studies.plots import plot_study
 from spotinv_jax import Plan, PolicyCurve, Simulation
-from spotinv_jax.fields import check_output
+from spotinv_jax.fields import check_output, suggest
 
 if TYPE_CHECKING:
-    from sensitivity import Gradients, Sweep
+    from sensitivity import Backtest, Calibration, ForwardFit, Gradients, PriceHistory, Study, Sweep
+
 
 __all__ = [
     "plot_backtest",
@@ -65,7 +64,8 @@ def plot_sweep(
         raise ValueError(f"The sweep has no gradients for {wrt!r}, only for {result.wrt}.")
     default = ("S", "s") if len(result.axes) == 1 else ("order_quantity",)
     outputs = (check_output(of),) if of else default
-    ax, names = axes(ax), list(result.axes)
+    ax = axes(ax)
+    names = list(result.axes)
     orders = [np.argsort(axis) for axis in result.axes.values()]
     ticks = [axis[order] for axis, order in zip(result.axes.values(), orders, strict=True)]
     for output in outputs:
@@ -89,7 +89,8 @@ def _heat_map(ax: Axes, ticks: list[np.ndarray], values: np.ndarray, label: str)
     known = values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
     least, first, third, most = np.percentile(known, [0, 25, 75, 100])
     fence = _OUTLIER * (third - first) or np.inf
-    low, high = max(least, first - fence), min(most, third + fence)
+    low = max(least, first - fence)
+    high = min(most, third + fence)
     mesh = ax.pcolormesh(*ticks, values.T, shading="nearest", vmin=low, vmax=high)
     ends = [["neither", "max"], ["min", "both"]][int(low > least)][int(high < most)]
     ax.figure.colorbar(mesh, ax=ax, label=label, extend=ends)
@@ -152,7 +153,8 @@ def plot_policy(curve: PolicyCurve, ceiling: float | None = None, ax: Axes | Non
         ax.plot(prices, levels, color=COLOURS[name], label=_LABELS[name])
     if np.isfinite(s).any():
         # s runs off to minus infinity at the ceiling, which would flatten all the rest.
-        top, typical = np.nanmax(S), np.nanmedian(S - s)
+        top = np.nanmax(S)
+        typical = np.nanmedian(S - s)
         bottom = max(np.nanmin(s), np.nanmedian(s) - typical) - 0.2 * typical
         ax.fill_between(
             prices, s, bottom, color=COLOURS["s"], alpha=0.15, linewidth=0, label="order now"
@@ -218,7 +220,8 @@ def plot_path(simulation: Simulation, ax: Axes | None = None) -> Axes:
     """
     if simulation.path is None:
         raise ValueError("The simulation has no path. Call simulate with sample_path=True.")
-    ax, path = axes(ax), simulation.path
+    ax = axes(ax)
+    path = simulation.path
     ax.plot(path.time, path.stock, color="C0")
     ax.axhline(0, **GUIDE)
     ax.set(xlabel="time", title="A simulated path")
@@ -227,3 +230,224 @@ def plot_path(simulation: Simulation, ax: Axes | None = None) -> Axes:
     prices.plot(path.time, path.price, color="0.5", linewidth=0.8)
     prices.set_ylabel("price", color="0.4")
     return ax
+
+
+# Drawing a study.
+
+
+def plot_study(result: "Study", of: str = "S", ax: Axes | None = None) -> Axes:
+    """Draw the Sobol indices of one output with their intervals, the largest on top.
+
+    Parameters
+    ----------
+    result
+        From `study`.
+    of
+        The output.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If `of` is no output.
+    """
+    names = result.ranked(check_output(of))[::-1]
+    ax = axes(ax)
+    places = np.arange(len(names))
+    for table, shift, colour, label in (
+        ("ST", 0.2, "C0", "total (ST)"),
+        ("S1", -0.2, "C9", "alone (S1)"),
+    ):
+        index, reach = (
+            [getattr(result, t)[of][name] for name in names] for t in (table, f"{table}_conf")
+        )
+        ax.barh(places + shift, index, 0.4, xerr=reach, color=colour, label=label)
+    remark = {"none": ": some points have no value", "constant": ": it is constant"}
+    ax.set_yticks(places, names)
+    ax.set(
+        xlabel="share of the variance",
+        xlim=(0, None),
+        title=f"What moves {of}{remark.get(result.method[of], '')}",
+    )
+    ax.legend(loc="lower right")
+    return ax
+
+
+# Drawing a fit.
+
+
+def plot_fit(result: "Calibration", ax: Axes | None = None) -> Axes:
+    """Draw the fitted against the target policies, or the costs if there are no others.
+
+    Parameters
+    ----------
+    result
+        From `calibrate`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = axes(ax)
+    table = result.to_pandas()
+    levels = table[table["output"] != "cost"]
+    table = table if levels.empty else levels
+    by_price = table["y_bar"].nunique() > 1
+    table = table.assign(x=table["y_bar"] if by_price else table["row"] + 1).sort_values("x")
+    for output, rows in table.groupby("output"):
+        x = rows["x"]
+        colour = COLOURS[output]
+        ax.plot(x, rows["target"], "o", color=colour, fillstyle="none", label=f"{output}, target")
+        ax.plot(x, rows["fitted"], ".-", color=colour, label=f"{output}, fitted")
+    ax.set(xlabel="price" if by_price else "row", ylabel="cost" if levels.empty else "stock")
+    ax.set_title(f"Fit of {', '.join(result.fit)}")
+    ax.legend()
+    return ax
+
+
+# Drawing prices, curves and back-tests.
+
+
+def plot_prices(history: "PriceHistory", ax: Axes | None = None) -> Axes:
+    """Draw a price history on a log scale, where the model's price is a random walk.
+
+    Parameters
+    ----------
+    history
+        From `read_prices`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = axes(ax)
+    ax.semilogy(history.dates, history.prices, linewidth=0.9)
+    ax.xaxis.set_major_locator(dates.AutoDateLocator(minticks=3, maxticks=8))
+    ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.yaxis.set_major_formatter(ticker.LogFormatter())
+    ax.yaxis.set_minor_formatter(ticker.LogFormatter(minor_thresholds=(2, 0.5)))
+    ax.set(ylabel="price", title="Price history")
+    return ax
+
+
+def plot_forward(fit: "ForwardFit", ax: Axes | None = None) -> Axes:
+    """Draw a forward curve's prices, and the model's expected price through them.
+
+    Parameters
+    ----------
+    fit
+        From `fit_forward_curve`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = axes(ax)
+    order = np.argsort(fit.maturities)
+    ax.plot(fit.maturities, fit.prices, "o", color="C0", fillstyle="none", label="quoted")
+    ax.plot(
+        [0, *fit.maturities[order]], [fit.y_bar, *fit.fitted[order]], color="C1", label="fitted"
+    )
+    ax.set(xlabel="years to delivery", ylabel="price", title="Forward curve")
+    ax.legend()
+    return ax
+
+
+def plot_backtest(result: "Backtest", policy: str = "optimal", ax: Axes | None = None) -> Axes:
+    """Draw the prices of a back-test, with a dot for each of one policy's orders.
+
+    Parameters
+    ----------
+    result
+        From `backtest`.
+    policy
+        Whose orders to mark.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Raises
+    ------
+    ValueError
+        If the test has no such policy.
+    """
+    if policy not in result.cost:
+        raise ValueError(f"Unknown policy {policy!r}. {suggest(policy, list(result.cost))}")
+    ax = plot_prices(result.history, ax)
+    orders = result.orders[result.orders["policy"] == policy]
+    ax.lines[-1].set(color="0.6", zorder=1)
+    size = 60 * orders["quantity"] / orders["quantity"].max()
+    ax.scatter(orders["date"], orders["price"], size, "C0", alpha=0.6, linewidths=0)
+    ax.set_title(f"Orders of the {policy} policy (area is quantity)")
+    return ax
+
+
+def plot_savings(result: "Backtest", ax: Axes | None = None) -> Axes:
+    """Draw what the optimal policy saved against its main rival, year by year.
+
+    Parameters
+    ----------
+    result
+        From `backtest`.
+    ax
+        The axes to draw on. By default, new ones.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = axes(ax)
+    rival = result.main_rival
+    saving = result.saved_by_year(rival)
+    if result.hedges is None:
+        ax.bar(saving.index, saving, color=["C0" if x >= 0 else "C3" for x in saving])
+    else:
+        ax.bar(saving.index - 0.2, saving, 0.4, color="0.7", label="as it stands")
+        ax.bar(saving.index + 0.2, result.saved_by_year(rival, hedged=True), 0.4, label="hedged")
+        ax.legend()
+    ax.axhline(0, **GUIDE)
+    ax.locator_params(axis="x", integer=True)
+    ax.yaxis.set_major_formatter("{x:,.12g}")
+    names = {"flat": "a flat curve", "current": "your rule", "actual": "your purchases"}
+    against = names.get(rival, "the formula")
+    ax.set(ylabel="saving", title=f"Saving against {against}, by year")
+    return ax
+
+
+# What all plots share.
+
+COLOURS = {"s": "C1", "S": "C0", "order_quantity": "C2", "cost": "C4"}
+GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8}
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Return `ax`, or new axes if it is None."""
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def drawable(text: str) -> str:
+    """Return a user's `text`, or nothing if the plot's fonts would draw it as empty boxes."""
+    families = matplotlib.rcParams["font.family"]
+    fonts = [
+        font_manager.get_font(font_manager.findfont(font_manager.FontProperties(family=[x])))
+        for x in families
+    ]
+    return text if all(any(font.get_char_index(ord(x)) for font in fonts) for x in text) else ""

@@ -115,8 +115,10 @@ def cost_curve(
     ValueError
         If a single concrete item is invalid.
     """
-    problem, stocks = pose(params, model, resolution).checked(), as_float64("stocks", stocks)
-    engine, traced = problem.engine, problem.traced or is_traced(stocks)
+    problem = pose(params, model, resolution).checked()
+    stocks = as_float64("stocks", stocks)
+    engine = problem.engine
+    traced = problem.traced or is_traced(stocks)
     # Where the policy does not depend on the stock, derivatives are those of `solve`.
     if not engine.any_stock or (engine.minimises_cost and traced):
         rows = jax.tree.map(
@@ -132,7 +134,8 @@ def _point_by_point(
     problem: Problem, stocks: Float[np.ndarray, "*stock"]
 ) -> Float[Array, "*row_and_stock"]:
     """Value each item's policy at each stock, with the programs that `solve` has compiled."""
-    vectors, (column,) = problem.vectors(), problem.columns(["stock"])
+    vectors = problem.vectors()
+    (column,) = problem.columns(["stock"])
     costs = np.full(problem.shape + stocks.shape, np.nan)
     for row in np.ndindex(problem.shape):
         search = search_alone(vectors[row], problem.engine, problem.resolution)
@@ -222,7 +225,8 @@ def whole_curve(params: Params, resolution: int) -> PolicyCurve:
     problem = pose(params.filled(), "optimal", resolution).checked()
     search = search_alone(problem.vectors(), problem.engine, problem.resolution)
     (both, _), verdict, *_ = jax.tree.map(np.asarray, search)
-    offsets, unit = both.layout.offsets, problem.engine.units(problem.params).quantity
+    offsets = both.layout.offsets
+    unit = problem.engine.units(problem.params).quantity
     on_fine_grid = [level[-offsets.size :] for level in both.curves]
     orders = on_fine_grid[0] > -np.inf
     s, S = (np.where(orders, level * unit, np.nan) for level in on_fine_grid)

@@ -23,7 +23,7 @@ from spotinv_jax._core.programs import (
 )
 from spotinv_jax._core.rows import Results
 from spotinv_jax._numerics.bracketing import first_root
-from spotinv_jax._simulation.dated_paths import PlanPaths, follow_plan
+from spotinv_jax._simulation.dated import PlanPaths, follow_plan
 from spotinv_jax.curves import ceiling_of, whole_curve
 from spotinv_jax.fixed_policy import check_fits_store, highest_level, waiting_value
 from spotinv_jax.model import (
@@ -36,11 +36,10 @@ from spotinv_jax.model import (
     typical_sizes,
 )
 from spotinv_jax.models import MODELS, get_model
-from spotinv_jax.models.dated.excess import excess_of, totals_between
 from spotinv_jax.models.dated.hermite import motion
 from spotinv_jax.models.dated.supply import Breaks, trucks
 from spotinv_jax.models.dated.theta import Terms
-from spotinv_jax.models.dated.valuing import Orders
+from spotinv_jax.models.dated.valuing import Orders, excess_of, totals_between
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import (
     as_float64,

@@ -53,7 +53,8 @@ class Field(NamedTuple):
 
     def conditions(self) -> list[tuple[Callable[[Any], Any], str]]:
         """Return each test that a value must pass, and what it asks for in words."""
-        (low, high), why = self.bounds, f" ({self.why})" * bool(self.why)
+        low, high = self.bounds
+        why = f" ({self.why})" if self.why else ""
         every = (
             (True, lambda x: abs(x) < math.inf, "a finite number"),
             (self.sign == "positive", lambda x: x > 0, f"greater than 0{why}"),
@@ -64,7 +65,9 @@ class Field(NamedTuple):
         return [(test, words) for applies, test, words in every if applies]
 
 
-_RATE, _PRICE, _CHARGE = "per {time}", "{money} per {quantity}", "{money} per {quantity} per {time}"
+_RATE = "per {time}"
+_PRICE = "{money} per {quantity}"
+_CHARGE = "{money} per {quantity} per {time}"
 
 GENERAL_FIELDS: dict[str, Field] = {
     "mu": Field(
@@ -307,7 +310,8 @@ def field(
     """
     if sign not in get_args(Sign):
         raise ValueError(f"Unknown sign {sign!r}. {suggest(sign, get_args(Sign))}")
-    low, high = (-math.inf if bounds[0] is None else bounds[0]), bounds[1]
+    low = -math.inf if bounds[0] is None else bounds[0]
+    high = bounds[1]
     high = math.inf if high is None else high
     if not (low if sign == "any" else max(low, 0)) < high:
         raise ValueError(f"bounds are {bounds}, which leave no range for a sign of {sign!r}.")
@@ -339,7 +343,8 @@ fields_of: Callable[[type], dict[str, Field]] = functools.cache(_describe)
 
 def suggest(name: object, choices: Iterable[str]) -> str:
     """Finish an error about an unknown name with the likeliest known one."""
-    close = difflib.get_close_matches(str(name), choices := list(choices), n=1)
+    choices = list(choices)
+    close = difflib.get_close_matches(str(name), choices, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(choices)}."
 
 

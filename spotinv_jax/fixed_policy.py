@@ -14,11 +14,11 @@ from spotinv_jax._core.jacobian_rule import Function, by_jacobian
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, check_resolution, pose
 from spotinv_jax.model import Engine
 from spotinv_jax.models.general.ceiling import demand_cost, find_ceiling
-from spotinv_jax.models.general.fixed_policy import cost_as_needed
+from spotinv_jax.models.general.policy_cost import cost_as_needed
 from spotinv_jax.models.units import natural_general_params, natural_units
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, float64_params, in_float64, is_traced
-from spotinv_jax.processes.demand import Demand
+from spotinv_jax.processes import Demand
 
 # A solved S may pass its limit by rounding error.
 _ROUNDING = 1e-9
@@ -41,8 +41,11 @@ def check_fits_store(params: Params, S: Numeric) -> None:
 
 
 def _checked(params: Params, s: Numeric, S: Numeric) -> tuple[Params, Numeric, Numeric, Engine]:
-    problem, s, S = pose(params, "optimal"), as_float64("s", s), as_float64("S", S)
-    params, engine = problem.params, problem.engine
+    problem = pose(params, "optimal")
+    s = as_float64("s", s)
+    S = as_float64("S", S)
+    params = problem.params
+    engine = problem.engine
     check(params, COMMON_CONSTRAINTS)
     if not is_traced((s, S)) and np.ndim(s) == np.ndim(S) == 0 and not -np.inf < s < S < np.inf:
         raise ValueError(f"s is {s} and S is {S}, but both must be finite, with s below S.")
@@ -105,7 +108,8 @@ def _differentiable(engine: Engine, resolution: int) -> Function:
 def _policy_cost(params: Params, s: Array, S: Array, engine: Engine, resolution: int) -> Array:
     def row(inputs: tuple[Params, Array, Array]) -> Array:
         params, s, S, valid = _safe(*inputs)
-        valid, units = valid & (highest_level(params) >= S), natural_units(params)
+        valid = valid & (highest_level(params) >= S)
+        units = natural_units(params)
         assert engine.policy_cost is not None
         cost = engine.policy_cost(
             engine.prepare(params, jnp.zeros(0)), s / units.quantity, S / units.quantity, resolution
@@ -153,7 +157,8 @@ def fill_rate(params: Params, s: Numeric, S: Numeric) -> Numeric:
 @compiled(static_argnums=())
 def _fill_rate(params: Params, s: Array, S: Array) -> Array:
     params, s, S, valid = _safe(params, s, S)
-    demand, L = Demand.of(params), params.lead_time
+    demand = Demand.of(params)
+    L = params.lead_time
     late = demand.shortfall(s, L, extra_lump=True) - demand.shortfall(S, L)
     return jnp.where(valid, jnp.clip(1 - late / (S - s + demand.lump), 0, 1), np.nan)
 

@@ -90,7 +90,8 @@ def typical_sizes(params: Params) -> Params:
     """Return what counts as a large change in each field, even in one that is zero."""
     carrying = params.holding_cost + params.alpha * params.y_bar
     order = (2 * params.fixed_cost * params.demand_rate / carrying) ** 0.5
-    p, cycle = params.filled(), order / params.demand_rate
+    p = params.filled()
+    cycle = order / params.demand_rate
     sizes = {
         "mu": p.alpha,
         "sigma": (p.sigma**2 + p.alpha / 4) ** 0.5,
@@ -118,7 +119,8 @@ def typical_sizes(params: Params) -> Params:
 def typical_with_own_fields(params: Params) -> Params:
     """Take each field's stated size, else the usual one, else its own value, else 1."""
     params = jax.tree.map(jnp.asarray, params)  # a field may be 0 where the usual ones divide
-    fields, sizes = fields_of(type(params)), typical_sizes(params).given()
+    fields = fields_of(type(params))
+    sizes = typical_sizes(params).given()
     for name, value in params.given().items():
         size = jnp.abs(sizes[name])
         size = jnp.where((size > 0) & (size < np.inf), size, jnp.where(value == 0, 1.0, abs(value)))
@@ -288,7 +290,8 @@ class NamedModel(Model):
 
 def refuse_others(params: Params, taken: Mapping[str, Field], subject: str) -> None:
     """Raise `ValueError` if the item has a field besides those `taken`, and say what takes it."""
-    if extra := [name for name in params.given() if name not in taken]:
+    extra = [name for name in params.given() if name not in taken]
+    if extra:
         remedy = "the 'optimal' model" if set(extra) <= NEUTRAL.keys() else "a Calendar"
         remedy = remedy if set(extra) <= FIELDS.keys() else "a custom_model or a custom_plan"
         raise ValueError(

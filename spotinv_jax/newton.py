@@ -173,7 +173,8 @@ def _at_root_jvp(
     equations: Equations, primals: tuple, tangents: tuple
 ) -> tuple[Float[Array, " result"], Float[Array, " result"]]:
     """Solve J dx = -∂residual/∂args · d_args, then carry dx to the outputs."""
-    (x, inverse, args), d_args = primals, tangents[-1]
+    x, inverse, args = primals
+    d_args = tangents[-1]
     # These two lines change no value. They give x and the inverse derivatives of their own, without
     # which a second derivative would treat both as constants.
     x = _root(equations, x, inverse, args)

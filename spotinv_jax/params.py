@@ -107,8 +107,9 @@ class Params:
     def replace(self, **changes: Numeric) -> Self:
         """Return a copy with the given fields changed."""
         known = fields_of(type(self))
-        for name in changes.keys() - known.keys():
-            raise TypeError(f"Unknown field {name!r}. {suggest(name, known)}")
+        for name in changes:
+            if name not in known:
+                raise TypeError(f"Unknown field {name!r}. {suggest(name, known)}")
         return assemble(type(self), self.given() | changes)
 
     def given(self) -> dict[str, Numeric]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +14,10 @@ from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose
 from spotinv_jax._core.rows import Results
 from spotinv_jax.fields import NO_LIMIT, OUTPUTS
 from spotinv_jax.models.dated.calendar import Calendar
-from spotinv_jax.models.dated.excess import excess_of
-from spotinv_jax.models.dated.following import order_between_levels, take_between_levels
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.theta import Terms
+from spotinv_jax.models.dated.today import order_between_levels, take_between_levels
+from spotinv_jax.models.dated.valuing import excess_of
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.precision import as_float64, in_float64, is_traced
 from spotinv_jax.solution import Status, status_names
@@ -111,6 +112,16 @@ class Plan(Displayed):
     full: Numeric = None
     jumps: Numeric = None
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Open a pickle. Up to format 4, a plan without supply lacks `jumps`, and in 3 `full`."""
+        vars(self).update(stored)
+        if self.jumps is None and not np.ndim(self.cost):
+            p = pose(self.params, self.calendar).params
+            own = self.calendar.parts.jumps
+            full = p.capacity + p.demand_rate * self.calendar.elapsed(p.lead_time)
+            vars(self).setdefault("full", full)
+            vars(self)["jumps"] = np.sort(own(p) if own else [], None)
+
     @property
     def ok(self) -> Numeric:
         """Whether the status is `OK`."""
@@ -140,15 +151,12 @@ class Plan(Displayed):
         stock += self.take_from(stock)
         if not stock <= self.s:
             return 0.0 if np.isfinite(self.cost) else np.nan
-        p, levels = pose(self.params, self.calendar).params, np.asarray(self.lattice.levels[0])
+        p = pose(self.params, self.calendar).params
+        levels = np.asarray(self.lattice.levels[0])
         # Just below s, the nearest level may be one that waits, so those above s are left out.
         count = max(np.sum(levels <= self.s), 2)
         levels, sizes = levels[:count], np.nan_to_num(self.ends - levels)[:count]
-        full, jumps = self.full, self.jumps
-        if jumps is None:
-            full = p.capacity + p.demand_rate * self.calendar.elapsed(p.lead_time)
-            jumps = np.sort(self.calendar.parts.jumps(p) if self.calendar.parts.jumps else [], None)
-        limits = Terms.of(p), float(full - stock), np.asarray(jumps)
+        limits = Terms.of(p), float(self.full - stock), np.asarray(self.jumps)
         return float(order_between_levels(levels, sizes[None], 0, stock, *limits))
 
     def excess(self, quantities: Numeric) -> Numeric:
@@ -163,14 +171,17 @@ class Plan(Displayed):
         sizes = np.asarray(as_float64("quantities", quantities))
         if not np.isfinite(self.cost):
             return np.full(sizes.shape, np.nan)[()]
-        problem, best = pose(self.params, self.calendar), float(self.order_now)
+        problem = pose(self.params, self.calendar)
+        best = float(self.order_now)
         return excess_of(problem, self.lattice, best, sizes.ravel())[0].reshape(sizes.shape)[()]
 
     def take_from(self, stock: float) -> float:
         """Return what is taken today on any contract from another `stock`, as `order_from` does."""
         if self.takes is None or not np.isfinite(self.cost):
             return 0.0
-        levels, takes, p = np.asarray(self.lattice.levels[0]), np.asarray(self.takes), self.params
+        levels = np.asarray(self.lattice.levels[0])
+        takes = np.asarray(self.takes)
+        p = self.params
         limits = self.calendar.period * np.array([p.contract_min or 0.0, p.contract_max])
         room = float(self.full - stock)
         return float(take_between_levels(levels, takes[None], 0, stock, limits, room))
@@ -178,7 +189,8 @@ class Plan(Displayed):
     @classmethod
     def of(cls, params: Params, calendar: Calendar, found: Results) -> "Plan":
         """Return the plan that the results of a solve on `calendar` hold."""
-        details, solution = found.details, found.solution
+        details = found.details
+        solution = found.solution
         rest = details.schedule._asdict() | {
             "running_cost": details.running_cost,
             "service": details.fill_rate,

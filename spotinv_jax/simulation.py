@@ -15,16 +15,21 @@ from jax import Array
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check
 from spotinv_jax._core.problem import pose
-from spotinv_jax._simulation.dated_paths import follow_plan
-from spotinv_jax._simulation.paths import PARTS, Shape, follow_one_path, run_paths
-from spotinv_jax._simulation.policy_table import PolicyTable, tabulate
+from spotinv_jax._simulation.dated import follow_plan
+from spotinv_jax._simulation.paths import (
+    PARTS,
+    PolicyTable,
+    Shape,
+    follow_one_path,
+    run_paths,
+    tabulate,
+)
 from spotinv_jax.fixed_policy import check_fits_store
 from spotinv_jax.model import typical_sizes
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.planning import Plan
 from spotinv_jax.precision import float64_params, in_float64, is_traced
-from spotinv_jax.processes.demand import Demand
-from spotinv_jax.processes.price import Price
+from spotinv_jax.processes import Demand, Price
 
 # By default, paths run until the slowest discount factor has fallen to this.
 _NEGLECTED_TAIL = 1e-5
@@ -167,9 +172,11 @@ def simulate(
         if value is not None and not 0 < value < math.inf:
             raise ValueError(f"{name} is {value}, but must be finite and greater than 0.")
 
-    params, table = float64_params(params.filled()), tabulate(policy)
+    params = float64_params(params.filled())
+    table = tabulate(policy)
     check_fits_store(params, np.max(table.S))
-    demand, lumpy = Demand.of(params), bool(params.demand_sd > 0)
+    demand = Demand.of(params)
+    lumpy = bool(params.demand_sd > 0)
     cycle = (np.min(table.S - table.s) + demand.lump) / demand.rate
     if paired:  # nothing may depend on the policy
         if antithetic:
@@ -206,7 +213,8 @@ def simulate(
 
 
 def _service(met: Numeric, asked: Numeric) -> dict[str, Numeric]:
-    met, asked = np.asarray(met), np.asarray(asked)
+    met = np.asarray(met)
+    asked = np.asarray(asked)
     with np.errstate(invalid="ignore", divide="ignore"):  # nothing may have been asked
         share = met.sum() / asked.sum()
         error = (met - share * asked).std(ddof=1) * math.sqrt(met.size) / asked.sum()
@@ -221,7 +229,8 @@ def _simulate_plan(
     seed = int(key) % 2**64 if _is_seed(key) else np.asarray(jax.random.key_data(key))
     found = follow_plan(plan, params, plan.calendar, paths, np.random.default_rng(seed))
     parts = found.costs | {"purchase": found.costs["purchase"] - found.luck}
-    totals, times = found.steady_cost, np.append(plan.times, plan.calendar.horizon)
+    totals = found.steady_cost
+    times = np.append(plan.times, plan.calendar.horizon)
     return Simulation(
         cost=totals.mean(),
         standard_error=totals.std(ddof=1) / math.sqrt(paths),

@@ -94,7 +94,8 @@ def search_trigger(
     def surplus(log_price: Numeric, active: Numeric) -> tuple[Numeric, Numeric]:
         price = xp.exp(log_price)
         status, s, slope = map(xp.asarray, reordering(rows.replace(y_bar=price), active))
-        never, gap = (status == Status.NO_ORDER) | (status == Status.NO_SOLUTION), s - rows.stock
+        never = (status == Status.NO_ORDER) | (status == Status.NO_SOLUTION)
+        gap = s - rows.stock
         slope = xp.where(falls | guessed, slope * price / xp.hypot(gap, order), np.nan)
         return xp.where(never, -np.inf, xp.arcsinh(gap / order)), slope
 

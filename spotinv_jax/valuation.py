@@ -11,16 +11,15 @@ from jaxtyping import Float, Scalar
 from spotinv_jax._core.compiling import Effort, compiled
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check, make_safe
 from spotinv_jax._core.problem import DEFAULT_RESOLUTION, check_resolution, pose
-from spotinv_jax._simulation.dated_world import Buyer
-from spotinv_jax._simulation.policy_table import tabulate
+from spotinv_jax._simulation.dated import Buyer
+from spotinv_jax._simulation.paths import tabulate
 from spotinv_jax.curves import PolicyCurve
 from spotinv_jax.fixed_policy import check_fits_store, highest_level
 from spotinv_jax.model import Engine
-from spotinv_jax.models.dated.excess import Vector, theta_of
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.prices import PriceChain, price_chain
-from spotinv_jax.models.dated.valuing import cost_of_following, spanning
-from spotinv_jax.models.general.curve_cost import PolicyCurves, curve_costs
+from spotinv_jax.models.dated.valuing import Vector, cost_of_following, spanning, theta_of
+from spotinv_jax.models.general.policy_cost import PolicyCurves, curve_costs
 from spotinv_jax.models.units import natural_general_params, natural_units
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.planning import Plan
@@ -93,7 +92,8 @@ def costs_of_curves(
 @compiled(static_argnums=(4,), effort=Effort.FULL)
 def _costs_of_curves(params: Params, prices: Array, s: Array, S: Array, resolution: int) -> Array:
     params, valid = make_safe(params, COMMON_CONSTRAINTS)
-    units, order = natural_units(params), jnp.argsort(prices, axis=1)
+    units = natural_units(params)
+    order = jnp.argsort(prices, axis=1)
     prices, s, S = (jnp.take_along_axis(x, order, axis=1) for x in (prices, s, S))
     count = jnp.sum(~jnp.isnan(s), axis=1, keepdims=True)
     last = jnp.minimum(np.arange(s.shape[1]), count - 1)
@@ -101,7 +101,8 @@ def _costs_of_curves(params: Params, prices: Array, s: Array, S: Array, resoluti
     valid &= ((-np.inf < s) & (s < S) & (highest_level(params) >= S) & (prices > 0)).all()
     log_prices = jnp.log(jnp.where(valid, prices, 1.0) / units.price)
     cap = jnp.where(count < s.shape[1], jnp.take_along_axis(log_prices, count - 1, axis=1), np.inf)
-    s, S = jnp.where(valid, s / units.quantity, 0.0), jnp.where(valid, S / units.quantity, 1.0)
+    s = jnp.where(valid, s / units.quantity, 0.0)
+    S = jnp.where(valid, S / units.quantity, 1.0)
     curves = PolicyCurves(log_prices, s, S, cap[:, 0])
     cost = curve_costs(natural_general_params(params), curves, resolution)
     in_money = jnp.where(cost < np.inf, cost, 0.0) * units.money
@@ -112,7 +113,8 @@ def _costs_of_curves(params: Params, prices: Array, s: Array, S: Array, resoluti
 def _common_lattice(
     vector: Vector, engine: Engine, levels: int, nodes: int, low: Scalar, high: Scalar
 ) -> tuple[Lattice, PriceChain]:
-    lattice = spanning(theta := theta_of(vector, engine), low, high, levels, nodes)
+    theta = theta_of(vector, engine)
+    lattice = spanning(theta, low, high, levels, nodes)
     return lattice, price_chain(theta, lattice.nodes)
 
 
@@ -127,7 +129,8 @@ def costs_of_plans(world: Plan, plans: Sequence[Plan]) -> list[float]:
     problem = pose(world.params, world.calendar)
     posed = problem.vectors(), problem.engine
     spans = [np.asarray(x.lattice.levels) for x in plans]
-    low, high = min(map(np.min, spans)), max(map(np.max, spans))
+    low = min(map(np.min, spans))
+    high = max(map(np.max, spans))
     sizes = _FINER * world.lattice.levels.shape[1], world.lattice.nodes.size
     found = _common_lattice(*posed, *sizes, low - (high - low) / 4, high)
     lattice, chain = jax.tree.map(np.asarray, found)
@@ -135,7 +138,8 @@ def costs_of_plans(world: Plan, plans: Sequence[Plan]) -> list[float]:
     here = np.abs(lattice.levels[0] - world.params.stock).argmin()
 
     def cost(plan: Plan) -> float:
-        buyer, bought = Buyer(plan), np.zeros((2, world.calendar.steps, *state.shape))
+        buyer = Buyer(plan)
+        bought = np.zeros((2, world.calendar.steps, *state.shape))
         for date, (prices, x) in enumerate(zip(chain.prices[:-1], lattice.levels, strict=False)):
             on_date = buyer.buy(date, state.ravel(), prices[state].ravel(), x[level].ravel())
             bought[:, date] = np.reshape(on_date, (2, *state.shape))

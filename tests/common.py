@@ -47,6 +47,23 @@ def stack(items):
     return jax.tree.map(lambda *values: np.array(values, dtype=float), *items)
 
 
+def as_keywords(words):
+    """Return a command's files, and its flags as the keywords of the same names."""
+    words = iter(x for word in words for x in word.split("=", word.startswith("--")))
+    paths, keywords = [], {}
+    for word in words:
+        name = word.lstrip("-").replace("-", "_")
+        if not word.startswith("-"):
+            paths.append(word)
+        elif name in ("what_if", "reverting", "month_ends"):
+            keywords[name] = True
+        elif name in ("where", "map", "held", "bound"):
+            keywords.setdefault(name, {}).update([next(words).split("=")])
+        else:
+            keywords["recipes" if name == "recipe" else name] = next(words)
+    return paths, keywords
+
+
 def strict_json(text):
     def refuse(token):
         raise AssertionError(f"{token} is not JSON")

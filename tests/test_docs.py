@@ -7,6 +7,7 @@ import runpy
 import shlex
 import shutil
 
+import in_python
 import jax
 import matplotlib.pyplot as plt
 import pytest
@@ -43,9 +44,11 @@ def test_a_page_is_true(page, spotinv):
     run_doctest("\n".join(blocks(page, "pycon")), {})
     for example in re.split(r"(?m)^\$ ", "".join(blocks(page, "console")))[1:]:
         command, shown = example.replace("on the CPU", "on the ...").split("\n", 1)
-        status, out, err = spotinv(*shlex.split(command.removeprefix("spotinv ")))
+        words = shlex.split(command.removeprefix("spotinv "))
+        status, out, err = spotinv(*words)
         assert status == (2 if "error:" in shown else 0), err
         assert doctest.OutputChecker().check_output(shown, err + out, LOOSELY), err + out
+        in_python.assert_same(words, out)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists()
 

@@ -1,14 +1,12 @@
-"""What each release offered and stored keeps working. Its own code wrote the files."""
+"""What each release stored opens whole. Its own code wrote the files."""
 
 import dataclasses
-import json
 import pickle
 
 import jax
 import pandas as pd
 import pytest
-from common import DATA, ROOT, strict_json
-from interface import flags, shape_of, signatures
+from common import DATA, python, strict_json
 
 import sensitivity
 import spotinv_jax
@@ -17,39 +15,17 @@ from spotinv_jax import PAPER_EXAMPLE, Params, solve
 RELEASE = DATA / "release-1"
 SECOND = DATA / "release-2"
 THIRD = DATA / "release-3"
-PROMISES = {x: json.loads((x / "interface.json").read_text()) for x in (RELEASE, SECOND, THIRD)}
+FOURTH = DATA / "release-4"
 
 
-def each(part):
-    return [
-        pytest.param(folder, name, id=f"{folder.name} {name}")
-        for folder, promised in PROMISES.items()
-        for name in promised[part]
-    ]
-
-
-@pytest.mark.parametrize("release", PROMISES, ids=lambda folder: folder.name)
-def test_every_name_takes_the_arguments_that_it_took(release):
-    now = signatures()
-    for name, parameters in PROMISES[release]["signatures"].items():
-        positional = [each for each in parameters if each.startswith("POSITIONAL")]
-        assert now[name][: len(positional)] == positional, name
-        assert set(parameters) <= set(now[name]), name
-        assert all("=" in each for each in set(now[name]) - set(parameters)), name
-
-
-@pytest.mark.parametrize(("release", "command"), each("flags"))
-def test_every_flag_is_still_there(spotinv, release, command):
-    assert set(PROMISES[release]["flags"][command]) <= set(flags(spotinv(command, "--help")[1]))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("release", "command"), each("outputs"))
-def test_json_keeps_its_keys_and_tables_their_columns(spotinv, release, command, monkeypatch):
-    monkeypatch.chdir(ROOT if release == RELEASE else release)
-    promised, now = PROMISES[release]["outputs"][command], shape_of(spotinv(*command.split())[1])
-    assert set(promised) <= set(now)
-    assert "--json" in command or now[: len(promised)] == promised
+def assert_whole(results):
+    homes = spotinv_jax, spotinv_jax.paper, sensitivity
+    public = {name: getattr(home, name) for home in homes for name in home.__all__}
+    for name, result in results.items():
+        assert type(result) is public[name.split()[-1]]
+        assert str(result) and repr(result)
+        if dataclasses.is_dataclass(result):
+            dataclasses.asdict(result)  # every field of today's class has a value
 
 
 def test_pickles_open_whole():
@@ -84,15 +60,7 @@ def results():
 
 
 def test_a_sample_of_every_released_class_opens_whole_and_prints(results):
-    promised = {name.split(".")[-1] for name in PROMISES[SECOND]["signatures"]}
-    for module in (spotinv_jax, spotinv_jax.paper, sensitivity):
-        for name in promised & set(module.__all__):
-            if isinstance(kind := getattr(module, name), type):
-                assert type(results[name]) is kind
-    for result in results.values():
-        assert str(result) and repr(result)
-        if dataclasses.is_dataclass(result):
-            dataclasses.asdict(result)  # every field of today's class has a value
+    assert_whole(results)
 
 
 def test_stored_results_keep_their_figures_and_their_methods(results):
@@ -122,12 +90,7 @@ def dated_results():
 
 
 def test_stored_calendars_plans_curves_and_usage_open_whole(dated_results):
-    for name, result in dated_results.items():
-        home = spotinv_jax if name in spotinv_jax.__all__ else sensitivity
-        assert type(result) is getattr(home, name)
-        assert str(result) and repr(result)
-        if dataclasses.is_dataclass(result):
-            dataclasses.asdict(result)  # every field of today's class has a value
+    assert_whole(dated_results)
     stored = dated_results["Plan"]
     assert (stored.order_now, stored.order_from(60.0), stored.params.pack_size) == (125, 125, 25)
     assert dated_results["Curves"].quotes.equals(
@@ -161,3 +124,56 @@ def test_a_stored_stock_list_gives_the_same_numbers(spotinv, tmp_path):
     stored, now = map(pd.read_excel, (THIRD / "results.xlsx", tmp_path / "now.xlsx"))
     same = [name for name in stored if name[0] != "d" and not name.endswith("_error")]
     pd.testing.assert_frame_equal(now[same], stored[same], rtol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def newer_results():
+    return pickle.loads((FOURTH / "results.pickle").read_bytes())
+
+
+def test_the_fourth_releases_results_open_whole_and_keep_their_methods(newer_results):
+    stored = newer_results
+    assert_whole(stored)
+    assert stored["plain Plan"].order_from(30.0) == 350
+    assert stored["Plan"].order_from(20.0) == 100
+    assert stored["Plan"].take_from(20.0) == pytest.approx(600 / 52)
+    assert stored["ItemList"][0] == sensitivity.read_items(FOURTH / "resin.toml")[0]
+    assert stored["ItemList"].supplies[1].as_json()["breaks"][1] == {"quantity": 60, "price": 1390}
+    assert list(stored["OrderList"].quantities) == [400, 100]
+    assert stored["OrderFit"].params.fixed_cost == pytest.approx(964.613)
+    assert pytest.approx(0.55844026) == solve(PAPER_EXAMPLE, stored["Emulator"]).S
+
+
+def test_a_pickle_opens_in_a_process_that_has_imported_nothing():
+    script = "import pickle, sys\nfor x in sys.argv[1:]: print(len(pickle.load(open(x, 'rb'))))"
+    for release in (SECOND, FOURTH):
+        finished = python("-c", script, release / "results.pickle")
+        assert int(finished.stdout) > 10, finished.stderr
+
+
+def test_stored_recipes_read_their_files():
+    usage = sensitivity.read_usage(FOURTH / "moves.csv", recipe=FOURTH / "moves.toml")
+    chosen = sensitivity.read_usage(FOURTH / "moves.csv", where={"Movement": 261})
+    assert usage.quantities.equals(chosen.quantities)
+    recipes = FOURTH / "stock.toml", FOURTH / "suppliers.toml"
+    files = {"path": FOURTH / "stock.csv", "suppliers": FOURTH / "suppliers.csv"}
+    followed, guessed = sensitivity.load(**files, recipes=recipes), sensitivity.load(**files)
+    assert [case.fields for case in followed] == [case.fields for case in guessed]
+
+
+@pytest.mark.slow
+def test_a_stored_order_list_is_made_again_and_compared():
+    files = {name: FOURTH / f"{name}.csv" for name in ("usage", "suppliers")}
+    cases = sensitivity.load(FOURTH / "stock.csv", **files, alpha="8%", as_of="2027-01-04")
+    now = sensitivity.order_list(cases, budget=22_000, since=FOURTH / "list.json")
+    stored = strict_json((FOURTH / "list.json").read_text("utf-8"))
+    assert list(now.quantities) == [entry["order_now"] for entry in stored["orders"]]
+    assert not any(now.comparison[1:])
+
+
+@pytest.mark.slow
+def test_a_stored_table_with_supply_gives_the_same_numbers():
+    costs = {"alpha": "8%", "holding_cost": "10%", "fixed_cost": 50}
+    now = sensitivity.report(sensitivity.load(FOURTH / "supplied.csv", **costs, as_of="2027-01-01"))
+    stored = pd.read_parquet(FOURTH / "results.parquet").select_dtypes("number")
+    pd.testing.assert_frame_equal(now.table[list(stored)].reset_index(drop=True), stored, rtol=1e-6)

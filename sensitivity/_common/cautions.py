@@ -16,7 +16,8 @@ def cautions(params: Params, model: Model, found: Results) -> list[str]:
 
 def close_choice(found: Results, labels: Labels) -> list[str]:
     """Tell a buyer if s and S are poorly determined, since other levels cost about the same."""
-    if not (error := max(found.value_error[:2])) > ROUGH * found.value[2]:
+    error = max(found.value_error[:2])
+    if not error > ROUGH * found.value[2]:
         return []
     return [
         f"The choice is close: s and S could be {labels.quantity(error, digits=2)} higher or lower "
@@ -26,7 +27,9 @@ def close_choice(found: Results, labels: Labels) -> list[str]:
 
 def near_a_jump(params: Params, model: Model, found: Results) -> list[str]:
     """Warn that the gradients of s and S say little, if the best order is about to jump."""
-    lines, error, order = [], max(found.value_error[:2]), found.value[2]
+    lines = []
+    error = max(found.value_error[:2])
+    order = found.value[2]
     if error > ROUGH * order:
         share = percent(error / order, 2) + " of the order" if error < order else "the whole order"
         lines.append(

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from sensitivity._common.constants import YEARS, singular
@@ -81,7 +81,8 @@ class Labels:
     def with_currency(self, text: str) -> str:
         """Put the currency beside an amount that is written already."""
         if len(self.currency) == 1 and not self.currency.isalpha():
-            return f"{'-' * text.startswith('-')}{self.currency}{text.removeprefix('-')}"
+            sign = "-" if text.startswith("-") else ""
+            return f"{sign}{self.currency}{text.removeprefix('-')}"
         return f"{text} {self.currency}".strip()
 
     def duration(self, time: float) -> str:
@@ -91,7 +92,7 @@ class Labels:
         name = next(name for name, most in _SPANS if time * self.years <= most * YEARS[name])
         count = time * self.years / YEARS[name]
         text = figure(count, digits=1 if count < 10 and name in ("hour", "day") else 2)
-        return f"{text} {name}{'s' * (text != '1')}"
+        return f"1 {name}" if text == "1" else f"{text} {name}s"
 
     def field(self, name: str, value: float) -> str:
         """Write an input, with its unit if the item names any."""
@@ -115,3 +116,61 @@ class Labels:
         # The unit is usually given in the plural, which would read badly after "per".
         unit = field.unit.replace("per {quantity}", "each").format(**words)
         return " ".join([text, *unit.split()])
+
+
+# Numbers and tables as plain text.
+
+_MAX_DIGITS = 6
+_PLAIN_DIGITS = 4  # a number up to this long is rounded with zeros, and gets no exponent
+
+
+def number(value: float, error: float = 0.0, digits: int = _MAX_DIGITS) -> str:
+    """Write `value` with no digit finer than `error`.
+
+    A tilde marks a value whose first digit is in doubt, and ``~0`` one whose sign is.
+    A value that does not exist is ``n/a``.
+    """
+    if not math.isfinite(value):
+        return "n/a"
+    if value == 0:
+        return "0"
+    if not abs(value) > error:
+        return "~0"
+    magnitude = math.floor(math.log10(abs(value)))
+    place = magnitude - digits + 1
+    if error > 0:
+        place = max(place, math.ceil(math.log10(error)))
+    rough = "~" if place > magnitude else ""
+    place = min(place, magnitude)
+    if place > 0 and magnitude < _PLAIN_DIGITS:
+        return f"{rough}{round(value, -place):.0f}"
+    if place > 0 or magnitude < -4:
+        return f"{rough}{value:.{magnitude - place}e}"
+    return f"{rough}{value:.{-place}f}"
+
+
+def with_unit(label: str, unit: str) -> str:
+    """Return a heading with its unit in brackets, if it has one."""
+    return f"{label} ({unit})" if unit else label
+
+
+def counted(count: int, noun: str) -> str:
+    """Return, say, "1 row" or "3 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def examples(items: Sequence[object], most: int = 3) -> str:
+    """List the first few `items`, with dots for the rest."""
+    listed = ", ".join(map(str, items[:most]))
+    return f"{listed}, ..." if len(items) > most else listed
+
+
+def plain(value: Any) -> Any:
+    """Return `value` in JSON's own types, with None for NaN and infinity."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -17,10 +17,12 @@ def one_item(
 
     Return it in plain floats, and under its model.
     """
-    problem, params = pose(params, model, resolution), float64_params(params)
+    problem = pose(params, model, resolution)
+    params = float64_params(params)
     if problem.traced:
         raise ValueError(f"{caller} needs concrete numbers. Under a transform, use solve.")
-    if arrays := [name for name, value in params.given().items() if value.ndim]:
+    arrays = [name for name, value in params.given().items() if value.ndim]
+    if arrays:
         raise ValueError(f"{caller} takes one item, but {arrays[0]} is an array. Use batch.")
     return jax.tree.map(float, params), problem.checked()
 

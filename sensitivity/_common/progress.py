@@ -1,12 +1,21 @@
-"""What long work shows to someone who is watching, on a terminal or in a notebook."""
+"""Long work: spread over the cores, and shown to someone who is watching."""
 
+import collections
 import contextlib
+import math
+import os
 import shutil
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
+import jax
 from tqdm import tqdm
+
+T = TypeVar("T")
+U = TypeVar("U")
 
 _SECONDS_BEFORE_BAR = 1.0
 _said: set[str] = set()
@@ -42,8 +51,43 @@ def saying_if_slow(text: str) -> Iterator[None]:
             _said.add(text)
             print(text, file=sys.stderr, flush=True)
 
-    (timer := threading.Timer(_SECONDS_BEFORE_BAR, say)).start()
+    timer = threading.Timer(_SECONDS_BEFORE_BAR, say)
+    timer.start()
     try:
         yield
     finally:
         timer.cancel()
+
+
+def worker_count() -> int:
+    """Return how many tasks to keep in flight. One task keeps one core busy per device."""
+    if jax.process_count() > 1:
+        return 1  # all processes must launch their tasks in the same order
+    if jax.default_backend() != "cpu":
+        return 2  # one on the device, while the host prepares the next
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil((cores or 1) / jax.local_device_count())
+
+
+def in_order(function: Callable[[U], T], inputs: Sequence[U]) -> Iterator[T]:
+    """Map on threads, never running far ahead of the consumer."""
+    yield from map(function, inputs[:1])  # alone, so that only one thread compiles
+    workers = worker_count()
+    with ThreadPoolExecutor(workers) as pool:
+        pending: collections.deque = collections.deque()
+        for value in inputs[1:]:
+            pending.append(pool.submit(function, value))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+
+def with_progress(
+    function: Callable[[U], T], inputs: Sequence[U], unit: str, wanted: bool = True
+) -> Iterator[T]:
+    """Like `in_order`, with a bar that counts the inputs."""
+    with progress_bar(len(inputs), unit, wanted) as bar:
+        for result in in_order(function, inputs):
+            yield result
+            bar.update()

@@ -11,11 +11,23 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sensitivity._common.items import given_names, one_item
-from sensitivity.calibration import coordinates, inference
-from sensitivity.calibration.objective import Objective, Point
-from sensitivity.calibration.result import Calibration
+from sensitivity.calibration.objective import (
+    Bounds,
+    Objective,
+    Point,
+    Targets,
+    choose_coordinates,
+    prepare,
+)
+from sensitivity.calibration.result import (
+    TOO_LOOSE,
+    Calibration,
+    insensitive,
+    loose_directions,
+    noise_floor,
+    spread,
+)
 from sensitivity.calibration.search import Descent, Fitter
-from sensitivity.calibration.targets import Targets, prepare
 from spotinv_jax import Params
 from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, check_memory
 from spotinv_jax.fields import OUTPUTS
@@ -26,7 +38,8 @@ _JUMPS = (1.0, 1.5, 3.0, 0.5, -1.0)
 _WEAK = 20
 # A distant fit must cut the loss to this share, which noise alone seldom does.
 _PLAINLY_BETTER = 0.5
-_MOST_STEPS, _MOST_STARTS = 10**9, 10**6
+_MOST_STEPS = 10**9
+_MOST_STARTS = 10**6
 
 
 def calibrate(
@@ -36,7 +49,7 @@ def calibrate(
     model: str | Model = "optimal",
     *,
     weights: Any = None,
-    bounds: coordinates.Bounds | None = None,
+    bounds: Bounds | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int = 500,
     starts: int = 1,
@@ -105,12 +118,13 @@ def calibrate(
     prepared, rows = prepare(params, targets, names, weights, problem)
     rows = rows.varying(names)
     check_memory(rows.engine, rows.resolution, len(names))
-    space = coordinates.choose(rows, names, bounds or {}, problem)
+    space = choose_coordinates(rows, names, bounds or {}, problem)
     objective = Objective(prepared, space, rows.engine, rows.resolution)
-    loose = tolerance / inference.TOO_LOOSE
+    loose = tolerance / TOO_LOOSE
     fitter = Fitter(objective, optimizer, max_steps, loose)
 
-    rng, everything = np.random.default_rng(seed), np.ones(len(names), bool)
+    rng = np.random.default_rng(seed)
+    everything = np.ones(len(names), bool)
     firsts = [np.zeros(len(names)), *rng.standard_normal((starts - 1, len(names)))]
     fits = (fitter.fit_from(fitter.rescue(fitter.at(u), rng), everything) for u in firsts)
     best = _leave_plateau(fitter, min(fits, key=lambda fit: fit.point.loss), tolerance)
@@ -120,13 +134,14 @@ def calibrate(
 
 def _leave_plateau(fitter: Fitter, best: Descent, tolerance: float) -> Descent:
     """Jump along each weak direction, as from a low σ that the policy does not yet feel."""
-    origin, everything = best.point.u, np.ones(len(best.point.u), bool)
-    weak = inference.loose_directions(best.point, everything, _WEAK * tolerance)
+    origin = best.point.u
+    everything = np.ones(len(best.point.u), bool)
+    weak = loose_directions(best.point, everything, _WEAK * tolerance)
     for axis, jump in itertools.product(weak, _JUMPS):
         if not best.converged or np.all(np.abs(best.point.residual) <= best.point.residual_error):
             break
         trial = fitter.at(origin + jump * axis)
-        sees_more = len(inference.loose_directions(trial, everything, tolerance)) < len(weak)
+        sees_more = len(loose_directions(trial, everything, tolerance)) < len(weak)
         if sees_more and not fitter.objective.unanswered(trial):
             fit = fitter.fit_from(trial, everything)
             best = fit if fit.point.loss < _PLAINLY_BETTER * best.point.loss else best
@@ -137,15 +152,13 @@ def _hold_insensitive(
     fitter: Fitter, best: Descent, tolerance: float
 ) -> tuple[Descent, np.ndarray]:
     """Put insensitive coordinates back at their start, unless the fit is then plainly worse."""
-    held = inference.insensitive(best.point, tolerance)
+    held = insensitive(best.point, tolerance)
     if not np.any(best.point.u[held]):
         return best, held
     fit = fitter.fit_from(fitter.at(np.where(held, 0.0, best.point.u)), ~held)
     worse_by = np.abs(fit.point.residual) - np.abs(best.point.residual)
-    if worse_by.max() <= inference.noise_floor(best.point, tolerance) and not np.any(
-        fit.point.u[held]
-    ):
-        return fit, held & inference.insensitive(fit.point, tolerance)
+    if worse_by.max() <= noise_floor(best.point, tolerance) and not np.any(fit.point.u[held]):
+        return fit, held & insensitive(fit.point, tolerance)
     return best, held & (best.point.u == 0)
 
 
@@ -173,8 +186,11 @@ def _summarise(
     held: np.ndarray,
     tolerance: float,
 ) -> Calibration:
-    targets, space, point = fitter.objective.targets, fitter.objective.coordinates, best.point
-    used, rates = targets.weight > 0, space.rates(point.u, point.fields)
+    targets = fitter.objective.targets
+    space = fitter.objective.coordinates
+    point = best.point
+    used = targets.weight > 0
+    rates = space.rates(point.u, point.fields)
     fields = np.where(held, space.start, point.fields)
 
     def named(values: Any, chosen: Any = True) -> dict[str, Any]:
@@ -185,8 +201,8 @@ def _summarise(
             if keep
         }
 
-    loose = inference.loose_directions(point, ~held, tolerance)
-    covariance, freedom, known = inference.spread(point, used & ~np.isnan(point.fitted), ~held)
+    loose = loose_directions(point, ~held, tolerance)
+    covariance, freedom, known = spread(point, used & ~np.isnan(point.fitted), ~held)
     deviation = np.where(known, np.sqrt(np.diag(covariance)), np.inf)
     correlation = covariance / np.outer(deviation, deviation)
     reach = stdtrit(freedom, 0.975) * deviation * rates

@@ -2,21 +2,250 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Scalar
+from jax import Array
+from jaxtyping import Bool, Float, Scalar
+from scipy import optimize, special, stats
 
 from sensitivity._common.figures import figure
 from sensitivity._common.items import given_names, one_item
-from sensitivity.calibration.logit import Choices
-from sensitivity.calibration.order_log import Alternatives, checked_log
 from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax._core.display import Displayed, Section
-from spotinv_jax.extend import DEFAULT_RESOLUTION, Numeric, Problem, in_float64, make_safe, pose
+from spotinv_jax.extend import (
+    DEFAULT_RESOLUTION,
+    Engine,
+    Numeric,
+    Orders,
+    Problem,
+    compiled,
+    in_float64,
+    make_safe,
+    pose,
+    totals_between,
+)
+
+# A log of review dates, the orders that could have been placed on each, and what those cost.
+
+COLUMNS = ("y_bar", "stock", "order_now")
+
+# On each date, this many orders are tried, up to so many times the largest in the log.
+_ALTERNATIVES = 200
+_LARGEST = 2.0
+_MOST_JUMPS = 24
+# One solve serves prices within this share of its nodes' reach, and at least within this distance.
+_SERVED = 0.5
+_LEAST_DISTANCE = 0.03
+
+
+def checked_log(log: Any, params: Params) -> pd.DataFrame:
+    """Return the log's `COLUMNS`, or raise `ValueError`. Without prices, the item's serves."""
+    frame = pd.DataFrame(log)
+    missing = [name for name in COLUMNS[1:] if name not in frame]
+    if missing:
+        raise ValueError(
+            f"The log has no {' or '.join(missing)}. It needs y_bar, stock and order_now for each "
+            "review date, with an order_now of 0 where nothing was ordered."
+        )
+    frame = frame.assign(y_bar=frame.get("y_bar", params.y_bar))[list(COLUMNS)]
+    frame = frame.apply(pd.to_numeric, errors="coerce").astype(float)
+    for name, wrong, allowed in (
+        ("y_bar", ~(frame["y_bar"] > 0), "above 0"),
+        ("stock", frame["stock"].isna(), "a number"),
+        ("order_now", ~(frame["order_now"] >= 0), "0 or more, with 0 for a wait"),
+    ):
+        wrong = wrong | np.isinf(frame[name])
+        if wrong.any():
+            raise ValueError(
+                f"In row {frame.index[wrong][0]} of the log, {name} must be {allowed}."
+            )
+    if (frame["order_now"] > 0).sum() < 3:
+        raise ValueError("The log needs at least three orders.")
+    return frame
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Alternatives:
+    """The orders to compare on each date, the observed one first, and where to solve for them.
+
+    A few `anchors` are solved, as today's price, and each date belongs to the `nearest`.
+    """
+
+    orders: Orders
+    possible: Bool[np.ndarray, "date order"]
+    anchors: Float[np.ndarray, " anchor"]
+    nearest: Numeric
+    span: tuple[np.float64, np.float64]
+    sizes: tuple[int, int]
+
+    @classmethod
+    def of(cls, log: pd.DataFrame, plan: Plan) -> "Alternatives":
+        """Choose them around a `plan` of the item."""
+        p = plan.params
+        price, stock, chosen = log.to_numpy().T
+        largest = _LARGEST * chosen.max()
+        lot = p.pack_size or 0.0
+        step = lot * np.ceil(largest / _ALTERNATIVES / lot) if lot else largest / _ALTERNATIVES
+        # Each date's orders are evenly spaced through its own, so that one is like any other.
+        offset = 0.0 if lot else np.where(chosen > 0, chosen % step, step / 2)[:, None]
+        even = offset + step * np.arange(_ALTERNATIVES)
+        jumps = np.asarray(plan.jumps)
+        exact = [0.0, p.min_order or 0.0, p.max_order or 0.0, *jumps[:_MOST_JUMPS]]
+        sizes = np.hstack([chosen[:, None], np.outer(np.ones_like(price), exact), even])
+        possible = sizes <= largest
+        repeats = np.isclose(sizes[:, :, None], sizes[:, None, : len(exact) + 1], rtol=1e-6)
+        possible &= ~(repeats & np.tri(sizes.shape[1], len(exact) + 1, -1, bool)).any(axis=2)
+
+        reach = float(plan.lattice.nodes[-1]) * p.sigma * plan.calendar.period**0.5
+        anchors, nearest = _anchors(price, max(_SERVED * reach, _LEAST_DISTANCE))
+        levels = np.asarray(plan.lattice.levels)
+        margin = chosen.max() / 2
+        span = (
+            min(levels.min(), stock.min() - margin),
+            max(levels.max(), (stock + chosen).max() + 2 * margin),
+        )
+        possible &= stock[:, None] + sizes <= span[1]
+        orders = Orders(stock[:, None], price[:, None], np.where(possible, sizes, 0.0))
+        return cls(
+            orders, possible, anchors, nearest, span, (2 * levels.shape[1], plan.lattice.nodes.size)
+        )
+
+    def costs(self, problem: Problem) -> tuple[Array, Array]:
+        """Return the cost of each order, and whether it could be chosen. It can be traced."""
+        column = problem.columns(["y_bar"])[0]
+        where = self.span, self.orders, self.anchors, self.nearest
+        costs, allowed = _at_anchors(
+            problem.vectors(), problem.engine, (*self.sizes, column), *where
+        )
+        return costs, jnp.asarray(self.possible & allowed).at[:, 0].set(True)
+
+    def with_slopes(
+        self, problem: Problem, directions: Float[np.ndarray, "parameter entry"]
+    ) -> tuple:
+        """Return the costs, their slopes along the `directions`, and which orders are allowed."""
+        column = problem.columns(["y_bar"])[0]
+        where = self.span, self.orders, self.anchors, self.nearest
+        found = _with_slopes(
+            problem.vectors(), problem.engine, (*self.sizes, column), directions, where
+        )
+        return jax.tree.map(np.asarray, found)
+
+
+def _anchors(prices: Float[np.ndarray, " date"], distance: float) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.log([prices.min(), prices.max()])
+    count = max(int(np.ceil((high - low) / (2 * distance))), 1)
+    centres = low + (high - low) * (np.arange(count) + 0.5) / count
+    used, nearest = np.unique(
+        np.abs(np.log(prices)[:, None] - centres).argmin(axis=1), return_inverse=True
+    )
+    return np.exp(centres[used]), nearest
+
+
+@compiled(static_argnums=(1, 2))
+def _at_anchors(
+    vector: Array,
+    engine: Engine,
+    shape: tuple[int, int, int],
+    span: tuple,
+    orders: Orders,
+    anchors: Array,
+    nearest: Array,
+) -> tuple[Array, Array]:
+    levels, nodes, column = shape
+
+    def at(price: Array) -> tuple[Array, Array, Array]:
+        return totals_between(vector.at[column].set(price), engine, levels, nodes, span, orders)
+
+    costs, _, allowed = jax.lax.map(at, anchors)
+    return costs[nearest, np.arange(nearest.size)], allowed[0]
+
+
+@compiled(static_argnums=(1, 2))
+def _with_slopes(
+    vector: Array, engine: Engine, shape: tuple, directions: Array, where: tuple
+) -> tuple:
+    def along(direction: Array) -> tuple:
+        return jax.jvp(
+            lambda x: _at_anchors(x, engine, shape, *where), (vector,), (direction,), has_aux=True
+        )
+
+    return jax.vmap(along, out_axes=(None, -1, None))(directions)
+
+
+# A logit of the order on each date, fitted where the costs are linear in the parameters.
+#
+# Each date has a row of alternatives, the first of which was chosen. The chance of each falls as
+# exp(-cost / scale): see McFadden (1974), and Rust (1987) for its use on a dynamic problem.
+
+Point = Float[np.ndarray, " parameter+1"]
+"""A step in the parameters, and then the logarithm of the scale."""
+
+# The jackknife leaves out at most this many groups of dates. It is prime, so as to follow no cycle.
+_MOST_GROUPS = 53
+# Added to the information, so that a parameter which changes nothing gets a very wide interval.
+_RIDGE = 1e-9
+# A date tells something if its choice had less than this chance.
+_TELLING = 0.9
+
+
+class Choices(NamedTuple):
+    """Each alternative's cost, its slope in each parameter, and whether it could be chosen."""
+
+    costs: Float[np.ndarray, "date order"]
+    slopes: Float[np.ndarray, "date order parameter"]
+    possible: Bool[np.ndarray, "date order"]
+
+    def _terms(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each date's log-likelihood, and each alternative's chance and slopes."""
+        scale = np.exp(point[-1])
+        slopes = self.slopes - self.slopes[:, :1]
+        utility = -(self.costs - self.costs[:, :1] + slopes @ point[:-1]) / scale
+        log_chances = special.log_softmax(np.where(self.possible, utility, -np.inf), axis=1)
+        changes = np.concatenate([-slopes / scale, -utility[..., None]], axis=2)
+        return log_chances[:, 0], np.exp(log_chances), changes
+
+    def log_likelihood(self, point: Point) -> float:
+        """Return that of all the dates."""
+        return float(self._terms(point)[0].sum())
+
+    def best(self, start: Point, bounds: Float[np.ndarray, "parameter+1 2"]) -> Point:
+        """Return the likeliest point within the `bounds`."""
+
+        def loss(point: Point) -> tuple[float, Point]:
+            own, chances, changes = self._terms(point)
+            return -own.sum(), np.einsum("to,top->p", chances, changes)
+
+        options = {"ftol": 1e-12, "gtol": 1e-6}
+        return optimize.minimize(
+            loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        ).x
+
+    def half_widths(self, point: Point, bounds: np.ndarray) -> Float[np.ndarray, " parameter"]:
+        """Return those of 95% intervals, which do not take the logit to be true.
+
+        The jackknife leaves out each date in turn. It cannot see that a reorder point may lie
+        anywhere between the nearest stocks on either side, but the logit's own curvature can. So
+        the wider of the two is taken.
+        """
+        _, chances, changes = self._terms(point)
+        centred = changes - np.einsum("to,top->tp", chances, changes)[:, None]
+        information = np.einsum("to,top,toq->pq", chances, centred, centred)
+        ridge = _RIDGE * np.eye(point.size)
+        by_logit = np.diag(np.linalg.inv(information + ridge))
+        count = len(self.costs)
+        groups = np.arange(count) % _MOST_GROUPS
+        without = [
+            Choices(*(x[groups != k] for x in self)).best(point, bounds) for k in set(groups)
+        ]
+        by_jackknife = (len(without) - 1) * np.var(without, axis=0)
+        # Waits say little, so the degrees of freedom are those of the dates that tell something.
+        freedom = max(np.sum(chances[:, 0] < _TELLING) - point.size, 1)
+        return stats.t.ppf(0.975, freedom) * np.sqrt(np.maximum(by_logit, by_jackknife))[:-1]
+
 
 _MOST_STEPS = 30
 # One step changes a field by at most this much, in its logarithm or in typical changes.
@@ -145,7 +374,8 @@ def calibrate_orders(
             f"calibrate_orders needs the Calendar of the review dates, but got {calendar!r}."
         )
     start, problem = one_item(params, calendar, resolution, "calibrate_orders")
-    names, log = given_names(fit, start), checked_log(log, start)
+    names = given_names(fit, start)
+    log = checked_log(log, start)
     if not names or {"y_bar", "stock"} & set(names):
         raise ValueError("Name at least one field to fit. The log itself gives y_bar and stock.")
     problem = problem.varying(names).replace(
@@ -157,9 +387,11 @@ def calibrate_orders(
     # The first lattice was chosen for the start, which may have been far off.
     plan = Plan.of(search.problem.params, calendar, search.problem.solve())
     if np.isfinite(plan.cost):
-        converged = search.run(alternatives := Alternatives.of(log, plan))
+        alternatives = Alternatives.of(log, plan)
+        converged = search.run(alternatives)
 
-    choices, point = search.choices, np.append(np.zeros(len(names)), search.log_scale)
+    choices = search.choices
+    point = np.append(np.zeros(len(names)), search.log_scale)
     widths = choices.half_widths(point, search.bounds(_UNDETERMINED))
     low, high = (
         search.moved(sign * np.where(widths < _UNDETERMINED, widths, np.inf)) for sign in (-1, 1)
@@ -198,10 +430,13 @@ class _OrderSearch:
     """
 
     def __init__(self, problem: Problem, names: tuple[str, ...]) -> None:
-        self.problem, self.names, p = problem, names, problem.params
+        self.problem = problem
+        self.names = names
+        p = problem.params
         self._typical = np.array([getattr(problem.typical(), name) for name in names])
         signed = np.array([problem.engine.fields[name].sign != "any" for name in names])
-        self._in_logs, self._signed = signed & (self._values() > 0), signed
+        self._in_logs = signed & (self._values() > 0)
+        self._signed = signed
         carrying = p.holding_cost + p.alpha * p.y_bar
         self._size = np.sqrt(2 * p.fixed_cost * p.demand_rate * carrying) * problem.constants[0]
         self.log_scale = float(np.log(self._size))
@@ -236,23 +471,28 @@ class _OrderSearch:
 
     def run(self, alternatives: Alternatives) -> bool:
         """Step until the fields settle, and say whether they did."""
-        self.choices, longest = self._linearised(self.problem, alternatives), _LONGEST_STEP
+        self.choices = self._linearised(self.problem, alternatives)
+        longest = _LONGEST_STEP
         here = np.zeros(len(self.names))
         for _ in range(_MOST_STEPS):
             *step, log_scale = self.choices.best(
                 np.append(here, self.log_scale), self.bounds(longest)
             )
-            if (length := np.abs(step).max()) < _SETTLED:
+            length = np.abs(step).max()
+            if length < _SETTLED:
                 self.log_scale = log_scale
                 return True
-            trial, better = self.problem.replace(**self.moved(np.array(step))), False
+            trial = self.problem.replace(**self.moved(np.array(step)))
+            better = False
             if trial.allows():
                 choices = self._linearised(trial, alternatives)
                 before = self.choices.log_likelihood(np.append(here, self.log_scale))
                 after = choices.best(np.append(here, log_scale), self.bounds(0.0))
                 better = choices.log_likelihood(after) > before
             if better:
-                self.problem, self.choices, self.log_scale = trial, choices, after[-1]
+                self.problem = trial
+                self.choices = choices
+                self.log_scale = after[-1]
             else:
                 longest = length / 3
         return False

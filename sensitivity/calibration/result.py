@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.formatting import counted, number
+from sensitivity._common.figures import counted, number
+from sensitivity.calibration.objective import Point
+from sensitivity.calibration.search import as_matrix, informative
 from spotinv_jax import Params
 from spotinv_jax._core.display import Displayed, Section
 
@@ -64,13 +66,23 @@ class Calibration(Displayed):
     evaluations: int
     _table: pd.DataFrame = dataclasses.field(repr=False)
 
+    def as_json(self) -> dict[str, Any]:
+        """Return the fit as data."""
+        fields = {name: x for name, x in dataclasses.asdict(self).items() if name != "_table"}
+        return fields | {
+            "params": self.params.given(),
+            "start": self.start.given(),
+            "targets": self.to_pandas().to_dict("records"),
+            "message": self.message,
+        }
+
     def to_pandas(self) -> pd.DataFrame:
         """Return a row a target: its row, price, output, target, fitted value and residual."""
         return self._table.copy()
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the fitted against the target policies."""
-        from sensitivity.calibration.plots import plot_fit
+        from sensitivity.plots import plot_fit
 
         return plot_fit(self, ax=ax)
 
@@ -85,7 +97,8 @@ class Calibration(Displayed):
         where = f"{worst['output']} in row {worst['row'] + 1}"
         if self.targets_met:
             return f"The optimiser {stop}, and the targets were met."
-        if missing := int(self._table["fitted"].isna().sum()):
+        missing = int(self._table["fitted"].isna().sum())
+        if missing:
             return (
                 f"The optimiser {stop}, but the targets were not met: the model has no value "
                 f"for {counted(missing, 'target')}, such as {where}. Its price may be above "
@@ -115,7 +128,8 @@ class Calibration(Displayed):
         return lines
 
     def _sections(self) -> list[Section]:
-        header, rows = ("", "start", "fit", "std. error", "95% from", "to"), []
+        header = ("", "start", "fit", "std. error", "95% from", "to")
+        rows = []
         for name in self.fit:
             values = (f"{getattr(item, name):.6g}" for item in (self.start, self.params))
             interval = (number(end, digits=4) for end in self.interval[name])
@@ -128,3 +142,85 @@ class Calibration(Displayed):
         ]
         title = f"Fit of the {self.model!r} model to {counted(len(self.residuals), 'target')}"
         return [Section(title, (), header, rows, [*lines, *self.message.splitlines()])]
+
+
+# What the Jacobian at a fit says about how well each parameter is known.
+
+# A direction is unidentified if errors the size of the noise floor could move the fit this far
+# along it. In these coordinates that is about a third of a parameter's size.
+TOO_LOOSE = 1 / 3
+# A parameter takes part in a direction if it has at least this share of it.
+_PART = 0.1
+# A kind of target gets a variance of its own from this many degrees of freedom.
+_OWN_VARIANCE = 2.0
+
+
+def noise_floor(point: Point, tolerance: float) -> float:
+    """Return the misfit that means nothing: the model's own error, or the tolerance."""
+    return max(float(point.residual_error.max()), tolerance)
+
+
+def insensitive(point: Point, tolerance: float) -> np.ndarray:
+    """Mark the coordinates that, even alone, barely move the targets."""
+    strength = np.linalg.norm(as_matrix(point.jacobian), axis=0)
+    return ~informative(point) | (TOO_LOOSE * strength < noise_floor(point, tolerance))
+
+
+def _spectrum(point: Point, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the strength of each principal direction of the free coordinates."""
+    jacobian = as_matrix(point.jacobian)[:, free]
+    padded = np.vstack([jacobian, np.zeros((free.sum(), free.sum()))])
+    _, strength, axes = np.linalg.svd(padded, full_matrices=False)
+    return strength, axes @ np.eye(len(free))[free]
+
+
+def loose_directions(point: Point, free: np.ndarray, tolerance: float) -> np.ndarray:
+    """Return, as rows, the joint changes of the free coordinates that the targets miss."""
+    strength, axes = _spectrum(point, free)
+    loose = axes[TOO_LOOSE * strength < noise_floor(point, tolerance)]
+    largest = np.take_along_axis(loose, np.abs(loose).argmax(axis=1, keepdims=True), axis=1)
+    return np.where(np.abs(loose) >= _PART, loose * np.sign(largest), 0.0)
+
+
+class Spread(NamedTuple):
+    """The covariance of the coordinates, and the degrees of freedom of each variance.
+
+    Both are meaningful only where `known`.
+    """
+
+    covariance: np.ndarray
+    freedom: np.ndarray
+    known: np.ndarray
+
+
+def spread(point: Point, used: np.ndarray, free: np.ndarray) -> Spread:
+    """Estimate the covariance from the scatter of the `used` residuals.
+
+    Reorder points, order-up-to levels and costs are rarely equally noisy, so each kind
+    has its own variance where it has enough targets (a sandwich estimate). The degrees
+    of freedom are Satterthwaite's.
+    """
+    strength, axes = _spectrum(point, free)
+    seen = strength > np.linalg.norm(point.residual_error)
+    known = free & ~np.any(np.abs(axes[~seen]) >= _PART, axis=0)
+    size = len(free)
+    if used.sum() <= free.sum() or not seen.any():
+        return Spread(np.zeros((size, size)), np.ones(size), np.zeros(size, bool))
+
+    jacobian = point.jacobian[used]
+    residual = point.residual[used]
+    kind = np.nonzero(used)[1]
+    influence = axes[seen].T / strength[seen] ** 2 @ axes[seen] @ jacobian.T
+    room = 1 - np.einsum("tk,kt->t", jacobian, influence)  # one minus the leverage
+    groups = [kind == k for k in np.unique(kind)]
+    if any(room[group].sum() < _OWN_VARIANCE for group in groups):
+        groups = [kind >= 0]
+
+    freedom = np.array([room[group].sum() for group in groups])
+    shapes = np.array([influence[:, group] @ influence[:, group].T for group in groups])
+    variances = np.array([np.sum(residual[group] ** 2) for group in groups]) / freedom
+    variances += np.mean(point.residual_error[used] ** 2)
+    parts = variances[:, None] * np.diagonal(shapes, axis1=1, axis2=2)
+    shares = parts / np.where(known, parts.sum(axis=0), 1.0)
+    combined = 1 / np.where(known, np.sum(shares**2 / freedom[:, None], axis=0), 1.0)
+    return Spread(np.tensordot(variances, shapes, 1), combined, known)

@@ -1,15 +1,15 @@
-"""The ``spotinv`` command. Each subcommand is a module here, imported only when it runs."""
+"""The ``spotinv`` command. Each subcommand parses, loads, calls a tool and writes its result."""
 
-import argparse
 import contextlib
-import importlib
+import logging
 import re
 import sys
-import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+
+import click
 
 from sensitivity.cli import process
-from sensitivity.cli.arguments import parse
+from sensitivity.cli.commands import spotinv
 
 _BAD_INPUT = 2
 
@@ -20,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if owns_process:
             process.prepare()
-        status = _run(parse(sys.argv[1:] if argv is None else argv), owns_process)
+        with _own_streams():
+            status = _run(list(sys.argv[1:] if argv is None else argv))
         if process.interrupted.is_set():  # the work ended before the signal was repeated
             raise KeyboardInterrupt
     except BaseException as error:
@@ -34,42 +35,46 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _run(args: argparse.Namespace, owns_process: bool) -> int:
-    from sensitivity.cli.console import Ledger, ledger
+@contextlib.contextmanager
+def _own_streams() -> Iterator[None]:
+    """Send the library's notes to standard error, and allow for either stream's reader leaving."""
+    logger = logging.getLogger("spotinv")
+    errors = process.Output(sys.stderr)
+    handler = logging.StreamHandler(errors)
+    handler.setFormatter(logging.Formatter("spotinv: %(message)s"))
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(contextlib.redirect_stdout(process.Output(sys.stdout)))
+        stack.enter_context(contextlib.redirect_stderr(errors))
+        stack.callback(logger.setLevel, logger.level)
+        stack.callback(logger.removeHandler, handler)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+        yield
 
-    ledger.set(Ledger())
-    makes_files = args.plot or getattr(args, "output", None)
-    with (
-        contextlib.redirect_stdout(process.Output(sys.stdout, all_there_is=not makes_files)),
-        contextlib.redirect_stderr(process.Output(sys.stderr)),
-    ):
-        try:
-            if owns_process and args.command not in ("estimate", "read"):
-                _use_cache()
-            importlib.import_module(f"sensitivity.cli.{args.command}").run(args)
-        except BrokenPipeError:  # the reader has seen enough, and nothing else was asked for
-            pass
-        except (ValueError, OSError, MemoryError, RuntimeError) as error:
-            if process.interrupted.is_set() or not (message := _complaint(error)):
-                raise
-            print(f"spotinv: error: {message}", file=sys.stderr)
-            return _BAD_INPUT
+
+def _run(words: list[str]) -> int:
+    # Click's own `main` would turn Ctrl-C into its own message and status.
+    try:
+        with spotinv.make_context("spotinv", words) as context:
+            spotinv.invoke(context)
+    except click.exceptions.Exit as done:
+        return done.exit_code
+    except (click.UsageError, ValueError, OSError, MemoryError, RuntimeError) as error:
+        message = _complaint(error)
+        if process.interrupted.is_set() or not message:
+            raise
+        print(f"spotinv: error: {message}", file=sys.stderr)
+        return _BAD_INPUT
     return 0
 
 
 def _complaint(error: Exception) -> str:
     """Say what the user can mend, or nothing if the fault is ours."""
+    if isinstance(error, click.UsageError):
+        command = error.ctx.command_path if error.ctx else "spotinv"
+        return f"{error.format_message()} (see `{command} --help`)"
     if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
         return "This needs more memory than there is. Use a lower resolution, or a smaller request."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return str(error) if isinstance(error, ValueError | OSError) else ""
-
-
-def _use_cache() -> None:
-    from sensitivity.cache import use_default_cache
-    from sensitivity.cli.console import note
-
-    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-        use_default_cache()
-    note(*(str(warning.message) for warning in caught))

@@ -10,6 +10,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from typing import Any, NoReturn, TextIO
 
 INTERRUPTED = 130
@@ -28,6 +29,7 @@ def prepare() -> None:
         signal.signal(number, _interrupt)
     sys.unraisablehook = _hide_lost_interrupt
     threading.Thread(target=_insist, args=(ours,), daemon=True).start()
+    warnings.showwarning = _show_warning
     gc.set_threshold(200_000)  # importing and tracing make many objects, and little garbage
     atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
     for stream in (sys.stdout, sys.stderr):
@@ -35,6 +37,10 @@ def prepare() -> None:
             stream.reconfigure(errors="backslashreplace")
     if hasattr(sys.stdout, "reconfigure") and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")  # it is a file
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    print(f"spotinv: {message}", file=sys.stderr)
 
 
 def _interrupt(*_: object) -> None:
@@ -70,12 +76,16 @@ def leave_at_once(status: int) -> NoReturn:
 class Output:
     """A stream that may be missing, as under pythonw, or whose reader, such as `head`, may leave.
 
-    Text that nobody reads is dropped. If it is `all_there_is`, the work stops too, with a
-    `BrokenPipeError`.
+    Text that nobody reads is dropped, so that any files are still written.
     """
 
-    def __init__(self, stream: TextIO | None, all_there_is: bool = False) -> None:
-        self._stream, self._all_there_is = stream, all_there_is
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream
+
+    @property
+    def is_unread(self) -> bool:
+        """Whether there is no reader."""
+        return self._stream is None
 
     def write(self, text: str) -> int:
         """Write `text` at once, if anyone is still reading."""
@@ -89,8 +99,6 @@ class Output:
             with contextlib.suppress(OSError, AttributeError):  # or Python complains as it exits
                 os.dup2(os.open(os.devnull, os.O_WRONLY), self.fileno())
             self._stream = None
-            if self._all_there_is:
-                raise BrokenPipeError from None
         return len(text)
 
     def flush(self) -> None:

@@ -1,20 +1,22 @@
 """Today's order, the wait for the next, the trigger price, and the ladder of other prices."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sensitivity._common.cautions import cautions, close_choice
-from sensitivity._common.figures import Labels
-from sensitivity._common.items import one_item
+from sensitivity._common.figures import Labels, counted, figure, percent
+from sensitivity._common.items import one_item, time_between_orders
 from sensitivity.decisions.rows import Answers, RowSolver, one_by_one, solved_or_refused
-from sensitivity.decisions.wording import headline, ladder
 from spotinv_jax import Calendar, Params, Plan, Solution, Status, fill_rate
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import (
     DEFAULT_RESOLUTION,
+    Breaks,
     Model,
     Numeric,
     Price,
@@ -22,6 +24,7 @@ from spotinv_jax.extend import (
     compiled,
     highest_level,
     search_trigger,
+    trucks,
 )
 
 # The ladder's rungs, in standard deviations of the price after this share of 1/α, which is
@@ -165,12 +168,14 @@ def decide(
     """
     params, problem = one_item(params, model, resolution, "decide")
     ceiling = np.atleast_1d(ceiling_of(problem, "decide"))
-    rows, solver = problem.flat().params, one_by_one(model, problem.resolution)
+    rows = problem.flat().params
+    solver = one_by_one(model, problem.resolution)
     results = solved_or_refused(problem)
     notes = [*cautions(params, problem.model, results), *close_choice(results, Labels())]
     # A user's own prices need not depend on y_bar, and there is then no other price to try.
     by_price = results.jacobian[-1, problem.columns(["y_bar"])]
-    if unpriced := problem.engine.key is None and not by_price.any():
+    unpriced = problem.engine.key is None and not by_price.any()
+    if unpriced:
         notes.append("Nothing here depends on y_bar, so there is no trigger price and no ladder.")
     found = decide_rows(rows, solver(rows), ceiling * (np.nan if unpriced else 1), solver)
     figures = {name: float(column[0]) for name, column in found.items()}
@@ -186,3 +191,161 @@ def decide(
         plan=Plan.of(params, model, results) if isinstance(model, Calendar) else None,
         **figures,
     )
+
+
+# A decision in words.
+
+
+def action(decision: Decision, labels: Labels) -> str:
+    """Return the one sentence that matters."""
+    solution = decision.solution
+    if math.isnan(decision.order_now):
+        return f"No decision. {Status(solution.status).message}"
+    plan = decision.plan
+    p = decision.params
+    order = decision.order_now
+    take = plan.take_now if plan else 0.0
+    taking = f"Take {labels.quantity(take)} on the contract" if take else ""
+    if not order > 0:
+        return f"{taking}, and order nothing more today." if take else "Wait: do not order today."
+    lead = plan.calendar.elapsed(p.lead_time or 0.0) if plan else p.lead_time
+    late = (
+        np.dot(plan.calendar.open_orders[0] > (p.lead_time or 0.0), plan.calendar.open_orders[1])
+        if plan and plan.calendar.open_orders
+        else 0.0
+    )
+    fills = highest_level(p.replace(lead_time=lead)) * (1 - 1e-6) <= p.stock + take + order - late
+    details = ", ".join(order_details(order, p, plan.calendar.breaks if plan else None, labels))
+    size = (
+        labels.order(order, p.given())
+        if not details
+        else labels.quantity(order, digits=12 if p.pack_size else 5)
+    )
+    text = f"{taking}, and order {size} now" if take else f"Order {size} now"
+    text += f" ({details})" if details else ""
+    text += ", which fills the store." if fills else "."
+    return text + (" Take nothing on the contract." if p.contract_max and not take else "")
+
+
+def order_details(
+    order: float, params: Params, breaks: tuple[Numeric, Numeric] | None, labels: Labels
+) -> list[str]:
+    """Return the lots of an order above zero, its break, and its trucks."""
+    found = []
+    if params.pack_size and params.pack_size != 1:
+        lots = counted(round(order / params.pack_size), "lot")
+        found.append(f"{lots} of {figure(params.pack_size, digits=12)}")
+    if breaks:
+        reached = [size for size in breaks[0] if order >= size * (1 - 1e-9)]
+        price = params.y_bar * (1 - Breaks(*breaks).discount(np.float64(order)))
+        at = (
+            f"at the break of {figure(reached[-1], digits=9)}"
+            if reached
+            else "below the first break"
+        )
+        found.append(f"{at}, for {labels.money(price, digits=6)} each")
+    if params.truck_size:
+        found.append(f"in {counted(int(trucks(np.float64(order), params.truck_size)), 'truck')}")
+    return found
+
+
+def _timing(decision: Decision, labels: Labels) -> str:
+    solution = decision.solution
+    plan = decision.plan
+    if plan:
+        later = plan.times[1:][np.cumsum(plan.orders[1:]) >= 0.5]
+        if not later.size:
+            return f"No further order is expected within {labels.duration(plan.calendar.horizon)}."
+        return f"The next order is expected in about {labels.duration(later[0])}."
+    if not solution.ok:
+        return "The price is above the ceiling, where it is cheaper to leave demand waiting."
+    wait = decision.time_to_order or time_between_orders(decision.params, solution.order_quantity)
+    level = labels.quantity(abs(solution.s))
+    reached = (
+        f"stock on hand and on order is down to {level}" if solution.s >= 0 else f"{level} are owed"
+    )
+    return (
+        f"At this price the next order falls due in about {labels.duration(wait)}, when {reached}."
+    )
+
+
+def _trigger(decision: Decision, labels: Labels) -> str:
+    price = labels.money(decision.trigger_price)
+    if math.isnan(decision.trigger_price):
+        return "No lower price would make it worth buying today."
+    if decision.order_now > 0:
+        if math.isinf(decision.trigger_price):
+            return "An order is due at any likely price."
+        return (
+            f"An order is due at prices up to {price}; today's is "
+            f"{labels.money(decision.params.y_bar)}."
+        )
+    if decision.trigger_price > decision.params.y_bar and decision.plan:
+        return "No order that the terms allow pays from today's stock."
+    if decision.trigger_price > decision.params.y_bar:
+        limit = f", up to {price}" if math.isfinite(decision.trigger_price) else ""
+        return f"The price is expected to rise, so an order is due at some higher prices{limit}."
+    now = labels.money(decision.params.y_bar)
+    if price == now:
+        return f"It is a close call: buy today anyway if the spot price falls at all from {now}."
+    if decision.plan and decision.plan.calendar.forward:
+        return (
+            f"Buy today anyway if the spot price alone falls below {price}, while the forward "
+            f"curve stays as it is. It is {now} now."
+        )
+    return f"Buy today anyway if the price falls below {price}; it is {now} now."
+
+
+def headline(
+    decision: Decision,
+    labels: Labels,
+    title: str = "Decision",
+    cautions: Sequence[str] = (),
+    urgent: Sequence[str] = (),
+    otherwise: Sequence[str] = (),
+) -> Section:
+    """Return the report's first lines.
+
+    What is `urgent` comes before the decision, and what it costs to do `otherwise` after it.
+    """
+    lines = [*urgent, action(decision, labels), *otherwise]
+    if not math.isnan(decision.order_now):
+        lines += [_timing(decision, labels), _trigger(decision, labels)]
+    if not math.isnan(decision.fill_rate):
+        since = "Once an order placed today can arrive, expect" if urgent else "Expect"
+        lines.append(f"{since} to meet {percent(decision.fill_rate)} of demand from the shelf.")
+    return Section(title, lines, notes=cautions)
+
+
+def ladder(decision: Decision, labels: Labels) -> Section:
+    """Return the table of what to order at each price."""
+    params = decision.params
+    rungs = decision.ladder
+    today = int((rungs["price"] == params.y_bar).argmax())
+
+    def level(value: float) -> str:
+        return "-" if math.isnan(value) else figure(value, digits=3)
+
+    rows = [
+        [
+            labels.money(rung.price, digits=6) + (" (today)" if i == today else ""),
+            *([figure(rungs["take"][i], digits=3)] if "take" in rungs else []),
+            "wait" if rung.order == 0 else figure(rung.order, digits=12 if params.pack_size else 3),
+            level(rung.s),
+            level(rung.S),
+        ]
+        for i, rung in enumerate(rungs.itertuples())
+    ]
+    title = f"Price ladder, from a stock of {labels.quantity(params.stock, digits=6)}"
+    header = (
+        "at a price of",
+        *(["take"] if "take" in rungs else []),
+        "order",
+        "s (reorder at)",
+        "S (up to)",
+    )
+    quoted = decision.plan and decision.plan.calendar.forward
+    notes = (
+        ["Only today's price changes here: the forward curve stays as quoted."] if quoted else []
+    )
+    return Section(title, header=header, rows=rows, notes=notes, marked=today)

@@ -61,7 +61,8 @@ class RuleCosts:
 
 def compare_rules(best: Gradients, rules: Mapping[str, Levels], resolution: int) -> RuleCosts:
     """Cost `rules` and the textbook's on the same prices as the optimum, and take differences."""
-    params, cost = best.params, float(best.solution.cost)
+    params = best.params
+    cost = float(best.solution.cost)
     s, S = textbook_rule(params)
     rules = {**rules, "textbook": (float(s), float(S))}
     return RuleCosts(

@@ -25,7 +25,8 @@ def other_orders(plan: Plan) -> list[OtherOrder]:
 
     Their kinds are ``more``, ``less``, ``wait``, and ``instead``.
     """
-    p, best = pose(plan.params, plan.calendar).params, float(plan.order_now)
+    p = pose(plan.params, plan.calendar).params
+    best = float(plan.order_now)
     if best:
         step = float(p.pack_size) or _STEP * best
         sizes = {"more": best + step, "less": best - step, "wait": 0.0}
@@ -44,7 +45,7 @@ def other_orders(plan: Plan) -> list[OtherOrder]:
 def _best_near(plan: Plan, terms: Terms, wanted: float) -> float:
     """Return an order of that size, or of a break or a truckload close by that costs less."""
     size = float(terms.nearest(wanted, np.inf))
-    jumps = np.ravel(() if plan.jumps is None else plan.jumps)
+    jumps = np.asarray(plan.jumps)
     options = np.append(size, jumps[np.abs(jumps - size) < _STEP / 4 * size])
     return float(options[np.argmin(plan.excess(options))]) if options.size > 1 else size
 
@@ -57,7 +58,8 @@ def in_words(others: list[OtherOrder], plan: Plan, labels: Labels) -> list[str]:
         return labels.money(other.excess, digits=2) if other.excess else "nothing"
 
     lines = []
-    if near := [f"{step} {x.kind} costs {extra(x)}" for x in others if x.kind in ("more", "less")]:
+    near = [f"{step} {x.kind} costs {extra(x)}" for x in others if x.kind in ("more", "less")]
+    if near:
         lines.append(f"Ordering {' extra, and '.join(near)} extra.")
     for other in others:
         if other.kind == "wait":

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from sensitivity._common.items import time_between_orders
-from sensitivity.sweeps.chunks import in_order, solve_chunks, worker_count
+from sensitivity._common.progress import in_order
+from sensitivity.sweeps import solve_chunks
 from spotinv_jax import Calendar, Params, Plan, Solution, Status
 from spotinv_jax.extend import Engine, Model, Numeric, Problem, Results, pose, solve_vectors
 
@@ -55,7 +56,8 @@ class RowSolver(NamedTuple):
         """Solve those of the flat `rows` that are `active`. The others are invalid."""
         problem = pose(rows, self.model, self.resolution).flat()
         every = Answers(*np.full((len(Answers._fields), *problem.shape), np.nan))
-        every.status[:], active = Status.INVALID, np.broadcast_to(active, problem.shape)
+        every.status[:] = Status.INVALID
+        active = np.broadcast_to(active, problem.shape)
         if active.any():
             for whole, part in zip(every, self.solve(problem.take(active), by), strict=True):
                 whole[active] = part
@@ -83,7 +85,8 @@ def solved(problem: Problem, with_slopes: bool = True) -> Results:
 
 def solved_or_refused(problem: Problem) -> Results:
     """Like `solved`, but raise `ValueError` with the reason if the item is invalid."""
-    if (found := solved(problem)).status == Status.INVALID:
+    found = solved(problem)
+    if found.status == Status.INVALID:
         problem.solve(differentiate=True)
     return found
 
@@ -112,7 +115,7 @@ def one_by_one(model: str | Model, resolution: int, with_slopes: bool = True) ->
         def answer(row: int) -> Answers:
             return _answer(rows.take(row), by, with_slopes)
 
-        return Answers(*np.transpose([*in_order(answer, range(*rows.shape), worker_count())]))
+        return Answers(*np.transpose([*in_order(answer, range(*rows.shape))]))
 
     return RowSolver(model, resolution, solve)
 

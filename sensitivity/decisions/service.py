@@ -32,10 +32,6 @@ WITHOUT_DRIFT = (
     "Buying ahead of the rising price meets the service level at any shortage cost, so the "
     "shortage cost is the one that meets it with mu = 0."
 )
-WAITING = (
-    "There is a cost for each unit short, and none for the time that it waits. That is taken to "
-    "cost as much as carrying the unit. A shortage_cost or a service_level changes it."
-)
 
 
 class Implied(NamedTuple):
@@ -80,14 +76,17 @@ def _usual(rows: Params, model: str | Model) -> Params:
 @np.errstate(invalid="ignore", divide="ignore")  # an invalid row is NaN throughout
 def implied_costs(rows: Params, level: np.ndarray, solver: RowSolver) -> Implied:
     """Find the shortage cost at which each of the flat `rows` has the fill rate `level`."""
-    if isinstance(model := solver.model, Calendar) and model.open_orders:
+    model = solver.model
+    if isinstance(model, Calendar) and model.open_orders:
         # An order that is late says nothing of what a shortage costs, so it counts as delivered.
         times, quantities = model.open_orders
         solver = solver._replace(model=model.replace(open_orders=(0 * times, quantities)))
-    full, usual = rows.filled(), _usual(rows, solver.model)
+    full = rows.filled()
+    usual = _usual(rows, solver.model)
 
     def surplus(items: Params, log_cost: np.ndarray, active: np.ndarray) -> tuple[Numeric, Numeric]:
-        cost, items = np.exp(log_cost), items.replace(shortage_cost=1.0)
+        cost = np.exp(log_cost)
+        items = items.replace(shortage_cost=1.0)
         found = solver(items.replace(shortage_cost=cost), active, by="shortage_cost")
         moved = found._replace(
             s=found.s + _NUDGE * cost * found.ds, S=found.S + _NUDGE * cost * found.dS
@@ -158,15 +157,18 @@ def with_service_level(
     UserWarning
         If buying ahead meets the level at any shortage cost. That cost is then found with μ = 0.
     """
-    item, level = float64_params(params, shortage_cost=1.0), as_float64("service_level", level)
+    item = float64_params(params, shortage_cost=1.0)
+    level = as_float64("service_level", level)
     if is_traced((item, level)):
         raise ValueError("with_service_level needs concrete numbers.")
-    for problem in filter(None, map(level_problem, level.flat)):
+    problem = next(filter(None, map(level_problem, level.flat)), "")
+    if problem:
         raise ValueError(problem)
     posed = pose(item, model, resolution).checked()
     if not posed.model.exact:
         raise ValueError("service_level is for the 'optimal' model. Give a shortage_cost.")
-    shape, resolution = np.broadcast_shapes(posed.shape, level.shape), posed.resolution
+    shape = np.broadcast_shapes(posed.shape, level.shape)
+    resolution = posed.resolution
     together = shape and not isinstance(model, Calendar)
     solver = in_batches(model, resolution, True) if together else one_by_one(model, resolution)
     rows = posed.replace(shortage_cost=np.ones(shape)).flat().params
@@ -178,11 +180,3 @@ def with_service_level(
         warnings.warn(WITHOUT_DRIFT, stacklevel=2)
     cost = found.shortage_cost.reshape(shape)
     return params.replace(shortage_cost=cost if shape else float(cost))
-
-
-def waiting_cost(fields: Mapping[str, Numeric]) -> Numeric:
-    """Return the shortage cost of an item that gives only a cost for each unit short.
-
-    It is the cost of carrying a unit. With much less, a backlog would be a cheap loan.
-    """
-    return fields["holding_cost"] + fields["alpha"] * fields["y_bar"]

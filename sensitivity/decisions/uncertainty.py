@@ -81,7 +81,7 @@ def differs(other: Numeric, order: Numeric) -> Numeric:
     return ~(np.abs(other - order) <= _ANOTHER_ORDER * order)
 
 
-def rests_on_drift(rows: Params, error: float, solver: RowSolver) -> np.ndarray:
+def rests_on_drift(rows: Params, error: Numeric, solver: RowSolver) -> np.ndarray:
     """Say for each row whether its order changes within the 95% interval of its drift."""
     order, low, high = (
         solver(rows.replace(mu=rows.mu + k * _Z_95 * error)).order_now for k in (0, -1, 1)
@@ -91,18 +91,21 @@ def rests_on_drift(rows: Params, error: float, solver: RowSolver) -> np.ndarray:
 
 def propagate(result: Gradients, errors: Mapping[str, float], solver: RowSolver) -> Uncertainty:
     """Combine independent standard `errors` of some fields."""
-    half_width, matters_most = {}, {}
+    half_width = {}
+    matters_most = {}
     for output in OUTPUTS:
         parts = {name: abs(result.jacobian[output][name]) * error for name, error in errors.items()}
         half_width[output] = _Z_95 * math.hypot(*parts.values())
         matters_most[output] = max(parts, key=parts.__getitem__) if half_width[output] > 0 else None
     ends = {name: _ends(result, name, error, solver) for name, error in errors.items()}
-    flags, order = _flags(result, errors, solver.model), float(solver(result.params).order_now[0])
+    flags = _flags(result, errors, solver.model)
+    order = float(solver(result.params).order_now[0])
     return Uncertainty(result, half_width, matters_most, flags, errors, ends, order)
 
 
 def _ends(result: Gradients, name: str, error: float, solver: RowSolver) -> tuple[End, End]:
-    value, reach = getattr(result.params, name), _Z_95 * error * np.array([-1.0, 1.0])
+    value = getattr(result.params, name)
+    reach = _Z_95 * error * np.array([-1.0, 1.0])
     values = {
         "any": value + reach,
         "not negative": np.maximum(value + reach, 0),
@@ -114,7 +117,8 @@ def _ends(result: Gradients, name: str, error: float, solver: RowSolver) -> tupl
 
 
 def _flags(result: Gradients, errors: Mapping[str, float], model: str | Model) -> list[str]:
-    params, flags = result.params, []
+    params = result.params
+    flags = []
     mu_reach, sigma_reach = (_Z_95 * errors.get(name, 0.0) for name in ("mu", "sigma"))
     if pose(params.replace(mu=params.mu + mu_reach), model).violation():
         flags.append(

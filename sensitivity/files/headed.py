@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from sensitivity._common.formatting import examples
+from sensitivity._common.figures import examples
 from sensitivity.files.cells.table import Table, Uncomputed
 from sensitivity.files.items.doubts import is_identifier
 from sensitivity.files.items.rows import overfull_rows, split_rows
@@ -19,7 +19,7 @@ from sensitivity.files.numbers import clean, decimal_mark, is_missing, parse_num
 from sensitivity.files.opening import Opened, opening
 from sensitivity.files.reading import ColumnReading, Reading, distinct_headers
 from sensitivity.files.recipe import UNUSED
-from sensitivity.files.selection import Where, code_key, key
+from sensitivity.files.selection import Where, key
 from sensitivity.files.units.amounts import Amount, cell_unit, split_amount
 from sensitivity.files.units.parsing import UnitError, parse_unit
 
@@ -31,7 +31,8 @@ Namer = Callable[[Mapping[Hashable, str], Table, bool], dict[Hashable, str]]
 QUANTITY = "(?:qty|quantity|volume)"
 UNIT = "(?:base_|order_)?(?:unit|uom|unit_of_measure)"
 _OF_AN_ORDER = re.compile(r"(?:^|_)(?:po|order|line|supplier|vendor|tier|break|document)(?:_|$)")
-_HEADER_ROWS, _LONGEST_HEADER = 50, 200
+_HEADER_ROWS = 50
+_LONGEST_HEADER = 200
 
 
 def by_patterns(patterns: Patterns, headers: Mapping[Hashable, str], strict: bool) -> dict:
@@ -80,9 +81,11 @@ class Headed:
 
     def amounts(self, body: pd.DataFrame, part: str, field: str) -> dict[int, Amount]:
         """Return the filled cells of a part, in units such as those of the `field`."""
-        if (column := self.column(part)) is None:
+        column = self.column(part)
+        if column is None:
             return {}
-        header, file = self.names[column], self.file
+        header = self.names[column]
+        file = self.file
         unit = file.unit_of(header) or unit_of(header)
         others = body.drop(columns=[c for c, x in self.parts.items() if "date" in x])
         return amounts_in(others, column, header, unit, field, file.decimal, file.table.delimiter)
@@ -112,7 +115,8 @@ def amounts_in(
     delimiter: str | None,
 ) -> dict[int, Amount]:
     """Read the filled cells of one column, or raise `ValueError` with the row of a bad one."""
-    digits, found = body.map(lambda cell: split_amount(cell)[0]), {}
+    digits = body.map(lambda cell: split_amount(cell)[0])
+    found = {}
     mark = decimal or decimal_mark(digits[column], digits.to_numpy().flat, delimiter)
     for row, cell in body[column].items():
         if isinstance(cell, Uncomputed):
@@ -120,7 +124,8 @@ def amounts_in(
         if is_missing(cell) and not cell.startswith("#"):  # a formula's error is no empty cell
             continue
         try:
-            if not 0 <= (value := parse_number(digits.at[row, column], mark)) < math.inf:
+            value = parse_number(digits.at[row, column], mark)
+            if not 0 <= value < math.inf:
                 raise UnitError("it must be a number, 0 or more")
             said = cell_unit(split_amount(cell)[1], field).under(parse_unit(f"in {unit}", field))
         except UnitError as error:
@@ -162,17 +167,3 @@ def names_items(header: str) -> bool:
     return header == "item" or (
         is_identifier(header) and not _OF_AN_ORDER.search(canonical(header))
     )
-
-
-def rows_of_one(texts: pd.DataFrame, name: str | None, file: str) -> list[int]:
-    """Return the rows of the item with that name, or all of them if they are one item's."""
-    for _, cells in texts.items():
-        if name and (own := cells.map(code_key) == code_key(name)).any():
-            return list(cells.index[own])
-    for header, cells in texts.items():
-        if names_items(str(header)) and len(codes := cells[cells != ""].unique()) > 1:
-            raise ValueError(
-                f"{file} holds several items ({examples(list(codes))}). Give the item one of those "
-                "as its name, or choose with --where."
-            )
-    return list(texts.index)

@@ -37,12 +37,13 @@ LABELS = ("unit", "currency", "time_unit")
 """The names for an item's units."""
 
 
-_DEMAND, _SPREAD = (
-    "(?:demand|usage|use|consumption)",
-    "(?:sd|std?(?: ?dev)?|stddev|(?:standard )?deviation|spread)",
-)
-_COST, _MIN, _MAX = "(?:costs?|charge|fee)", "min(?:imum)?", "max(?:imum)?"
-_LEAD, _TRUCK = "(?:lead ?time|delivery time|lt)", "(?:truck(?: ?load)?|lorry)"
+_DEMAND = "(?:demand|usage|use|consumption)"
+_SPREAD = "(?:sd|std?(?: ?dev)?|stddev|(?:standard )?deviation|spread)"
+_COST = "(?:costs?|charge|fee)"
+_MIN = "min(?:imum)?"
+_MAX = "max(?:imum)?"
+_LEAD = "(?:lead ?time|delivery time|lt)"
+_TRUCK = "(?:truck(?: ?load)?|lorry)"
 _VOLUME = "(?: volume| qty| quantity)"
 _EVERYDAY = {
     "y_bar": "(?:(?:unit|purchase|spot|buy(?:ing)?|cost|market) )?price|(?:unit|purchase|"
@@ -116,7 +117,8 @@ class Heading(NamedTuple):
 
     def parse(self, more: str = "") -> Unit:
         """Return its unit, with `more` from a row of units."""
-        own, below = parse_unit(self.unit, self.field), parse_unit(more, self.field)
+        own = parse_unit(self.unit, self.field)
+        below = parse_unit(more, self.field)
         if own.time and below.time and own.years != below.years:
             raise UnitError(f"it is in both {own.time}s and {below.time}s")
         return below.under(own._replace(scale=1.0) if own.scale == below.scale else own)
@@ -136,8 +138,10 @@ def heading(label: str, known: Collection[str]) -> Heading | None:
 
 @functools.lru_cache(maxsize=4096)
 def _heading(label: str, known: tuple[str, ...]) -> Heading | None:
-    inside, outside = " ".join(_BRACKETS.findall(label)), _BRACKETS.sub(" ", label)
-    if (name := canonical(label)) in known:
+    inside = " ".join(_BRACKETS.findall(label))
+    outside = _BRACKETS.sub(" ", label)
+    name = canonical(label)
+    if name in known:
         unit = " ".join([inside, *re.findall("[%$€£¥₹¢]", outside)]).strip()
         return _once_or_by_time(Heading(name, unit, True))
     text = " ".join(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])|[_.-]", " ", outside).split())
@@ -175,7 +179,8 @@ def _is_unit(text: str, field: str) -> bool:
 
 def field_for(label: str) -> str:
     """Return the input that `label` names, or raise `ValueError`."""
-    if said := heading(label, INPUTS):
+    said = heading(label, INPUTS)
+    if said:
         return said.name
     raise ValueError(f"Unknown field {label!r}. {suggest(canonical(label), INPUTS)}")
 

@@ -59,7 +59,8 @@ def opening(
     recipe = load_recipe(recipe, kind)
     options = dict(recipe.options) if recipe else {}
     options |= {name: value for name, value in given.items() if value is not None}
-    decimal, order = options.get("decimal"), options.get("date_order")
+    decimal = options.get("decimal")
+    order = options.get("date_order")
     check_decimal(decimal)
     if order not in (None, *ORDERS):
         raise ValueError(f"date_order is {order!r}, but must be one of {', '.join(ORDERS)}.")

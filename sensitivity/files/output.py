@@ -6,7 +6,6 @@ import datetime
 import functools
 import math
 import os
-import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -21,16 +20,10 @@ Append = Callable[[pd.DataFrame], None]
 
 _SHEET_ROWS = 2**20
 _CELL_LETTERS = 32_767
-# What XML cannot hold, and what Excel would take for its own way of writing that.
-_ESCAPED = re.compile(r"[\0-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
-def check_table_path(path: Path, rows: int = 0) -> None:
-    """Refuse, before any work is done, a path that a table of `rows` could not be written to."""
-    if path.suffix.lower() not in _WRITERS:
-        raise ValueError(
-            f"Cannot tell the format of {path}. End it in .csv, .tsv, .xlsx or .parquet."
-        )
+def check_table_size(path: Path, rows: int) -> None:
+    """Refuse, before any work is done, a format that cannot hold so many `rows`."""
     if path.suffix.lower() == ".xlsx" and rows >= _SHEET_ROWS:
         raise ValueError(
             f"A sheet holds {_SHEET_ROWS - 1:,} rows, and there are {rows:,}. Use .csv or .parquet."
@@ -42,7 +35,7 @@ def as_csv(frame: pd.DataFrame, header: bool = True, separator: str = ",") -> st
     safe = frame.set_axis([defuse(str(label)) for label in frame], axis=1)
     for i, (_, column) in enumerate(safe.items()):
         if pd.api.types.is_string_dtype(column.dtype):
-            safe.isetitem(i, column.map(defuse))
+            safe.isetitem(i, column.map(defuse, na_action="ignore"))
     return safe.to_csv(index=False, header=header, sep=separator, lineterminator="\n")
 
 
@@ -56,7 +49,8 @@ def _appending_text(path: Path, separator: str) -> Iterator[Append]:
             start = file.tell()
             data = as_csv(frame, start == 0, separator).encode()
             if not (marked or data.isascii()):  # without the mark, Excel assumes a code page
-                marked, data = True, codecs.BOM_UTF8 + path.read_bytes() + data
+                marked = True
+                data = codecs.BOM_UTF8 + path.read_bytes() + data
                 start = file.seek(0)
             try:
                 file.write(data)
@@ -84,54 +78,46 @@ def _appending_parquet(path: Path) -> Iterator[Append]:
         yield append
 
 
-def sheet_cell(sheet: Any, value: Any, bold: bool = False, number_format: str = "") -> Any:
-    """Return a cell for a sheet that is written row by row. Text stays text, and NaN is empty."""
-    from openpyxl.cell import WriteOnlyCell
-    from openpyxl.styles import Font
-
+def write_cell(sheet: Any, row: int, column: int, value: Any, style: Any = None) -> None:
+    """Write to a sheet of XlsxWriter's. Text stays text, and what is missing stays empty."""
     if pd.isna(value) or value == "":
-        return None
-    if isinstance(value, datetime.date) or (
-        isinstance(value, int | float) and math.isfinite(value)
-    ):
-        if not (bold or number_format):
-            return value
-        cell = WriteOnlyCell(sheet, value)
-        cell.number_format = number_format or cell.number_format
+        return
+    if isinstance(value, datetime.date):
+        sheet.write_datetime(row, column, value, style)
+    elif isinstance(value, int | float) and math.isfinite(value):
+        sheet.write_number(row, column, value, style)
     elif len(str(value)) > _CELL_LETTERS:
         raise ValueError(f"A cell has over {_CELL_LETTERS:,} letters. Use .csv or .parquet.")
     else:
-        cell = WriteOnlyCell(sheet, _ESCAPED.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value)))
-        cell.data_type = "s"  # never a formula, or an error such as #N/A
-    if bold:
-        cell.font = Font(bold=True)
-    return cell
+        sheet.write_string(row, column, str(value), style)
 
 
 @contextlib.contextmanager
 def _appending_sheet(path: Path) -> Iterator[Append]:
-    from openpyxl import Workbook
-    from openpyxl.utils import get_column_letter
+    import xlsxwriter
 
-    book, started = Workbook(write_only=True), False
-    sheet = book.create_sheet("results")
-    sheet.freeze_panes = "A2"
+    book = xlsxwriter.Workbook(path, {"constant_memory": True})
+    sheet = book.add_worksheet("results")
+    sheet.freeze_panes(1, 0)
+    bold = book.add_format({"bold": True})
+    written = 0
 
     def append(frame: pd.DataFrame) -> None:
-        nonlocal started
-        if not started:
-            for i, label in enumerate(frame, 1):
-                sheet.column_dimensions[get_column_letter(i)].width = max(12, len(str(label)) + 3)
-            sheet.append([sheet_cell(sheet, str(label), bold=True) for label in frame])
-            started = True
+        nonlocal written
+        if not written:
+            for column, label in enumerate(map(str, frame)):
+                sheet.set_column(column, column, max(12, len(label) + 3))
+                write_cell(sheet, 0, column, label, bold)
         for row in frame.itertuples(index=False):
-            sheet.append([sheet_cell(sheet, value) for value in row])
+            written += 1
+            for column, value in enumerate(row):
+                write_cell(sheet, written, column, value)
 
     try:
         yield append
     finally:
-        if started:
-            book.save(path)
+        if written:
+            book.close()
 
 
 _WRITERS: dict[str, Callable[[Path], contextlib.AbstractContextManager[Append]]] = {
@@ -141,6 +127,7 @@ _WRITERS: dict[str, Callable[[Path], contextlib.AbstractContextManager[Append]]]
     ".pq": _appending_parquet,
     ".xlsx": _appending_sheet,
 }
+TABLES = tuple(_WRITERS)
 
 
 @contextlib.contextmanager

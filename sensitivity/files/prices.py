@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.formatting import counted
+from sensitivity._common.figures import counted
 from sensitivity.files.cells.table import Table
 from sensitivity.files.history import values
 from sensitivity.files.history.columns import find_price_column
@@ -96,14 +96,13 @@ def read_prices(
     """
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "date_order": date_order}
     with opening("prices", Path(path), holds_dates, where, recipe, **options) as file:
-        frame, notes = dated_prices(file, column), file.table.notes
+        frame = dated_prices(file, column)
+        notes = file.table.notes
         if len(frame) < 2:
             count = counted(len(frame), "usable price")
             raise ValueError(f"The history is too short: it has {count}.")
-        moments, prices = (
-            frame["date"].to_numpy("datetime64[s]"),
-            frame["price"].to_numpy(copy=True),
-        )
+        moments = frame["date"].to_numpy("datetime64[s]")
+        prices = frame["price"].to_numpy(copy=True)
         days = moments.astype("datetime64[D]")
         dates = days if np.unique(days).size == days.size else moments
         notes += [*_in_the_future(dates), *find_outliers(dates, prices)]
@@ -128,7 +127,9 @@ def holds_dates(table: Table) -> bool:
 
 def dated_prices(file: Opened, column: str | int | None) -> pd.DataFrame:
     """Take the steps from cells to one series: a date and a price a row, oldest first."""
-    table, date_order, decimal = in_one_column(file.table), file.date_order, file.decimal
+    table = in_one_column(file.table)
+    date_order = file.date_order
+    decimal = file.decimal
     layout = find_layout(table, dates=file.column_of("date"))
     chosen, was_picked = find_price_column(layout, file.column_of("price", column))
     if was_picked:

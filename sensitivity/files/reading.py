@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sensitivity._common.formatting import counted, examples
+from sensitivity._common.figures import counted, examples
 from spotinv_jax._core.display import Displayed, Section, table
 
 _SHOWN_COLUMNS = 24
@@ -29,7 +29,8 @@ def left_out(notes: list[str], reason: str, rows: Sequence[object], text: str = 
     """Note that `rows` were left out, if there are any. `text` replaces the usual sentence."""
     if len(rows):
         note = LeftOut(text or f"Left out {counted(len(rows), 'row')} {reason} ({examples(rows)}).")
-        note.reason, note.rows = reason, len(rows)
+        note.reason = reason
+        note.rows = len(rows)
         notes.append(note)
 
 
@@ -60,7 +61,8 @@ class Account:
 
     def close(self, kind: str, path: Path, rows: int) -> "Reading":
         """Return the reading of a file from which so many `rows` were used."""
-        notes, dropped = list(dict.fromkeys(self.notes)), collections.Counter[str]()
+        notes = list(dict.fromkeys(self.notes))
+        dropped = collections.Counter[str]()
         for note in notes:
             if isinstance(note, LeftOut):
                 dropped[note.reason] += note.rows
@@ -124,7 +126,8 @@ class Reading(Displayed):
         used = [x for x in self.columns if x.field]
         rows = [[repr(x.column), f"as {_in_words(x)}", x.example] for x in used[:_SHOWN_COLUMNS]]
         notes = [f"{len(used) - len(rows):,} more columns are used."] if used[len(rows) :] else []
-        if unused := [repr(x.column) for x in self.columns if not x.field]:
+        unused = [repr(x.column) for x in self.columns if not x.field]
+        if unused:
             notes.append(f"Not used: {examples(unused, _SHOWN_COLUMNS)}.")
         title = f"Read {counted(self.rows, 'row')} of {self.kind} from {self.file}"
         cells = [[f"{column} {field}", example] for column, field, example in rows]

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from sensitivity._common.formatting import examples
+from sensitivity._common.figures import examples
 from sensitivity.files.names import LABELS
 from sensitivity.files.reading import Reading, RowChoice
 from sensitivity.files.selection import key

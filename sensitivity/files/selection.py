@@ -2,12 +2,12 @@
 
 import functools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
-from sensitivity._common.formatting import counted, examples
+from sensitivity._common.figures import counted, examples
 from sensitivity.files.cells.table import Table
 from sensitivity.files.numbers import clean, is_missing
 from sensitivity.files.reading import RowChoice, left_out
@@ -35,6 +35,26 @@ def code_key(code: object) -> str:
     return key(code).lstrip("0") or "0" if key(code).isdigit() else key(code)
 
 
+class Codes:
+    """The codes in a file, which are found whatever their case or their leading zeros."""
+
+    def __init__(self, codes: Sequence[str]) -> None:
+        # The ways in which two codes may match, from the strictest.
+        self._alike: dict[Callable[[object], str], dict[str, list[str]]] = {}
+        for spelling in (str, key, code_key):
+            self._alike[spelling] = {}
+            for code in codes:
+                self._alike[spelling].setdefault(spelling(code), []).append(code)
+
+    def find(self, code: object) -> str | None:
+        """Return the one code that matches, if there is one."""
+        for spelling, codes in self._alike.items():
+            found = codes.get(spelling(code), [])
+            if len(found) == 1:
+                return found[0]
+        return None
+
+
 def labels(cells: pd.Series) -> pd.Series:
     """Return a column of labels, cleaned, with each ditto mark read as the label above it."""
     cleaned = each_distinct(cells, clean)
@@ -50,14 +70,17 @@ def select(table: Table, where: Where | None, settled: Mapping[str, RowChoice]) 
     if where is not None and not isinstance(where, Mapping):
         raise ValueError('where must be a mapping, such as {"commodity": "Maize"}.')
     asked = set(map(key, where or {}))
-    cells, rules = table.cells, {name: x for name, x in settled.items() if key(name) not in asked}
+    cells = table.cells
+    rules = {name: x for name, x in settled.items() if key(name) not in asked}
     for name, rule in (rules | dict(where or {})).items():
         found = labels(_below_header(cells, name))
-        keys, blank = each_distinct(found, key), each_distinct(found, is_missing).astype(bool)
+        keys = each_distinct(found, key)
+        blank = each_distinct(found, is_missing).astype(bool)
         spelled = found.groupby(keys, sort=False).first()
         if isinstance(rule, RowChoice):
             keep, skip = rule
-            if new := [x for k, x in spelled.items() if k and k not in map(key, keep + skip)]:
+            new = [x for k, x in spelled.items() if k and k not in map(key, keep + skip)]
+            if new:
                 raise ValueError(
                     f"{name} has a value that the recipe does not know: {examples(new)}. Add it "
                     "to keep or to skip."
@@ -87,7 +110,8 @@ def _listed(value: object, present: set[str]) -> tuple[str, ...]:
     if key(value) in present or "|" not in str(value):
         return (str(value),)
     values = tuple(str(value).split("|"))
-    if absent := [x for x in values if key(x) not in present]:
+    absent = [x for x in values if key(x) not in present]
+    if absent:
         return (absent[0],)  # so that the complaint names it
     return values
 

@@ -1,22 +1,18 @@
 """From a file's bytes to its text."""
 
-import codecs
 import contextlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
+import chardet
+
 MAX_BYTES = 50 * 2**20
 """Larger files are refused. Forty years of daily prices take 0.2 MiB."""
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+# A byte order mark is the file's own word, which counts for more than an option.
+_MARKED = "utf-8-sig", "utf-16", "utf-32"
+_USUAL = "utf-8", "utf-16-le", "utf-16-be", "cp1252"
 
 
 def read_bytes(path: Path) -> bytes:
@@ -30,46 +26,28 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def _likely_encodings(data: bytes, given: str | None) -> tuple[str, ...]:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):  # the file's own word counts for more than an option
-            return (encoding,)
-    if given:
-        return (given,)
-    head = data[:1000]
-    if head.count(0) > len(head) / 4:
-        return ("utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le",)
-    return "utf-8", "cp1252", "latin-1"
-
-
-def _decode_as(data: bytes, encoding: str) -> str | None:
-    try:
-        return data.decode(encoding)
-    except LookupError:
-        raise ValueError(f"Unknown encoding {encoding!r}. Try cp1252 or utf-8.") from None
-    except UnicodeError:
-        # UTF-8 with a stray byte is still UTF-8, not a code page.
-        text = data.decode(encoding, "replace")
-        damaged = text.count("\ufffd")
-        intact = len(re.findall(r"[^\0-\x7f]", text)) - damaged
-        return text if encoding == "utf-8" and intact > 3 * damaged else None
-
-
 def decode(data: bytes, encoding: str | None = None) -> tuple[str, list[str]]:
     """Return the text with plain line ends, and a note if some letters may be wrong."""
-    for candidate in _likely_encodings(data, encoding):
-        text = _decode_as(data, candidate)
-        if text is None or "\0" in (text := text.replace("\ufeff", "").rstrip("\0\x1a")):
-            continue
-        sure = "\ufffd" not in text and (encoding or candidate.startswith("utf"))
-        notes = [] if sure else [f"Read as {candidate}. If letters look wrong, give --encoding."]
-        text = re.sub("\r+\n|\r", "\n", text)
-        return re.sub(r"(?m)^```\w*$", "", text), notes  # fences come along when text is pasted
-    raise ValueError(f"This is not {encoding or 'readable'} text. Save it as CSV (UTF-8) or xlsx.")
+    likely = [encoding] if encoding else _USUAL
+    found = chardet.detect(
+        data,
+        max_bytes=len(data),
+        include_encodings=[*_MARKED, *likely],
+        no_match_encoding=likely[-1],
+    )["encoding"]
+    text = data.decode(found or likely[-1], "replace").replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in text:
+        raise ValueError(
+            f"This is not {encoding or 'readable'} text. Save it as CSV (UTF-8) or xlsx."
+        )
+    is_sure = "\ufffd" not in text and (encoding or text.isascii() or "utf" in str(found).lower())
+    notes = [] if is_sure else [f"Read as {found}. If letters look wrong, give --encoding."]
+    text = re.sub("\r+\n|\r", "\n", text)
+    return re.sub(r"(?m)^```\w*$", "", text), notes  # fences come along when text is pasted
 
 
 @contextlib.contextmanager
-def naming(path: Path) -> Iterator[None]:
+def naming(path: Path | str) -> Iterator[None]:
     """Put the file's name before any complaint about its content."""
     try:
         yield

@@ -25,7 +25,8 @@ class Draft:
     def beside(cls, wanted: Path, label: str, mode: int = 0o666) -> "Draft":
         """Start next to the file that `wanted` is or links to, with that file's permissions."""
         target = Path(os.path.realpath(wanted))
-        if keeps := target.exists() and mode == 0o666:
+        keeps = target.exists() and mode == 0o666
+        if keeps:
             mode = stat.S_IMODE(target.stat().st_mode) | stat.S_IWUSR
         draft = cls(wanted, _claim_beside(target if wanted.is_symlink() else wanted, label, mode))
         if keeps:  # the umask may have narrowed it

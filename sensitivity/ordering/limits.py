@@ -8,13 +8,15 @@ import numpy as np
 
 from sensitivity._common.figures import figure
 from sensitivity.ordering.menus import Breadth, Menu, Request
-from sensitivity.ordering.program import Cap, IntegerProgram, Selection
-from sensitivity.ordering.suppliers import Supplier
+from sensitivity.ordering.program import Cap, IntegerProgram, Selection, Supplier
 
-BUDGET, STOCK_VALUE = "the budget", "the cap on the stock's value"
+BUDGET = "the budget"
+STOCK_VALUE = "the cap on the stock's value"
 EASED_BY = 0.1
 # The program has about this many options in all, and each item from so few to so many.
-_OPTIONS, _FEWEST, _MOST = 12_000, 30, 250
+_OPTIONS = 12_000
+_FEWEST = 30
+_MOST = 250
 
 
 class Warehouse(NamedTuple):
@@ -71,7 +73,8 @@ class SharedLimits:
             uses = {i: x * held[i] for i, x in per_unit.items() if i in menus}
             caps[_space_in(name)] = Cap(space, uses)
         least = {name: sum(x.min() for x in cap.uses.values()) for name, cap in caps.items()}
-        if broken := [name for name, cap in caps.items() if least[name] > cap.limit * (1 + 1e-12)]:
+        broken = [name for name, cap in caps.items() if least[name] > cap.limit * (1 + 1e-12)]
+        if broken:
             raise ValueError(
                 " ".join(
                     f"No list can meet {name} of {figure(caps[name].limit, digits=7)}: the stock "
@@ -109,7 +112,8 @@ def limit_costs(program: IntegerProgram, chosen: Selection) -> Iterator[LimitCos
         return chosen.cost - dataclasses.replace(program, **changes).best(items, chosen).cost
 
     for name, cap in program.caps.items():
-        others, items = {n: x for n, x in program.caps.items() if n != name}, list(cap.uses)
+        others = {n: x for n, x in program.caps.items() if n != name}
+        items = list(cap.uses)
         eased = cap._replace(limit=cap.limit * (1 + EASED_BY))
         cost = saved(items, caps=others)
         less = saved(items, caps=others | {name: eased}) if cost else 0.0

@@ -29,7 +29,8 @@ class Request(NamedTuple):
 
     def value(self, quantities: Numeric) -> Numeric:
         """Return what the goods of each order cost, at the price of its break."""
-        sizes, breaks = np.asarray(quantities, float), self.calendar.breaks
+        sizes = np.asarray(quantities, float)
+        breaks = self.calendar.breaks
         return sizes * self.params.y_bar * (1 - (Breaks(*breaks).discount(sizes) if breaks else 0))
 
     def plan(self, resolution: int) -> Plan:
@@ -39,10 +40,12 @@ class Request(NamedTuple):
         if self.service_level is not None:
             solver = one_by_one(self.calendar, resolution, with_slopes=False)
             implied = implied_costs(problem.flat().params, np.array([self.service_level]), solver)
-            if math.isnan(cost := implied.shortage_cost[0]):
+            cost = implied.shortage_cost[0]
+            if math.isnan(cost):
                 problem.solve()  # raises if the item itself is at fault
                 raise ValueError(unreachable(item.given(), self.service_level))
-            problem = pose(item := item.replace(shortage_cost=cost), self.calendar, resolution)
+            item = item.replace(shortage_cost=cost)
+            problem = pose(item, self.calendar, resolution)
         found = solved(problem, with_slopes=False)
         if np.isnan(found.solution.cost):
             problem.solve()
@@ -83,7 +86,8 @@ class Menu(NamedTuple):
         if sizes.size > 1:
             problem = pose(plan.params, plan.calendar)
             excess, takes = excess_of(problem, plan.lattice, sizes[0], sizes)
-        excess[0], takes[0] = 0.0, plan.take_now
+        excess[0] = 0.0
+        takes[0] = plan.take_now
         columns = sizes, request.value(sizes), excess - request.share * (sizes > 0), takes
         quantities, values, excess, takes = np.array(columns)[:, np.isfinite(excess)]
         cautions = plan.calendar.cautions(plan.params) + plan.cautions()
@@ -92,10 +96,12 @@ class Menu(NamedTuple):
 
 def _others(request: Request, plan: Plan, breadth: Breadth) -> Float[np.ndarray, " option"]:
     """Return orders that meet the item's terms: every lot if they are few, or evenly spaced."""
-    p, own = pose(plan.params, plan.calendar).params, float(plan.order_now)
+    p = pose(plan.params, plan.calendar).params
+    own = float(plan.order_now)
     if not breadth.options or not (own or breadth.topped_up):
         return np.zeros(0)
-    terms, discounts = Terms.of(p), (plan.calendar.breaks or np.zeros((2, 0)))[1]
+    terms = Terms.of(p)
+    discounts = (plan.calendar.breaks or np.zeros((2, 0)))[1]
     worth = np.outer(breadth.values, 1 / (p.y_bar * (1 - np.append(0.0, discounts)))).ravel()
     ends = [0.0, own]
     if breadth.topped_up:
@@ -104,7 +110,7 @@ def _others(request: Request, plan: Plan, breadth: Breadth) -> Float[np.ndarray,
     even = np.interp(np.linspace(0, len(ends) - 1, breadth.options), range(len(ends)), ends)
     if terms.lot and ends[-1] < breadth.options * terms.lot:
         even = np.arange(0, ends[-1] + terms.lot, terms.lot)
-    jumps = np.zeros(0) if plan.jumps is None else np.asarray(plan.jumps)
+    jumps = np.asarray(plan.jumps)
     # A larger order may have the lower value, at a break.
     exact = np.append(worth[worth <= ends[-1]], jumps[jumps <= _MOST_TOP_UP * ends[-1]])
     wanted = np.append(even, exact[: breadth.options])

@@ -10,7 +10,7 @@ where x says which option j each item takes, and y whether the supplier gets an 
 """
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,36 @@ from jaxtyping import Float
 from scipy import optimize, sparse
 
 from sensitivity.ordering.menus import Menu
-from sensitivity.ordering.suppliers import Supplier
+from spotinv_jax import Params
+
+# A supplier's terms for a whole order, and how its items share the fixed cost.
+
+
+class Supplier(NamedTuple):
+    """The places of its `items`, the least value of an order, and the fixed cost of any order."""
+
+    items: tuple[int, ...]
+    least_value: float = 0.0
+    fixed_cost: float = 0.0
+
+
+def cost_shares(
+    items: Sequence[Params], periods: Sequence[float], fixed_cost: float
+) -> Float[np.ndarray, " item"]:
+    """Share a fixed cost so that the items which are ordered most often get one economic cycle.
+
+    This is the allocation of Atkins and Iyogun (1988). If later orders were planned as free of the
+    cost, paying it today would always look like a loss, and no item would join another's order.
+    The review `periods` are one length of time, each in its item's own unit.
+    """
+    own = np.array([p.fixed_cost for p in items])
+    carrying = np.array([(p.holding_cost + p.alpha * p.y_bar) * p.demand_rate / 2 for p in items])
+    carrying *= np.square(periods)
+    # An item's squared cycle is its fixed cost over its carrying. The shortest are raised together.
+    order = np.argsort(own / carrying)
+    squared_cycle = np.min((fixed_cost + own[order].cumsum()) / carrying[order].cumsum())
+    return np.maximum(squared_cycle * carrying - own, 0.0) * (fixed_cost > 0)
+
 
 # A limit that is missed by less than this share of itself is met, but for rounding.
 _ROUNDING = 1e-12
@@ -101,14 +130,16 @@ class IntegerProgram:
             for i, x in self.menus.items()
         }
         ends = np.cumsum([0, *(x.size for x in offered.values())])
-        first, count = dict(zip(offered, ends, strict=False)), ends[-1] + len(self.suppliers)
+        first = dict(zip(offered, ends, strict=False))
+        count = ends[-1] + len(self.suppliers)
 
         def row(terms: Mapping[int, np.ndarray], supplier: int = 0, weight: float = 0.0) -> object:
             """Return the coefficients of some items' options, and of one supplier's y."""
             columns = [first[i] + np.arange(offered[i].size) for i in terms]
             values = [x[offered[i]] for i, x in terms.items()]
             if weight:
-                columns, values = [*columns, [ends[-1] + supplier]], [*values, [weight]]
+                columns = [*columns, [ends[-1] + supplier]]
+                values = [*values, [weight]]
             places = np.concatenate([np.zeros(0, int), *columns])
             return sparse.coo_array(
                 (np.concatenate([[], *values]), (0 * places, places)), (1, count)

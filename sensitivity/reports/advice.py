@@ -3,12 +3,15 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from sensitivity._common.figures import Labels, figure, percent
+from sensitivity.decisions.calendars import Quoted
 from sensitivity.decisions.fixed_policies import RuleCosts
+from sensitivity.decisions.mistakes import WRONG_BY, WhatIf
 from sensitivity.decisions.uncertainty import End, Uncertainty
-from sensitivity.decisions.what_if import WRONG_BY, WhatIf
 from sensitivity.derivatives import Gradients
-from spotinv_jax import Status
+from spotinv_jax import Params, Status
 from spotinv_jax._core.display import Section
 from spotinv_jax.extend import highest_level
 from spotinv_jax.fields import INPUTS
@@ -17,11 +20,13 @@ _DRIVERS = 3
 _MORE = 0.1
 # A saving below this share of the whole cost is called small.
 _SMALL = 0.005
+_FLAT = 0.005  # a curve that moves less than this is flat
 
 
 def effects(result: Gradients) -> dict[str, dict[str, float]]:
     """Return how far 10% more of each input moves S and s, largest first, without the noise."""
-    fields, found = result.params.given(), {}
+    fields = result.params.given()
+    found = {}
     for name in result.wrt:
         moves = {level: _MORE * fields[name] * result.jacobian[level][name] for level in "Ss"}
         if fields[name] and result.solution.ok:  # no level moves above the store's limit
@@ -68,7 +73,8 @@ def drivers(result: Gradients, labels: Labels, what_if: WhatIf | None = None) ->
         "Each input changes alone. The decision flips where waiting turns to ordering, or back. "
         "The cost is that of acting on the wrong value from now on, in the worse direction."
     ]
-    if far := [INPUTS[name].label for name, x in what_if.stakes.items() if x.mostly_ceiling]:
+    far = [INPUTS[name].label for name, x in what_if.stakes.items() if x.mostly_ceiling]
+    if far:
         notes.append(
             f"For the {' and the '.join(far)}, most of that cost comes from a wrong price ceiling, "
             "which may be years away."
@@ -128,12 +134,11 @@ def cautions(spread: Uncertainty | None, drift: Drift | None, labels: Labels) ->
                 f"{percent(spread.result.params.alpha)}"
             )
         ends = [Labels().field(name, float(f"{end.value:.2g}")) for end in (low, high)]
-        lines.append(
+        line = (
             f"Caution: this decision rests on noise. {about}. At the ends of its 95% interval, "
             f"the advice is: {at_low} (at {ends[0]}), or {at_high} (at {ends[1]})."
-            + " State mu, or give a forward curve."
-            * (name == "mu")
         )
+        lines.append(f"{line} State mu, or give a forward curve." if name == "mu" else line)
     return lines
 
 
@@ -161,7 +166,8 @@ def rule_costs(costs: RuleCosts | None, labels: Labels) -> Section:
     """Return what the present rule and the textbook's cost above the best policy."""
     if costs is None:
         return Section("")
-    title, excess = "Your rule against the best policy", costs.excess["current"]
+    title = "Your rule against the best policy"
+    excess = costs.excess["current"]
 
     def amount(value: float) -> str:
         if value == math.inf:
@@ -197,3 +203,33 @@ def rule_costs(costs: RuleCosts | None, labels: Labels) -> Section:
         share = percent(max(rest, costs.error) / costs.spend, 1)
         lines.append(f"That saving is small: at most about {share} of the whole cost.")
     return Section(title, lines, header, rows, notes)
+
+
+def why(params: Params, quoted: Quoted, labels: Labels) -> str:
+    """Say whether the curve rewards buying ahead or running lean, from today's price."""
+    rise = quoted.prices / params.y_bar - 1
+    carrying = (params.holding_cost / params.y_bar + params.alpha) * quoted.maturities
+
+    def about(i: np.intp) -> str:
+        change = f"{percent(abs(rise[i]), 2)} {'dearer' if rise[i] > 0 else 'cheaper'}"
+        return (
+            f"{quoted.names[i]}, {labels.duration(quoted.maturities[i])} away, is {change} than "
+            "today"
+        )
+
+    best = (rise - carrying).argmax()
+    lowest = (rise / quoted.maturities).argmin()
+    if rise[best] > carrying[best]:
+        return (
+            f"{about(best)}, and carrying stock until then costs {percent(carrying[best], 2)}. "
+            "So it pays to buy ahead, at the cheapest time before then."
+        )
+    if rise[lowest] < -_FLAT:
+        return f"{about(lowest)}. So it pays to run lean, and to buy later."
+    if np.abs(rise).max() <= _FLAT:
+        return "The curve is flat, so it gives no reason to buy ahead or to run lean."
+    top = rise.argmax()
+    return (
+        f"{about(top)}, but carrying stock until then costs {percent(carrying[top], 2)}. So it "
+        "does not pay to buy ahead."
+    )

@@ -2,24 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from sensitivity._common.figures import Labels, percent
-from sensitivity.decisions import wording
-from sensitivity.decisions.decision import Decision
+from sensitivity.cases.case import Case, Prepared
+from sensitivity.cases.journal import Journal
+from sensitivity.decisions.calendars import day_at
+from sensitivity.decisions.decision import Decision, headline, ladder
 from sensitivity.decisions.fixed_policies import RuleCosts
+from sensitivity.decisions.mistakes import WhatIf
 from sensitivity.decisions.other_orders import in_words
 from sensitivity.decisions.uncertainty import Uncertainty
-from sensitivity.decisions.what_if import WhatIf
-from sensitivity.market.evidence import Evidence
-from sensitivity.market.quoted import why
-from sensitivity.market.supplied import day_at
+from sensitivity.files.reading import doubts_section
 from sensitivity.reports import advice
-from sensitivity.reports.advice import Drift
+from sensitivity.reports.advice import Drift, why
 from sensitivity.reports.plan import PlanReport
 from sensitivity.reports.results import ItemResults, device_name
-from spotinv_jax._core.display import Section
+from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.fields import INPUTS
 
 _PARTS = {
@@ -36,83 +36,117 @@ _ASSUMED = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class ItemReport(ItemResults):
-    """The results, with the decision, the item's names, and the evidence behind its fields."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class ItemReport(ItemResults, Displayed):
+    """The results, with the decision and all that it rests on. It prints as the command's text."""
 
+    item: Prepared
     decision: Decision
-    resolution: int
-    name: str | None = None
-    labels: Labels = dataclasses.field(default_factory=Labels)
-    sources: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    service_level: float | None = None
-    market: Evidence | None = None
-    spread: Uncertainty | None = None
-    rules: RuleCosts | None = None
-    plan: PlanReport | None = None
-    drift: Drift | None = None
-    cautions: Sequence[str] = ()
-    what_if: WhatIf | None = None
+    with_gradients: bool
+    spread: Uncertainty | None
+    rules: RuleCosts | None
+    plan: PlanReport | None
+    cautions: Sequence[str]
+    what_if: WhatIf | None
+
+    @property
+    def case(self) -> Case:
+        """The item's case, with the fields that were filled in."""
+        return self.item.case
+
+    @property
+    def labels(self) -> Labels:
+        """The names of the item's units."""
+        return self.case.labels
+
+    @property
+    def journal(self) -> Journal:
+        """The day, how the files were read, and the notes and doubts."""
+        return self.item.journal
+
+    @property
+    def drift(self) -> Drift | None:
+        """Any drift from history that was set aside."""
+        alternative = self.item.with_drift
+        return Drift(self.case.errors["mu"], alternative) if alternative else None
 
     def as_json(self) -> dict[str, Any]:
         """Return the report as data, at full precision."""
-        data = {"name": self.name, "sources": self.sources} | super().as_json()
-        data |= {"decision": self.decision.as_json(), "service_level": self.service_level}
-        data |= {"labels": dataclasses.asdict(self.labels)}
-        data |= self.market.as_json() if self.market else {}
+        case = self.case
         extras = {
+            "usage": case.demand,
             "uncertainty": self.spread,
             "rules": self.rules,
             "plan": self.plan,
             "drift": self.drift,
             "what_if": self.what_if,
         }
-        return data | {name: part.as_json() for name, part in extras.items() if part}
+        return {
+            "name": case.name or None,
+            "sources": case.sources,
+            **super().as_json(),
+            "decision": self.decision.as_json(),
+            "service_level": case.fields.get("service_level"),
+            "labels": dataclasses.asdict(self.labels),
+            **case.evidence.as_json(),
+            **{name: part.as_json() for name, part in extras.items() if part},
+            "as_of": str(self.journal.day),
+            **self.journal.as_json(),
+        }
 
     def parts(self) -> dict[str, Section]:
         """Return the sections by name, in the order of the text."""
-        labels, solved = self.labels, not math.isnan(self.everything.solution.cost)
+        labels = self.labels
+        solved = not math.isnan(self.everything.solution.cost)
         cautions = [*self.cautions, *advice.cautions(self.spread, self.drift, labels)]
         gap = self.plan and self.plan.shortfall
         first = [gap.sentence(labels, self.plan.dated.day)] if self.plan and gap else []
-        title = self.name or "Decision"
+        title = self.case.name or "Decision"
         others = in_words(self.plan.other_orders, self.plan.plan, labels) if self.plan else []
         return {
-            "decision": wording.headline(self.decision, labels, title, cautions, first, others),
+            "decision": headline(self.decision, labels, title, cautions, first, others),
             **dict.fromkeys(["contract", "months", "terms"], Section("")),
             "curve": self._curve(),
             "futures": Section(""),
             **(self.plan.parts() if self.plan else {}),
-            "ladder": wording.ladder(self.decision, labels),
+            "ladder": ladder(self.decision, labels),
             "drivers": advice.drivers(self.everything, labels, self.what_if),
             "certainty": advice.certainty(self.spread, labels),
             "rules": advice.rule_costs(self.rules, labels),
             "policy": self._policy(),
             "cost": self._cost() if solved else Section(""),
-            "market": self.market.section() if self.market else Section(""),
-            "demand": self.market.demand_section() if self.market else Section(""),
+            "market": self.case.evidence.section(),
+            "demand": self.case.demand.section() if self.case.demand else Section(""),
             "inputs": self._inputs(),
             "assumptions": self._assumptions(),
         }
 
-    def sections(self, with_gradients: bool) -> list[str]:
-        """Return the report as text."""
-        decision, *rest = map(str, self.parts().values())
-        return [decision, str(self.shown) * with_gradients, *rest]
+    def first_lines(self) -> list[Section]:
+        """Return any doubts, and the decision."""
+        decision = self.parts()["decision"]
+        notes = [*decision.notes, f"This is as of {self.journal.day}."]
+        return [doubts_section(self.journal.doubts), dataclasses.replace(decision, notes=notes)]
+
+    def _sections(self) -> list[Section]:
+        _, *rest = self.parts().values()
+        gradients = self.shown._sections() if self.with_gradients else []
+        return [*self.first_lines(), *gradients, *rest]
 
     def _curve(self) -> Section:
-        if not (self.market and self.market.quoted):
+        quoted = self.case.evidence.quoted
+        if not quoted:
             return Section("")
         in_years = dataclasses.replace(self.labels, time_unit=self.labels.time_unit or "year")
         note = (
             "This decision follows a smooth fit to the curve. Give a review_period for a plan on "
             "the curve as quoted, with what that saves and the futures to trade."
         )
-        line = why(self.everything.params, self.market.quoted, in_years)
+        line = why(self.everything.params, quoted, in_years)
         return Section("What the forward curve says", [line], notes=[note])
 
     def _policy(self) -> Section:
-        solution, labels = self.everything.solution, self.labels
+        solution = self.everything.solution
+        labels = self.labels
         rows = [
             [
                 label,
@@ -129,21 +163,20 @@ class ItemReport(ItemResults):
             line = "Today, an order is placed from a stock of s or less. From s, it ends at S."
             if self.plan.contract:
                 line += " That stock includes what is taken on the contract."
-            return Section("Policy at today's price", [line] * bool(rows), rows=rows)
+            return Section("Policy at today's price", [line] if rows else [], rows=rows)
         if solution.ok:
             rows.append(["time between orders", labels.duration(self.time_between_orders)])
         rows.append(
             ["price ceiling", labels.money(self.ceiling) if self.ceiling < math.inf else "none"]
         )
         line = "When stock on hand and on order is at or below s, order up to S."
-        return Section(
-            "Policy at today's price",
-            [line + " A negative s is a backlog." * bool(solution.s < 0)],
-            rows=rows,
-        )
+        if solution.s < 0:
+            line += " A negative s is a backlog."
+        return Section("Policy at today's price", [line], rows=rows)
 
     def _cost(self) -> Section:
-        cost, labels = self.everything.solution.cost, self.labels
+        cost = self.everything.solution.cost
+        labels = self.labels
         rows = [["total", labels.money(cost, self.everything.error["cost"]["value"]), ""]]
         for part, (value, error) in self.breakdown.items():
             if value > error:
@@ -160,7 +193,8 @@ class ItemReport(ItemResults):
 
     def _inputs(self) -> Section:
         values = self.everything.params.given()
-        values |= {"service_level": self.service_level} if self.service_level else {}
+        if "service_level" in self.case.fields:
+            values["service_level"] = self.case.fields["service_level"]
         if self.plan:
             values |= {"review_period": self.plan.plan.calendar.period}
             values |= {"premium": self.plan.dated.premium} if self.plan.dated.premium else {}
@@ -170,7 +204,7 @@ class ItemReport(ItemResults):
                 if INPUTS[name].label != name.replace("_", " ")
                 else INPUTS[name].label,
                 self.labels.field(name, value),
-                self.sources.get(name, ""),
+                self.case.sources.get(name, ""),
             ]
             for name, value in values.items()
         ]
@@ -179,7 +213,9 @@ class ItemReport(ItemResults):
 
     def _supply(self) -> list[list[str]]:
         assert self.plan
-        labels, dated, price = self.labels, self.plan.dated, self.everything.params.y_bar
+        labels = self.labels
+        dated = self.plan.dated
+        price = self.everything.params.y_bar
         breaks = [
             [
                 f"break from {labels.quantity(size, digits=9)}",
@@ -198,7 +234,8 @@ class ItemReport(ItemResults):
         ]
 
     def _assumptions(self) -> Section:
-        p, model = self.everything.params.filled(), self.model
+        p = self.everything.params.filled()
+        model = self.model
         price = (
             "is pulled towards its long-run level"
             if p.reversion_rate
@@ -219,10 +256,11 @@ class ItemReport(ItemResults):
             path = (
                 "follow the curve as quoted" if calendar.forward else "keep to its drift and pull"
             )
+            varies = " and varies by date" if calendar.demand else ""
             noise = "strays from that at random, without jumps" if p.sigma else "does just that"
             lines = [
                 f"The price is expected to {path}, and {noise}. Demand "
-                f"{lumps}{' and varies by date' * bool(calendar.demand)}, and unmet demand waits. "
+                f"{lumps}{varies}, and unmet demand waits. "
                 "Orders are paid for when placed."
             ]
         if self.everything.params.capacity is not None:

@@ -5,7 +5,7 @@ import io
 import math
 import re
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 import matplotlib
@@ -15,16 +15,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sensitivity import plots
-from sensitivity._common.figures import Labels, percent
-from sensitivity._common.formatting import counted
+from sensitivity._common.figures import Labels, counted, percent
+from sensitivity.cases.journal import Journal
 from sensitivity.files.names import LABELS, canonical, heading
+from sensitivity.ordering.report import OrderReport
 from sensitivity.reports import drawing
-from sensitivity.reports.about import About
+from sensitivity.reports.item import ItemReport
+from sensitivity.reports.table import TableReport
 from spotinv_jax.fields import INPUTS
-
-if TYPE_CHECKING:
-    from sensitivity.reports.item import ItemReport
-    from sensitivity.reports.orders import OrderReport
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("sensitivity.reports"),
@@ -34,7 +32,8 @@ _TEMPLATES = jinja2.Environment(
     lstrip_blocks=True,
 )
 # Small, so that the letters can still be read when a phone shrinks it.
-_INCHES, _TALL = (5.4, 3.4), (5.4, 5.0)
+_INCHES = (5.4, 3.4)
+_TALL = (5.4, 5.0)
 _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -46,7 +45,8 @@ _STYLE: Any = {
 def _svg(draw: Callable[[Axes], object], inches: tuple[float, float] = _INCHES) -> Markup:
     """Return a plot as markup. Its letters are drawn as shapes, so no text in it is live."""
     with matplotlib.rc_context(_STYLE):
-        figure, text = Figure(inches, layout="constrained"), io.StringIO()
+        figure = Figure(inches, layout="constrained")
+        text = io.StringIO()
         draw(figure.subplots())
         for each in figure.axes:
             each.set_title("")
@@ -58,36 +58,48 @@ def _svg(draw: Callable[[Axes], object], inches: tuple[float, float] = _INCHES) 
     return Markup(re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :]))
 
 
-def _render(name: str, about: About, **values: Any) -> str:
+def _render(name: str, journal: Journal, **values: Any) -> str:
     today = datetime.date.today().isoformat()
-    return _TEMPLATES.get_template(name).render(date=today, run=about, **values)
+    return _TEMPLATES.get_template(name).render(date=today, run=journal, **values)
 
 
-def item_page(report: "ItemReport", about: About) -> str:
+def page(report: ItemReport | TableReport | OrderReport) -> str:
+    """Return the page of any report."""
+    if isinstance(report, ItemReport):
+        return item_page(report)
+    return table_page(report) if isinstance(report, TableReport) else orders_page(report)
+
+
+def item_page(report: ItemReport) -> str:
     """Return the page for one item."""
-    market, plan, solved = report.market, report.plan, report.everything.solution.ok
-    history, forward = (market.history, market.forward) if market else (None, None)
+    plan = report.plan
+    history = report.case.evidence.history
+    forward = report.case.evidence.forward
+    solved = report.everything.solution.ok
     return _render(
         "item.html",
-        about,
-        title=report.name or "Buying decision",
+        report.journal,
+        title=report.case.name or "Buying decision",
         parts=report.parts(),
         ordering=report.decision.order_now > 0 or bool(plan and plan.plan.take_now),
         actions=2 if plan and plan.shortfall else 1,
         shares_plot=plan and plan.contract and _svg(lambda ax: drawing.draw_shares(plan, ax)),
         months_plot=plan and _svg(lambda ax: drawing.draw_months(plan, ax), _TALL),
-        policy_plot=not plan and _svg(lambda ax: drawing.draw_policy(report, ax)),
+        policy_plot=not plan
+        and _svg(lambda ax: drawing.draw_policy(report, drawing.likely_curve(report), ax)),
         effects_plot=solved and _svg(lambda ax: drawing.draw_effects(report, ax)),
         forward_plot=forward and _svg(lambda ax: plots.plot_forward(forward, ax)),
         history_plot=history and _svg(lambda ax: plots.plot_prices(history, ax)),
     )
 
 
-def orders_page(report: "OrderReport", about: About) -> str:
+def orders_page(report: OrderReport) -> str:
     """Return the page for an order list."""
     expedite, *parts = report.sections()
     top = {"headline": report.headline(), "ordering": bool(report.by_supplier)}
-    return _render("orders.html", about, title="Order list", expedite=expedite, parts=parts, **top)
+    return _render(
+        "orders.html", report.journal, title="Order list", expedite=expedite, parts=parts, **top
+    )
 
 
 def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -> dict[str, Any]:
@@ -115,10 +127,10 @@ def _overview_row(number: int, row: pd.Series, own: list[str], labels: Labels) -
     }
 
 
-def table_page(
-    title: str, frame: pd.DataFrame, labels: pd.Series, notes: list[str], about: About
-) -> str:
+def table_page(report: TableReport) -> str:
     """Return the overview of a table of items, with those to order today first."""
+    frame = report.table
+    labels = {case.who.row: case.labels for case in report.cases}
     extras = frame.columns[: frame.columns.get_loc("mu")]
     own = [x for x in extras if canonical(x) not in LABELS and not heading(x, INPUTS)]
     groups = {
@@ -133,4 +145,5 @@ def table_page(
     summary = f"Order {len(rows['order']):,} of {counted(len(frame), 'item')} today."
     if len(rows["wait"]) == len(frame):
         summary = "Wait: no item needs an order today."
-    return _render("table.html", about, title=title, summary=summary, notes=notes, **rows)
+    title = report.cases[0].origin.inputs.name("items")
+    return _render("table.html", report.journal, title=title, summary=summary, **rows)

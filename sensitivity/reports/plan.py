@@ -8,16 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import YEAR
-from sensitivity._common.figures import Labels, figure, percent
-from sensitivity._common.formatting import counted
+from sensitivity._common.figures import Labels, counted, figure, percent, with_unit
+from sensitivity.decisions.calendars import Dated
+from sensitivity.decisions.futures import Futures
 from sensitivity.decisions.other_orders import OtherOrder, other_orders
-from sensitivity.market.contracts import ContractOutlook
-from sensitivity.market.futures import Futures
-from sensitivity.market.hedging import Figure, Outlook
-from sensitivity.market.quoted import why
-from sensitivity.market.setting import Dated
-from sensitivity.market.shortfalls import Shortfall, shortfall
-from sensitivity.reports.futures import futures_section
+from sensitivity.decisions.outlook import ContractOutlook, Figure, Outlook
+from sensitivity.decisions.shortfalls import Shortfall, shortfall
+from sensitivity.reports.advice import why
 from spotinv_jax import Plan
 from spotinv_jax._core.display import Section
 from spotinv_jax.extend import Price
@@ -59,7 +56,8 @@ class PlanReport:
 
         The stock is that before the next month's first order.
         """
-        plan, dated = self.plan, self.dated
+        plan = self.plan
+        dated = self.dated
         hours = np.round(plan.times / dated.year * (YEAR / np.timedelta64(1, "h"))).astype(int)
         if plan.calendar.forward:
             price = plan.calendar.quoted(plan.params.y_bar, plan.times)
@@ -80,7 +78,9 @@ class PlanReport:
 
     def as_json(self) -> dict[str, Any]:
         """Return the plan as data."""
-        plan, outlook, quoted = self.plan, self.outlook, self.dated.quoted
+        plan = self.plan
+        outlook = self.outlook
+        quoted = self.dated.quoted
         data = {name: x for name, x in vars(plan).items() if name not in _NOT_DATA}
         data |= {"close_call": plan.close_call, "deltas": self.deltas, "day": str(self.dated.day)}
         data |= {name: getattr(plan.calendar, name) for name in ("period", "steps", "horizon")}
@@ -111,8 +111,9 @@ class PlanReport:
 
     def calendar_line(self) -> str:
         """Say which dates the plan has, and why."""
-        calendar, labels = self.plan.calendar, self.in_years
-        chosen = ", which was chosen: review_period changes it" * self.dated.chosen_period
+        calendar = self.plan.calendar
+        labels = self.in_years
+        chosen = ", which was chosen: review_period changes it" if self.dated.chosen_period else ""
         return (
             f"Orders are placed every {labels.duration(calendar.period).removeprefix('1 ')} from "
             f"{self.dated.day}{chosen}. The plan runs for {labels.duration(calendar.horizon)} "
@@ -130,7 +131,8 @@ class PlanReport:
         return low if low == high else f"{low} to {high}"
 
     def _months(self) -> Section:
-        labels, months = self.labels, self.months
+        labels = self.labels
+        months = self.months
         rows = [
             [
                 month.strftime("%b %Y"),
@@ -142,9 +144,10 @@ class PlanReport:
             ]
             for month, row in months.iterrows()
         ]
-        bought, spent = months["purchases"].sum(), months["spend"].sum()
+        bought = months["purchases"].sum()
+        spent = months["spend"].sum()
         rows.append(["the year", "", figure(bought, digits=3), figure(spent, digits=3), "", ""])
-        known = ", if prices are just as expected" * (not self.plan.params.sigma)
+        known = "" if self.plan.params.sigma else ", if prices are just as expected"
         taken = (
             f", {figure(months['contracted'].sum(), digits=3)} of them on the contract,"
             if self.contract
@@ -154,8 +157,14 @@ class PlanReport:
             f"Expect to buy {labels.quantity(bought)}{taken} for {labels.money(spent, digits=3)}. "
             f"Nine years in ten, the spend is {self.range_of('spend')} (5% to 95%){known}."
         )
-        money, unit = (f" ({name})" * bool(name) for name in (labels.currency, labels.unit))
-        header = "month", f"price{money}", f"buy{unit}", f"spend{money}", f"stock{unit}", "service"
+        header = (
+            "month",
+            with_unit("price", labels.currency),
+            with_unit("buy", labels.unit),
+            with_unit("spend", labels.currency),
+            with_unit("stock", labels.unit),
+            "service",
+        )
         notes = [
             self.calendar_line(),
             "These are means over all that may happen, so they need not be whole lots. Stock is "
@@ -198,7 +207,9 @@ class PlanReport:
     def _contract(self) -> Section:
         if self.contract is None:
             return Section("")
-        labels, p, (worth, error) = self.labels, self.plan.params, self.contract.worth
+        labels = self.labels
+        p = self.plan.params
+        worth, error = self.contract.worth
         price = labels.money(p.contract_price, digits=6)
         if abs(worth) <= error:
             lines = [f"At {price}, the contract is worth about as much as buying spot."]
@@ -236,7 +247,9 @@ class PlanReport:
         return Section("The contract", lines, header, rows, [note])
 
     def _curve(self) -> Section:
-        labels, outlook, order = self.labels, self.outlook, self.plan.order_now
+        labels = self.labels
+        outlook = self.outlook
+        order = self.plan.order_now
         assert self.dated.quoted
         lines = [why(self.plan.params, self.dated.quoted, self.in_years)]
         if outlook.saving is None or outlook.flat_order is None:
@@ -260,3 +273,101 @@ class PlanReport:
             "price moves as the inputs say. Without a hedge, any one year may show a loss."
         )
         return Section("What the forward curve says", lines, notes=[note])
+
+
+# The futures that a plan calls for, in words and in a table.
+
+_NOT_COVERED = (
+    "A hedge does not cover demand that turns out otherwise, a change in your premium or a "
+    "spike in the spot price alone, or the cash that margin calls need."
+)
+
+
+def _trade(size: float, least: float) -> str:
+    return (
+        "-"
+        if abs(size) < least
+        else f"{'buy' if size > 0 else 'sell'} {figure(abs(size), digits=3)}"
+    )
+
+
+def _lines(report: PlanReport, span: str) -> list[str]:
+    assert report.futures and report.dated.quoted
+    lines = []
+    if report.futures.short:
+        ends = report.in_years.duration(report.dated.quoted.maturities[-1])
+        lines.append(
+            f"The curve ends after {ends}, which is too soon to fix the year's spend. Its last "
+            "contract stands in for all later months only until it expires: roll it then."
+        )
+    verb = "covers" if report.futures.short else "fixes the price of"
+    lines.append(
+        "Choose one of two hedges. The first locks in the saving on what today's order adds to the "
+        f"stock, or leaves out. The second {verb} {span} purchases."
+    )
+    if not report.plan.params.sigma:
+        return [*lines, "To see how much that narrows the spend, give sigma or a price history."]
+    return [
+        *lines,
+        f"With the second, the year's spend is {report.range_of('hedged_spend')}, and without it "
+        f"{report.range_of('spend')}. Net of the change in the stock's worth, it is "
+        f"{report.range_of('hedged_use')} with, and {report.range_of('use')} without.",
+    ]
+
+
+def futures_section(report: PlanReport) -> Section:
+    """Return both hedges, in whole contracts if their size is known."""
+    futures = report.futures
+    quoted = report.dated.quoted
+    labels = report.labels
+    assert futures and quoted
+    if not futures.live.any():
+        line = (
+            "Every contract on the curve expires before the next review, so none can fix the spend."
+        )
+        return Section("Futures to trade", [line])
+    span = "the year's" if report.outlook.dates == report.plan.calendar.steps else "the plan's"
+    header = ["contract", "price", "to lock in today's saving", f"to fix {span} spend"]
+    least = report.plan.demand.sum() / 1000
+    notes = [_NOT_COVERED]
+    columns = [futures.rolled(x) for x in (report.lock_in, report.deltas)]
+    if futures.size:
+        left_open = columns[1] - futures.position(report.deltas)
+        gap = left_open.sum()
+        columns = [futures.position(report.lock_in) / futures.size, futures.trades(report.deltas)]
+        least = 1e-6
+        header += ["held now", f"left open ({labels.unit or 'units'})"]
+        notes.append(
+            f"The second hedge is net of the contracts that you hold. Rounding leaves it "
+            f"{labels.quantity(abs(gap))} too {'small' if gap > 0 else 'large'}."
+        )
+    else:
+        notes.append(
+            "Give --contract-size for whole contracts, and --held for those that you have."
+        )
+    rows = []
+    for i in np.flatnonzero((np.abs([*columns, futures.held]) >= least).any(axis=0)):
+        price = figure(quoted.prices[i] - report.dated.premium, digits=6)
+        rows.append([futures.names[i], price, *(_trade(x[i], least) for x in columns)])
+        if futures.size:
+            rows[-1] += [figure(futures.held[i]), figure(left_open[i], digits=3)]
+    expiring = [x for x, live in zip(futures.names, futures.live, strict=True) if not live]
+    if expiring:
+        notes.append(
+            f"No position is kept in {' or '.join(expiring)}, which may expire before the next "
+            "review."
+        )
+    if any(day.day != 1 for day in futures.days):
+        notes.append(
+            "A contract is named by the month of its date. The exchange may name it by the next."
+        )
+    if min(report.deltas) < -report.plan.demand.sum() / 1000:
+        notes.append("A late sale in the second hedge is against the stock left at the horizon.")
+    unit = (
+        f"contracts of {labels.quantity(futures.size, digits=9)}"
+        if futures.size
+        else labels.unit or "units"
+    )
+    return Section(
+        f"Futures to trade ({unit})", _lines(report, span), header if rows else (), rows, notes
+    )

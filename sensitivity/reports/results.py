@@ -1,4 +1,4 @@
-"""One item's solution, gradients and cost breakdown, as a report holds them."""
+"""One item's solution, gradients and cost breakdown, under one model or side by side."""
 
 import dataclasses
 import math
@@ -7,12 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from sensitivity._common.figures import number
 from sensitivity._common.items import given_names, one_item, time_between_orders
 from sensitivity.decisions.rows import solved_or_refused
 from sensitivity.derivatives import Gradients, named
-from spotinv_jax import Calendar, Params, Status, price_ceiling
-from spotinv_jax.extend import Model, get_model, pose
+from spotinv_jax import PAPER_EXAMPLE, Calendar, Params, Status, paper, price_ceiling
+from spotinv_jax._core.display import paragraph, table
+from spotinv_jax.extend import DEFAULT_RESOLUTION, MODELS, Model, get_model, pose
 from spotinv_jax.fields import OUTPUTS
+
+# One item's solution, gradients and cost breakdown, as a report holds them.
 
 # Cost is homogeneous of degree 1 in these fields. So where the policy minimises cost, each
 # times its derivative is the part of the cost that it pays for.
@@ -34,7 +38,8 @@ def device_name() -> str:
 
 def results_as_json(result: Gradients) -> dict[str, Any]:
     """Return a solution and its gradients as data."""
-    solution, status = result.solution, Status(result.solution.status)
+    solution = result.solution
+    status = Status(result.solution.status)
     return {
         "model": result.model,
         "status": status.name,
@@ -44,7 +49,7 @@ def results_as_json(result: Gradients) -> dict[str, Any]:
     }
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class ItemResults:
     """Gradients for every field, those that were asked for, and the price ceiling."""
 
@@ -103,3 +108,57 @@ def solve_item(
         for names in (params.given(), wrt)
     )
     return ItemResults(everything, shown, float(price_ceiling(params, model)), get_model(model))
+
+
+# The paper's example: the published figures beside every model.
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """A report from each model, and the printed equations' gap at the published policy."""
+
+    reports: dict[str, ItemResults]
+    published_gap: float
+
+    def as_json(self) -> dict[str, Any]:
+        """Return the comparison as data."""
+        s, S = paper.PUBLISHED_POLICY
+        return {
+            "params": PAPER_EXAMPLE.given(),
+            "device": device_name(),
+            "published": {"s": s, "S": S, "order_quantity": S - s, "gap": self.published_gap},
+            "models": {name: report.as_json() for name, report in self.reports.items()},
+            "doubts": [],
+            "readings": [],
+        }
+
+    def __str__(self) -> str:
+        s, S = paper.PUBLISHED_POLICY
+        results = [report.shown for report in self.reports.values()]
+        rows = [["", *OUTPUTS], ["published", f"{s:g}", f"{S:g}", f"{S - s:g}", ""]]
+        rows += [
+            [g.model, *(number(getattr(g.solution, o), g.error[o]["value"], 5) for o in OUTPUTS)]
+            for g in results
+        ]
+        fields = ", ".join(f"{name}={value:g}" for name, value in PAPER_EXAMPLE.given().items())
+        title = f"The example of Sato and Sawaki (2010), solved on the {device_name()}"
+        why = [
+            f"published: the printed equations have no root here. At the printed policy, (5.6) "
+            f"is off by {self.published_gap:.4f}, about the least that it can be.",
+            *(f"{name}: {MODELS[name].summary}" for name in self.reports),
+        ]
+        parts = [
+            f"{title}\n{paragraph(fields)}",
+            table(rows),
+            "\n".join(["Why they differ", *(paragraph(line, "- ") for line in why)]),
+            *(str(g) for g in results if g.wrt),
+        ]
+        return "\n\n".join(parts)
+
+
+def compare(wrt: tuple[str, ...], resolution: int = DEFAULT_RESOLUTION) -> Comparison:
+    """Solve the paper's example with every model."""
+    reports = {name: solve_item(PAPER_EXAMPLE, wrt, name, resolution) for name in MODELS}
+    return Comparison(
+        reports, float(paper.printed_residuals(PAPER_EXAMPLE, *paper.PUBLISHED_POLICY)[1])
+    )

@@ -1,203 +1,215 @@
-"""The report on a table of items."""
+"""The report on a table of items: a row of results for each of the user's."""
 
-import itertools
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from sensitivity._common.cautions import ROUGH, cautions
-from sensitivity._common.figures import Labels
+from sensitivity._common.figures import counted
 from sensitivity._common.items import time_between_orders
-from sensitivity._common.progress import progress_bar
+from sensitivity._common.progress import with_progress
+from sensitivity.cases.case import Case, Prepared, refuse_missing, settle_many, settle_one, stacked
+from sensitivity.cases.inputs import chosen_fields
+from sensitivity.cases.journal import Journal, by_items
 from sensitivity.decisions.decision import decide_rows
-from sensitivity.decisions.rows import (
-    Answers,
-    RowSolver,
-    in_batches,
-    one_by_one,
-    solve_rows,
-    solved,
-)
-from sensitivity.decisions.service import WITHOUT_DRIFT, implied_costs, level_problem, unreachable
-from sensitivity.decisions.uncertainty import rests_on_drift
-from sensitivity.files.items.doubts import is_identifier
-from sensitivity.files.items.records import Records
-from sensitivity.files.reading import Doubt
-from sensitivity.files.supply.supply import NO_SUPPLY, Supply
-from sensitivity.market.setting import PLANS_ARE_OPTIMAL, Dated, Setting, on_calendar
-from sensitivity.market.shortfalls import shortfall
-from sensitivity.sweeps.chunks import in_order, worker_count
-from sensitivity.sweeps.result import Sweep, describe_counts
-from spotinv_jax import Calendar, Params, Status, price_ceiling
-from spotinv_jax.extend import get_model, pose
-from spotinv_jax.fields import (
-    BASIC_FIELDS,
-    BOTH_GIVEN,
-    FIELDS,
-    GENERAL_FIELDS,
-    INPUTS,
-    OPTIONAL_FIELDS,
-    OUTPUTS,
-    SUPPLY,
-    Field,
-)
+from sensitivity.decisions.rows import Answers, RowSolver, in_batches, solve_rows, solved_or_refused
+from sensitivity.decisions.service import WITHOUT_DRIFT
+from sensitivity.decisions.shortfalls import shortfall
+from sensitivity.files.reading import Doubt, doubts_section
+from sensitivity.sweeps import describe_counts
+from spotinv_jax import Params, Status, price_ceiling
+from spotinv_jax._core.display import Displayed, Section
+from spotinv_jax.extend import Results, pose
+from spotinv_jax.fields import BASIC_FIELDS, INPUTS, OUTPUTS, SUPPLY
+
+Row = dict[str, Any]
 
 _NO_DRIFT = "Decided with no drift: the history's is too uncertain (--drift history uses it)."
 _CLOSE = "The choice is close: s and S may be off by more than a tenth of the order."
+_DECISION = "order_now", "time_to_order", "trigger_price", "fill_rate"
 
 
-class Items(NamedTuple):
-    """A table's fields by row, and all else that its rows need.
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class TableReport(Displayed):
+    """The `cases`, and a `table` with the user's columns, the fields, and then the results."""
 
-    `drift_error` is the standard error of a drift from history that may be set aside, or 0.
-    """
+    cases: Sequence[Case]
+    table: pd.DataFrame
+    journal: Journal
 
-    numbers: pd.DataFrame
-    planned: pd.Series
-    seasons: Mapping[int, Sequence[float]]
-    setting: Setting
-    drift_error: float
-    supplies: Mapping[int, Supply]
+    @property
+    def summary(self) -> str:
+        """How many items have each status."""
+        counts = {status: int(np.sum(self.table["status"] == status.name)) for status in Status}
+        return describe_counts(counts, "item")
 
+    def as_json(self) -> dict[str, Any]:
+        """Return the report as data."""
+        return {
+            "model": self.cases[0].origin.model,
+            "as_of": str(self.journal.day),
+            "items": self.table.to_dict("records"),
+            **self.journal.as_json(),
+        }
 
-def _items(fields: pd.DataFrame, kind: Mapping[str, Field]) -> Params:
-    """Return rows as `Params` with the fields of their `kind`. An empty cell is one left out."""
-    neutral = {name: field.neutral for name, field in kind.items() if field.neutral is not None}
-    chosen = fields.reindex(columns=list(kind)).fillna(neutral)
-    return Params(**{name: column.to_numpy(float) for name, column in chosen.items()})
-
-
-def _item(fields: pd.Series) -> Params:
-    """Return one row as `Params`, or raise `ValueError`. A service level stands as a cost of 1."""
-    given = fields.dropna().to_dict()
-    if "service_level" in given:
-        if "shortage_cost" in given:
-            raise ValueError(BOTH_GIVEN)
-        if problem := level_problem(given["service_level"]):
-            raise ValueError(problem)
-        given["shortage_cost"] = 1.0
-    if missing := [name for name in BASIC_FIELDS if name not in given]:
-        raise ValueError(f"Missing {', '.join(missing)}.")
-    return Params(**{name: x for name, x in given.items() if name in FIELDS})
+    def _sections(self) -> list[Section]:
+        columns = {"item": [case.name for case in self.cases]}
+        columns |= {name: self.table[name].to_numpy() for name in ("order_now", "s", "S", "status")}
+        return [doubts_section(self.journal.doubts), Section.of_columns(self.summary, columns)]
 
 
-def _solve_kind(
-    fields: pd.DataFrame, kind: Mapping[str, Field], wrt: Sequence[str], solver: RowSolver
-) -> pd.DataFrame:
-    """Solve rows that share an engine."""
-    model, remarks = solver.model, pd.Series("", fields.index, object)
-    if (by_level := fields["shortage_cost"].isna()).any():
-        rows, level = _items(fields[by_level], kind), fields.loc[by_level, "service_level"]
-        implied = implied_costs(rows, level.to_numpy(), solver)
-        fields = fields.fillna({"shortage_cost": pd.Series(implied.shortage_cost, level.index)})
-        remarks[level.index[implied.without_drift]] = WITHOUT_DRIFT
-        for row in level.index[np.isnan(implied.shortage_cost)]:
-            remarks[row] = unreachable(fields.loc[row].to_dict(), level[row])
-
-    params = _items(fields, kind)
-    if isinstance(model, Calendar):
-        found, results = (
-            solver(params),
-            solved(problem := pose(params, model, solver.resolution).flat().take(0)),
-        )
-        chosen = results._replace(
-            jacobian=results.jacobian[:, problem.columns(wrt)], details=None, order=None
-        )
-        result = Sweep.of(
-            params, {}, model.name, tuple(wrt), jax.tree.map(lambda x: np.array([x]), chosen)
-        )
-        if results.status == Status.INVALID and not remarks.iloc[0]:
-            problem.solve(differentiate=True)  # raises, and says why
-        remarks = remarks.where(remarks != "", " ".join(cautions(problem.params, model, results)))
-    else:
-        results = solve_rows(pose(params, model, solver.resolution).flat(), wrt)
-        result = Sweep.of(params, {}, get_model(model).name, tuple(wrt), results)
-        found = Answers.of(params, results, wrt.index("y_bar") if "y_bar" in wrt else None)
-    rough = np.maximum(result.error["s"], result.error["S"]) > ROUGH * result.order_quantity
-    remarks = remarks.mask((remarks == "") & rough, _CLOSE)
-    table = result.to_pandas().drop(columns=list(params.given())).set_axis(fields.index)
-    if isinstance(model, Calendar):
-        table["take_now"] = results.details.take_now
-    for name, output in itertools.product(wrt, OUTPUTS):
-        table.loc[fields[name].isna(), f"d{output}_d{name}"] = np.nan
-    reasons = ["" if code == Status.OK else Status(code).message for code in result.status]
-    ceiling = np.asarray(price_ceiling(params, model))
-    return table.assign(
-        mu=fields["mu"],
-        shortage_cost=fields["shortage_cost"],
-        status=table["status"].astype(str),
-        reason=remarks.where(remarks != "", reasons),
-        time_between_orders=time_between_orders(params, result.order_quantity),
-        price_ceiling=ceiling,
-        **{f"{output}_error": result.error[output] for output in OUTPUTS},
-        **decide_rows(params, found, ceiling, solver),
-    )
-
-
-def _solve_soundly(
-    fields: pd.DataFrame,
-    kind: Mapping[str, Field],
-    wrt: Sequence[str],
-    solver: RowSolver,
-    drift_error: float,
-) -> pd.DataFrame:
-    """Solve rows, and again with no drift where the noise in that changes the decision."""
-    table = _solve_kind(fields, kind, wrt, solver)
-    if drift_error:
-        rows = _items(fields.assign(shortage_cost=table["shortage_cost"]), kind)
-        if (noisy := rests_on_drift(rows, drift_error, solver)).any():
-            again = _solve_kind(fields[noisy].assign(mu=0.0), kind, wrt, solver)
-            again["reason"] = (_NO_DRIFT + " " + again["reason"]).str.strip()
-            return pd.concat([table[~noisy], again])
-    return table
-
-
-def row_on_calendar(
-    row: int, fields: pd.Series, items: Items, labels: Labels
-) -> tuple[Params, Dated]:
-    """Return one row as an item with its calendar, or raise `ValueError`."""
-    item, season, supply = _item(fields), items.seasons.get(row), items.supplies.get(row, NO_SUPPLY)
-    return item, on_calendar(item, fields.dropna().to_dict(), season, items.setting, labels, supply)
-
-
-def _solve_plan(
-    row: int,
-    fields: pd.DataFrame,
-    items: Items,
-    labels: Labels,
-    wrt: Sequence[str],
-    resolution: int,
-) -> pd.DataFrame:
-    """Solve one row on its own calendar."""
-    try:
-        item, dated = row_on_calendar(row, fields.loc[row], items, labels)
-        kind = {n: x for n, x in FIELDS.items() if n not in SUPPLY or n in item.given()}
-        solver, names = one_by_one(dated.calendar, resolution), [x for x in wrt if x in kind]
-        table = _solve_soundly(fields.loc[[row]], kind, names, solver, items.drift_error)
-    except ValueError as error:
-        return pd.DataFrame({"status": "INVALID", "reason": str(error)}, [row])
-    table["reason"] = " ".join([*table["reason"], *dated.notes]).strip()
-    gap = shortfall(item, dated)
-    return table.assign(
-        period=dated.calendar.period,
-        horizon=dated.calendar.horizon,
-        runs_out=str(gap.day) if gap else np.nan,
-        doubts=[[text for text in dated.notes if isinstance(text, Doubt)]],
-    )
-
-
-def _fault(fields: pd.Series, planned: bool, model: str, may_lose_drift: bool) -> str:
-    """Say why a row cannot be solved, or nothing if it may be."""
+def table_report(cases: Sequence[Case], wrt: str | Iterable[str] | None) -> TableReport:
+    """Solve every case. Those that are not planned on dates go through in batches."""
+    origin = cases[0].origin
+    cases = [case.completed() for case in cases]
+    refuse_missing(cases)
+    given = set(origin.records.numbers).union(*(case.fields for case in cases))
+    names = chosen_fields(wrt, given)
+    absent = [name for name in names if name not in given and name not in BASIC_FIELDS]
+    if absent:
+        raise ValueError(f"No item has {absent[0]}. Give it a column to vary it from.")
+    readable = [case for case in cases if not case.problem]
+    journal = origin.journal.continued(*by_items({case.name: case.notes for case in readable}))
+    planned = [case for case in cases if case.is_planned]
     if planned:
-        return "" if get_model(model).exact else PLANS_ARE_OPTIMAL
+        journal.note(
+            f"{counted(len(planned), 'item')} with a review period, a season or terms of supply "
+            f"{'is' if len(planned) == 1 else 'are'} planned on dates. The cost of such an item is "
+            "to the horizon in its row, and that of any other is for ever."
+        )
+
+    rows = _in_batches([case for case in cases if not case.is_planned], names)
+    solved = with_progress(lambda case: _planned_row(case, names), planned, "plans")
+    for case, (row, doubts) in zip(planned, solved, strict=True):
+        rows[case.who.row] = row
+        journal.note(*(Doubt(f"{case.name}: {text}") for text in doubts))
+
+    columns = [name for name in INPUTS if name in BASIC_FIELDS or name in given]
+    columns += [*OUTPUTS, "status", "reason", "time_between_orders", "price_ceiling"]
+    columns += [f"d{output}_d{name}" for output in OUTPUTS for name in names]
+    columns += [*(f"{output}_error" for output in OUTPUTS), *_DECISION]
+    if planned:
+        columns += ["period", "horizon"]
+    if any(case.supply for case in cases) or SUPPLY.keys() & given:
+        columns += ["take_now", "runs_out"]
+    index = [case.who.row for case in cases]
+    ours = pd.DataFrame([{**x.fields, **rows[x.who.row]} for x in cases], index, columns)
+    types = {"status": pd.CategoricalDtype([x.name for x in Status]), "reason": str}
+    types["runs_out"] = pd.StringDtype()
+    ours = ours.astype({name: types.get(name, float) for name in columns})
+    theirs = origin.records.extras.loc[index].map(str)
+    theirs.columns = _unused_names(theirs.columns, ours.columns)
+    return TableReport(cases, pd.concat([theirs, ours], axis=1), journal)
+
+
+def _invalid(reason: object) -> Row:
+    return {"status": Status.INVALID.name, "reason": str(reason)}
+
+
+def _in_batches(cases: Sequence[Case], wrt: Sequence[str]) -> dict[int, Row]:
+    """Solve the basic items together, and the general ones."""
+    rows: dict[int, Row] = {}
+    kinds: dict[bool, list[Prepared]] = {}
+    for case in cases:
+        try:
+            item = Prepared.of(case).checked()
+        except ValueError as error:
+            rows[case.who.row] = _invalid(error)
+        else:
+            kinds.setdefault(item.params.is_basic, []).append(item)
+    for items in kinds.values():
+        rows |= _one_batch(items, wrt)
+    return rows
+
+
+def _one_batch(items: Sequence[Prepared], wrt: Sequence[str]) -> dict[int, Row]:
+    origin = items[0].case.origin
+    fields = pose(items[0].params, origin.model).engine.fields
+    names = [name for name in wrt if name in fields]
+    solver = in_batches(origin.model, origin.resolution, with_slopes=bool(names))
+    items = settle_many(items, lambda _: solver)
+    params = stacked(items)
+    results = solve_rows(pose(params, origin.model, origin.resolution), names)
+    answers = Answers.of(params, results, names.index("y_bar") if "y_bar" in names else None)
+    rows = _rows(items, params, results, names, answers, solver)
+    return {item.case.who.row: row for item, row in zip(items, rows, strict=True)}
+
+
+def _planned_row(case: Case, wrt: Sequence[str]) -> tuple[Row, list[Doubt]]:
+    """Solve one case on its own calendar, and return its row and any doubts."""
     try:
-        pose(_item(fields).replace(**{"mu": 0.0} if may_lose_drift else {}), model).checked()
+        item = settle_one(case)
+        problem = pose(item.params, item.model, case.origin.resolution)
+        found = solved_or_refused(problem)
     except ValueError as error:
-        return str(error)
-    return ""
+        return _invalid(error), []
+    assert item.dated
+    names = [name for name in wrt if name in problem.engine.fields]
+    chosen = found._replace(
+        jacobian=found.jacobian[:, problem.columns(names)], details=None, order=None
+    )
+    results = jax.tree.map(lambda x: np.array([x]), chosen)
+    params = problem.flat().params
+    solver = item.solver()
+    (row,) = _rows([item], params, results, names, solver(params), solver)
+    remarks = [row["reason"], *cautions(item.params, problem.model, found), *item.dated.notes]
+    gap = shortfall(item.params, item.dated)
+    row |= {
+        "reason": " ".join(remarks).strip(),
+        "period": item.dated.calendar.period,
+        "horizon": item.dated.calendar.horizon,
+        "take_now": found.details.take_now,
+        "runs_out": str(gap.day) if gap else None,
+    }
+    return row, [text for text in item.dated.notes if isinstance(text, Doubt)]
+
+
+def _rows(
+    items: Sequence[Prepared],
+    params: Params,
+    results: Results,
+    wrt: Sequence[str],
+    answers: Answers,
+    solver: RowSolver,
+) -> list[Row]:
+    """Return the row of each item. `results` has the derivatives in the fields `wrt`."""
+    ceiling = np.asarray(price_ceiling(params, solver.model))
+    order = results.solution.order_quantity
+    columns = decide_rows(params, answers, ceiling, solver) | {
+        "mu": params.mu,
+        "shortage_cost": params.shortage_cost,
+        "price_ceiling": ceiling,
+        "time_between_orders": time_between_orders(params, order),
+    }
+    is_close = results.value_error[:, :2].max(axis=1) > ROUGH * order
+    rows = []
+    for i, item in enumerate(items):
+        status = Status(results.status[i])
+        row = {name: column[i] for name, column in columns.items()}
+        row |= {"status": status.name, "reason": _reason(item, status, is_close[i])}
+        for k, output in enumerate(OUTPUTS):
+            row |= {output: results.value[i, k], f"{output}_error": results.value_error[i, k]}
+            slopes = zip(wrt, results.jacobian[i, k], strict=True)
+            row |= {f"d{output}_d{n}": x for n, x in slopes if getattr(item.params, n) is not None}
+        rows.append(row)
+    return rows
+
+
+def _reason(item: Prepared, status: Status, is_close: bool) -> str:
+    remarks = []
+    if item.with_drift:
+        remarks.append(_NO_DRIFT)
+    if item.buys_ahead:
+        remarks.append(WITHOUT_DRIFT)
+    if status is not Status.OK:
+        remarks.append(item.case.problem or status.message)
+    if is_close:
+        remarks.append(_CLOSE)
+    return " ".join(remarks)
 
 
 def _unused_names(labels: pd.Index, taken: pd.Index) -> list[str]:
@@ -208,72 +220,3 @@ def _unused_names(labels: pd.Index, taken: pd.Index) -> list[str]:
             label += "_input"
         names.append(label)
     return names
-
-
-def row_name(records: Records, row: int) -> str:
-    """Return an item's code or name, or else the number of its row."""
-    codes = [
-        cells[row].strip() for header, cells in records.extras.items() if is_identifier(header)
-    ]
-    return next(filter(None, codes), f"Row {row}")
-
-
-def solve_table(
-    records: Records, items: Items, wrt: tuple[str, ...], model: str, resolution: int
-) -> tuple[pd.DataFrame, str, list[Doubt]]:
-    """Solve every row. Return the table, a count of each status, and the rows' doubts."""
-    numbers, planned = items.numbers, items.planned
-    fields = numbers.reindex(columns=[n for n in INPUTS if n in BASIC_FIELDS or n in numbers])
-    if absent := [name for name in wrt if name not in fields]:
-        raise ValueError(f"No item has {absent[0]}. Give it a column to vary it from.")
-    readable = ~fields.index.isin(list(records.problems))
-    fields.loc[readable] = fields.loc[readable].fillna({"stock": 0.0})
-    faults = pd.Series(
-        {
-            row: records.problems.get(row)
-            or _fault(x, planned[row], model, bool(items.drift_error))
-            for row, x in fields.iterrows()
-        }
-    )
-
-    parts, valid = [], fields[(faults == "") & ~planned]
-    for general, rows in valid.groupby(valid.filter(OPTIONAL_FIELDS).notna().any(axis=1)):
-        kind = GENERAL_FIELDS if general else BASIC_FIELDS
-        names = [name for name in wrt if name in kind]
-        solver = in_batches(model, resolution, with_slopes=bool(names))
-        parts.append(_solve_soundly(rows, kind, names, solver, items.drift_error))
-
-    def solve_plan(place: int) -> pd.DataFrame:
-        return _solve_plan(
-            dated[place], fields, items, records.labels[dated[place]], wrt, resolution
-        )
-
-    dated = fields.index[(faults == "") & planned]
-    with progress_bar(len(dated), "plans", True) as bar:
-        for part in in_order(solve_plan, range(len(dated)), worker_count()):
-            parts.append(part)
-            bar.update()
-    columns = [*OUTPUTS, "status", "reason", "time_between_orders", "price_ceiling"]
-    columns += [f"d{output}_d{name}" for output in OUTPUTS for name in wrt]
-    columns += [f"{output}_error" for output in OUTPUTS]
-    columns += ["order_now", "time_to_order", "trigger_price", "fill_rate", "shortage_cost", "mu"]
-    columns += ["period", "horizon"] * bool(planned.any())
-    if any(items.supplies.values()) or SUPPLY.keys() & set(fields):
-        columns += ["take_now", "runs_out"]
-    table = pd.concat(parts or [pd.DataFrame()])
-    doubts = [
-        Doubt(f"{row_name(records, row)}: {text}")
-        for row, texts in table.get("doubts", pd.Series()).dropna().items()
-        for text in texts
-    ]
-    table = table.reindex(index=fields.index, columns=columns)
-    for name in ("shortage_cost", "mu"):
-        fields[name] = table.pop(name).fillna(fields[name])
-    names = [status.name for status in Status]
-    table["status"] = pd.Categorical(table["status"].where(faults == "", "INVALID"), names)
-    table["reason"] = faults.where(faults != "", table["reason"])
-    counts = {status: int(np.sum(table["status"] == status.name)) for status in Status}
-
-    ours = pd.concat([fields, table], axis=1)
-    extras = records.extras.set_axis(_unused_names(records.extras.columns, ours.columns), axis=1)
-    return pd.concat([extras.map(str), ours], axis=1), describe_counts(counts, "item"), doubts

@@ -4,17 +4,18 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from openpyxl import Workbook
-from openpyxl.utils import get_column_letter
+import xlsxwriter
 
-from sensitivity.files.output import sheet_cell
-from sensitivity.reports.about import About
-from sensitivity.reports.order_lines import OrderLine
-from sensitivity.reports.orders import OrderReport
+from sensitivity.files.output import write_cell
+from sensitivity.ordering.lines import OrderLine
+from sensitivity.ordering.report import OrderReport
 from spotinv_jax.fields import INPUTS
 
-_MONEY, _PRICE, _DAY = "#,##0.00", "#,##0.00###", "yyyy-mm-dd"
-_QUANTITY, _WHOLE = "#,##0.0##", "#,##0"
+_MONEY = "#,##0.00"
+_PRICE = "#,##0.00###"
+_DAY = "yyyy-mm-dd"
+_QUANTITY = "#,##0.0##"
+_WHOLE = "#,##0"
 _WIDEST = 90
 
 
@@ -26,26 +27,34 @@ class Sheet(NamedTuple):
     rows: Sequence[Sequence[Any]]
 
 
-def write_workbook(path: Path, report: OrderReport, about: About) -> None:
+def write_workbook(path: Path, report: OrderReport) -> None:
     """Write the list. Any sheet but the first is left out if it would be empty."""
-    book = Workbook(write_only=True)
-    for title, columns, rows in _sheets(report, about):
-        if not rows and book.worksheets:
-            continue
-        sheet = book.create_sheet(title)
-        sheet.freeze_panes, sheet.page_setup.orientation = "A2", "landscape"
-        sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
-        for i, cells in enumerate(zip(columns, *rows, strict=True), 1):
-            width = max(len(f"{x:,.2f}" if isinstance(x, float) else str(x or "")) for x in cells)
-            sheet.column_dimensions[get_column_letter(i)].width = min(width + 3, _WIDEST)
-        for row in (tuple(columns), *rows):
-            styles = (
-                _WHOLE if style == _QUANTITY and isinstance(x, float) and x.is_integer() else style
-                for x, style in zip(row, columns.values(), strict=True)
+    with xlsxwriter.Workbook(path) as book:
+        for content in _sheets(report):
+            if content.rows or not book.worksheets():
+                _write_sheet(book, content)
+
+
+def _write_sheet(book: xlsxwriter.Workbook, content: Sheet) -> None:
+    sheet = book.add_worksheet(content.title)
+    sheet.freeze_panes(1, 0)
+    sheet.set_landscape()
+    sheet.fit_to_pages(1, 0)
+    rows = [tuple(content.columns), *content.rows]
+    for column, number_format in enumerate(content.columns.values()):
+        cells = [row[column] for row in rows]
+        # XlsxWriter's own autofit does not allow for the formats of numbers.
+        width = max(len(f"{x:,.2f}" if isinstance(x, float) else str(x or "")) for x in cells)
+        sheet.set_column(column, column, min(width + 3, _WIDEST))
+        for place, (row, value) in enumerate(zip(rows, cells, strict=True)):
+            is_whole = (
+                number_format == _QUANTITY and isinstance(value, float) and value.is_integer()
             )
-            bold = isinstance(row, tuple)
-            sheet.append([sheet_cell(sheet, x, bold, y) for x, y in zip(row, styles, strict=True)])
-    book.save(path)
+            style = {
+                "num_format": _WHOLE if is_whole else number_format,
+                "bold": isinstance(row, tuple),
+            }
+            write_cell(sheet, place, column, value, book.add_format(style))
 
 
 def _named(line: OrderLine) -> list[str]:
@@ -55,16 +64,18 @@ def _named(line: OrderLine) -> list[str]:
 def _order_rows(report: OrderReport) -> Iterator[Sequence[Any]]:
     for order in report.by_supplier:
         for x in order.lines:
-            name, unit, arrives = _named(x), x.labels.unit, x.arrives.item()
-            urgent = [f"runs out on {gap.day}: see Expedite"] if (gap := x.shortfall) else []
+            name = _named(x)
+            unit = x.labels.unit
+            arrives = x.arrives.item()
+            gap = x.shortfall
+            urgent = [f"runs out on {gap.day}: see Expedite"] if gap else []
             if x.order:
-                price, note = x.value / x.order, "; ".join(urgent + x.remarks())
+                price = x.value / x.order
+                note = "; ".join(urgent + x.remarks())
                 yield [*name, x.order, unit, x.lots, price, x.value, order.currency, arrives, note]
             if x.take:
-                price, note = (
-                    x.request.params.contract_price,
-                    "; ".join([*urgent, "on the contract"]),
-                )
+                price = x.request.params.contract_price
+                note = "; ".join([*urgent, "on the contract"])
                 yield [*name, x.take, unit, None, price, None, order.currency, arrives, note]
         note = f"and a fixed cost of {order.fixed_cost:,.2f}" if order.fixed_cost else ""
         yield order.supplier, "Subtotal", *[None] * 5, order.value, order.currency, None, note
@@ -72,19 +83,25 @@ def _order_rows(report: OrderReport) -> Iterator[Sequence[Any]]:
         yield None, "Total", *[None] * 5, total, currency, None, f"as of {report.day}"
 
 
-def _sheets(report: OrderReport, about: About) -> Iterator[Sheet]:
+def _sheets(report: OrderReport) -> Iterator[Sheet]:
     who = dict.fromkeys(["Supplier", "Item", "Description"], "")
     columns = {"Quantity": _QUANTITY, "Unit": "", "Lots": _WHOLE, "Price": _PRICE, "Value": _MONEY}
     columns |= {"Currency": "", "Arrives": _DAY, "Note": ""}
     # Whoever opens the workbook may never look past its first sheet.
-    to_read = {"Expedite": report.urgent, "Doubts": about.doubts, "Not planned": report.not_planned}
+    to_read = {
+        "Expedite": report.urgent,
+        "Doubts": report.journal.doubts,
+        "Not planned": report.not_planned,
+    }
     blanks = [None] * (len(who | columns) - 1)
     pointers = [(*blanks, f"Read the sheet {name}.") for name, rows in to_read.items() if rows]
     yield Sheet("Orders", who | columns, [*_order_rows(report), *pointers])
     urgent = [[*_named(x), gap.day.item(), x.advice(gap)] for x, gap in report.urgent]
     yield Sheet("Expedite", who | {"Runs out": _DAY, "What to do": ""}, urgent)
     yield Sheet(
-        "Doubts", {"Check these before you send the orders": ""}, [[x] for x in about.doubts]
+        "Doubts",
+        {"Check these before you send the orders": ""},
+        [[x] for x in report.journal.doubts],
     )
     failed = [[x.supplier, x.key, x.description, x.row, why] for x, why in report.not_planned]
     yield Sheet("Not planned", who | {"Row": "", "Reason": ""}, failed)
@@ -96,8 +113,9 @@ def _sheets(report: OrderReport, about: About) -> Iterator[Sheet]:
     columns = {"Change": "", "Its own plan": _QUANTITY, "On the list": _QUANTITY, "Unit": ""}
     yield Sheet("Cut or topped up", who | columns, adjusted)
     columns = dict.fromkeys(["Amount", "Used", "Costs", "Easing it by 10% saves"], _MONEY)
-    yield Sheet("Limits", {"Limit": ""} | columns, [list(x[:5]) for x in report.found.limits])
-    if since := report.comparison:
+    yield Sheet("Limits", {"Limit": ""} | columns, [list(x[:5]) for x in report.limits])
+    since = report.comparison
+    if since:
         columns = dict.fromkeys(
             [since.day, "Now", "Stock", "Price", "Demand", "The rest"], _QUANTITY
         )
@@ -106,13 +124,14 @@ def _sheets(report: OrderReport, about: About) -> Iterator[Sheet]:
         moved += [["", x, *[""] * 8, name] for name, keys in lists.items() for x in keys]
         yield Sheet("Changes", who | columns | {"Unit": "", "Note": ""}, moved)
     yield _inputs(report.lines, who)
-    yield Sheet("Notes", {"Notes": ""}, [[x] for x in report.notes])
+    yield Sheet("Notes", {"Notes": ""}, [[x] for x in report.journal.notes])
 
 
 def _inputs(lines: Sequence[OrderLine], who: dict[str, str]) -> Sheet:
     def fields(line: OrderLine) -> dict[str, Any]:
         given = line.request.params.given() | {"review_period": line.request.calendar.period}
-        if (level := line.request.service_level) is not None:
+        level = line.request.service_level
+        if level is not None:
             given |= {"service_level": level, "shortage_cost": None}
         return given
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 from scipy.stats import qmc
 
-from sensitivity.studies import polynomial, sampling
-from sensitivity.studies.inputs import Input
-from sensitivity.studies.polynomial import Fit, Indices
+from sensitivity.studies import polynomial
+from sensitivity.studies.polynomial import Fit, Indices, Input, jackknife
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 FEWEST_POINTS = 128
@@ -73,7 +73,8 @@ def analyse(
     function: Function, inputs: Sequence[Input], seed: int, tolerance: float, max_points: int
 ) -> list[Finding]:
     """Return a finding for each output of `function`."""
-    rng, count = np.random.default_rng(seed), len(inputs)
+    rng = np.random.default_rng(seed)
+    count = len(inputs)
     sobol = qmc.Sobol(count, seed=rng)
     u = sobol.random(FEWEST_POINTS)
     known = _at(function, inputs, u, True)
@@ -104,7 +105,8 @@ def analyse(
         dgsm = poincare * np.mean(known.gradients[:, k] ** 2, axis=0) / known.values[:, k].var()
         quantiles = np.quantile(fit.at(inputs, many), QUANTILES)
         findings[k] = Finding("polynomial", fit.indices, dgsm, quantiles, fit.misfit)
-    if rough := {k: fit for k, fit in fits.items() if fit.indices.widest > tolerance}:
+    rough = {k: fit for k, fit in fits.items() if fit.indices.widest > tolerance}
+    if rough:
         _sample(function, inputs, rough, findings, rng, tolerance, max_points - len(u))
     return findings
 
@@ -119,8 +121,12 @@ def _sample(
     budget: int,
 ) -> None:
     """Replace the findings for the `rough` outputs by sampled ones, if the budget allows."""
-    count, size, done = len(inputs), FEWEST_POINTS, 0
-    design, values, controls = sampling.Design(count, rng), [], []
+    count = len(inputs)
+    size = FEWEST_POINTS
+    done = 0
+    design = Design(count, rng)
+    values = []
+    controls = []
     while rough and (done + size) * (count + 2) <= budget:
         u = design.more(size).reshape(-1, count)
         values.append(_at(function, inputs, u, False).values.reshape(count + 2, size, -1))
@@ -132,7 +138,7 @@ def _sample(
                 rough.pop(k, None)
             elif fit := rough.get(k):
                 control = np.hstack([each[k] for each in controls])
-                found = sampling.indices(output, control, polynomial.variances(*fit[:2]), rng)
+                found = indices(output, control, polynomial.variances(*fit[:2]), rng)
                 quantiles = np.quantile(output[:2], QUANTILES)
                 findings[k] = Finding(
                     "sampling",
@@ -144,3 +150,55 @@ def _sample(
                 )
         if all(findings[k].indices.widest <= SAMPLING_SLACK * tolerance for k in rough):
             break
+
+
+# Sobol indices by sampling, for an output that no polynomial follows.
+#
+# The design and the estimators are Saltelli's and Jansen's. The polynomial still helps: its own
+# sampling error is known, and is taken off (a control variate).
+
+_RESAMPLES = 200
+# One scrambled Sobol sequence can be far off in a few inputs, and show no sign of it.
+# Independent ones average that out, and their scatter reveals it.
+_SEQUENCES = 8
+
+
+class Design:
+    """Points for `count` inputs, taken from each of several Sobol sequences in turn."""
+
+    def __init__(self, count: int, rng: np.random.Generator) -> None:
+        self._sequences = [stats.qmc.Sobol(2 * count, seed=rng) for _ in range(_SEQUENCES)]
+
+    def more(self, size: int) -> np.ndarray:
+        """Return `size` points A, B, and A with each column from B, as [block, point, input]."""
+        pairs = np.stack([each.random(size // _SEQUENCES) for each in self._sequences], axis=1)
+        a, b = np.split(pairs.reshape(size, -1), 2, axis=1)
+        return np.stack([a, b, *(np.where(own, b, a) for own in np.eye(a.shape[1], dtype=bool))])
+
+
+def _terms(values: np.ndarray) -> np.ndarray:
+    """Return what to average over the points, in the order of `polynomial.variances`."""
+    a, b, *mixed = values - values[:2].mean()
+    return np.vstack([b * (mixed - a), (mixed - a) ** 2 / 2, (a * a + b * b) / 2])
+
+
+def indices(
+    values: np.ndarray, control: np.ndarray, exact: np.ndarray, rng: np.random.Generator
+) -> Indices:
+    """Estimate from `values` on a `Design`. `control` is a function with `exact` variances."""
+    terms = _terms(values)
+    known = _terms(control) - exact[:, None]
+    centred = known - known.mean(axis=1, keepdims=True)
+    gain = np.sum(terms * centred, axis=1) / np.maximum(np.sum(centred**2, axis=1), 1e-300)
+    terms -= np.clip(gain, 0, 1)[:, None] * known
+
+    def shares(weights: np.ndarray) -> np.ndarray:
+        sums = weights @ terms.T
+        return sums[..., :-1] / sums[..., -1:]
+
+    count = terms.shape[1]
+    resampled = shares(rng.multinomial(count, np.full(count, 1 / count), _RESAMPLES))
+    without_each = shares(np.arange(count) % _SEQUENCES != np.arange(_SEQUENCES)[:, None])
+    # Neither can show what lies in a corner too small for any point to have fallen in.
+    reach = np.maximum(1.96 * resampled.std(axis=0, ddof=1), jackknife(without_each)) + 1 / count
+    return Indices(*np.split(shares(np.ones(count)), 2), *np.split(reach, 2))

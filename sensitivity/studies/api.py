@@ -8,9 +8,9 @@ import numpy as np
 from sensitivity._common.items import own_names
 from sensitivity._common.progress import progress_bar
 from sensitivity.studies.analysis import FEWEST_POINTS, Responses, analyse
-from sensitivity.studies.inputs import input_for
+from sensitivity.studies.polynomial import input_for
 from sensitivity.studies.result import Study
-from sensitivity.sweeps.chunks import solve_chunks
+from sensitivity.sweeps import solve_chunks
 from spotinv_jax import Params
 from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, float64_params, pose
 from spotinv_jax.fields import fields_of
@@ -77,14 +77,17 @@ def study(
     problem = pose(float64_params(params, **middle), model, resolution)
     if problem.traced or problem.shape:
         raise ValueError("study takes one item, as concrete numbers. Give what varies as a range.")
-    if fault := problem.replace(**{name: [x] for name, x in middle.items()}).violation():
+    fault = problem.replace(**{name: [x] for name, x in middle.items()}).violation()
+    if fault:
         raise ValueError(fault)
 
-    points, statuses = [], []
+    points = []
+    statuses = []
     with progress_bar(None, "solves", progress) as bar:
 
         def solve(x: np.ndarray, gradients: bool) -> Responses:
-            rows, chunks = problem.replace(**dict(zip(names, x.T, strict=True))), []
+            rows = problem.replace(**dict(zip(names, x.T, strict=True)))
+            chunks = []
             bar.total = bar.n + len(x)
             for place, found in solve_chunks(rows, names * gradients, False):
                 chunks.append((found.value, found.value_error, found.jacobian))

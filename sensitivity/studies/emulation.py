@@ -10,9 +10,9 @@ from scipy.stats import qmc
 from sensitivity._common.items import own_names
 from sensitivity.studies import polynomial
 from sensitivity.studies.emulator import Axis, Emulator, Series
-from sensitivity.studies.failures import failure_notes, places
-from sensitivity.studies.inputs import input_for
-from sensitivity.sweeps.chunks import solve_chunks
+from sensitivity.studies.polynomial import input_for
+from sensitivity.studies.result import failure_notes, places
+from sensitivity.sweeps import solve_chunks
 from spotinv_jax import Params, Status
 from spotinv_jax.extend import (
     DEFAULT_RESOLUTION,
@@ -88,7 +88,8 @@ def emulate(
     >>> print(f"{solve(PAPER_EXAMPLE, quick).S:.3f} {solve(PAPER_EXAMPLE, 'sulem').S:.3f}")
     0.558 0.558
     """
-    if not (names := own_names(ranges, params)):
+    names = own_names(ranges, params)
+    if not names:
         raise ValueError("An emulator needs at least one range, such as mu=(0.0, 0.02).")
     if not isinstance(max_solves, numbers.Integral) or max_solves < 2 * _FEWEST_POINTS:
         raise ValueError(
@@ -104,7 +105,8 @@ def emulate(
         raise ValueError(
             "emulate takes one item, as concrete numbers. Give what varies as a range."
         )
-    if fault := problem.replace(**{name: [x] for name, x in middle.items()}).violation():
+    fault = problem.replace(**{name: [x] for name, x in middle.items()}).violation()
+    if fault:
         raise ValueError(fault)
 
     sobol = qmc.Sobol(len(axes), seed=np.random.default_rng(seed))
@@ -119,7 +121,8 @@ def emulate(
             break
 
     x = np.column_stack([axis.value(each) for axis, each in zip(axes.values(), u.T, strict=True)])
-    notes, worst = failure_notes(names, x, known.status), np.nan_to_num(misses[..., 0]).max(axis=1)
+    notes = failure_notes(names, x, known.status)
+    worst = np.nan_to_num(misses[..., 0]).max(axis=1)
     if worst.max() > tolerance:
         marked = worst >= max(np.quantile(worst, 1 - _WORST), tolerance)
         where = places(names, x[-len(more) :], marked)
@@ -171,7 +174,8 @@ def _solved(
 
 def _fit(axes: dict[str, Axis], u: np.ndarray, known: Results, tolerance: float) -> Series:
     """Fit s over the order, the order's logarithm, and the cost, so that errors are shares."""
-    (s, _, order, cost), (ds, _, d_order, d_cost) = known.value.T, np.moveaxis(known.jacobian, 1, 0)
+    s, _, order, cost = known.value.T
+    ds, _, d_order, d_cost = np.moveaxis(known.jacobian, 1, 0)
     in_logs = not np.any(cost <= 0)
     with np.errstate(all="ignore"):  # a point may have no policy, and an output may be constant
         scale = cost if in_logs else np.full_like(cost, np.nanmax(np.abs(cost)))
@@ -182,7 +186,8 @@ def _fit(axes: dict[str, Axis], u: np.ndarray, known: Results, tolerance: float)
         slopes = np.stack(
             [(ds - s[:, None] * d_log) / order[:, None], d_log, d_cost / scale[:, None]], 1
         )
-        usable, fits = np.isfinite(values) & np.isfinite(slopes).all(axis=2), []
+        usable = np.isfinite(values) & np.isfinite(slopes).all(axis=2)
+        fits = []
         steepness = np.abs(slopes[:, :2]).max(axis=(1, 2))
         usable[:, :2] &= ~(
             steepness > _STEEPEST * np.median(steepness[usable[:, 0]] if usable[:, 0].any() else 0)

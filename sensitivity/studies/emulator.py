@@ -163,11 +163,13 @@ class Emulator(Displayed, Model):
 
     @functools.cached_property
     def _engine(self) -> Engine:
-        source, given = pose(self.params, self.source), self.params.given()
+        source = pose(self.params, self.source)
+        given = self.params.given()
         fixed = {name: float(x) for name, x in given.items() if name not in self.axes}
 
         def search(params: Params, resolution: int) -> Search:
-            engine, status = source.engine, jnp.asarray(Status.OK)
+            engine = source.engine
+            status = jnp.asarray(Status.OK)
             if self.has_ceiling and engine.ceiling:
                 ceiling = engine.ceiling(engine.prepare(params, source.constants))
                 orders = params.y_bar < ceiling * engine.units(params).price

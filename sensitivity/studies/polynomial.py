@@ -5,18 +5,118 @@ Each fit is repeated without one fold of the points at a time. That measures its
 points it has not seen, and the scatter of its indices.
 """
 
+import dataclasses
 import itertools
 import math
+import numbers
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import linalg, stats
 
+from spotinv_jax.fields import Field
+
+# A range of one input, as a map from a standard variable that has orthogonal polynomials.
+
+# A distribution is used between these tail probabilities.
+_TAIL = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Input:
+    """A frozen SciPy distribution, and its standard variable ξ.
+
+    For a uniform one, ξ is uniform on [-1, 1]. For any other it is normal, since a quantile
+    function is smooth in a normal variable, and is not in a uniform one.
+    """
+
+    distribution: Any
+
+    @property
+    def uniform(self) -> bool:
+        """Whether ξ is uniform."""
+        return self.distribution.dist.name == "uniform"
+
+    @property
+    def poincare(self) -> float:
+        """The least C for which the variance of any f is at most C × E[f′(ξ)²]."""
+        return 4 / math.pi**2 if self.uniform else 1.0
+
+    def standard(self, u: np.ndarray) -> np.ndarray:
+        """Return ξ at the quantiles `u`."""
+        return 2 * u - 1 if self.uniform else stats.norm.ppf(np.clip(u, _TAIL, 1 - _TAIL))
+
+    def value(self, u: np.ndarray) -> np.ndarray:
+        """Return the input at the quantiles `u`."""
+        return self.distribution.ppf(u if self.uniform else np.clip(u, _TAIL, 1 - _TAIL))
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        """Return the derivative of the input in ξ."""
+        density = 0.5 if self.uniform else stats.norm.pdf(self.standard(u))
+        return density / self.distribution.pdf(self.value(u))
+
+    def polynomials(self, u: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the orthonormal polynomials and their derivatives in ξ, as [point, degree]."""
+        n = np.arange(degree + 1)
+        family = np.polynomial
+        if self.uniform:
+            at = family.legendre.legvander
+            derive = family.legendre.legder
+            norm = np.sqrt(2 * n + 1)
+        else:
+            at = family.hermite_e.hermevander
+            derive = family.hermite_e.hermeder
+            norm = 1 / np.sqrt([float(math.factorial(k)) for k in n])
+        values = at(self.standard(u), degree)
+        return values * norm, values[:, :-1] @ derive(np.diag(norm))
+
+
+def input_for(name: str, field: Field, given: Any) -> Input:
+    """Check the range of the field `name`: a pair, or a frozen continuous distribution."""
+    if isinstance(getattr(given, "dist", None), stats.rv_continuous):
+        found = Input(given)
+    else:
+        pair = (
+            list(given)
+            if isinstance(given, tuple | list | np.ndarray) and np.ndim(given) == 1
+            else []
+        )
+        if len(pair) != 2 or not all(
+            isinstance(x, numbers.Real) and math.isfinite(x) for x in pair
+        ):
+            raise ValueError(
+                f"The range of {name} must be a pair of finite numbers (low, high), or a frozen "
+                "continuous SciPy distribution."
+            )
+        low, high = pair
+        if low >= high:
+            fault = (
+                "is reversed: put the low end first"
+                if low > high
+                else "is empty: widen it, or fix the field"
+            )
+            raise ValueError(f"The range of {name}, {low:g} to {high:g}, {fault}.")
+        found = Input(stats.uniform(low, high - low))
+    low, high = found.value(np.array([0.0, 1.0]))
+    if not -math.inf < low < high < math.inf:
+        raise ValueError(
+            f"The distribution of {name} has no spread, or its parameters are invalid."
+        )
+    for (test, allowed), end in itertools.product(field.conditions(), (low, high)):
+        if not test(end):
+            raise ValueError(
+                f"The range of {name} reaches {end:g}, but {name} must be {allowed}. Narrow or "
+                "truncate it."
+            )
+    return found
+
+
 _GRADIENT_WEIGHT = 0.3
 _FOLDS = 8
 _ROWS_PER_TERM = 2.0
-_MAX_TERMS, _MAX_DEGREE = 1400, 14
+_MAX_TERMS = 1400
+_MAX_DEGREE = 14
 
 
 class Variable(Protocol):
@@ -95,11 +195,15 @@ def fit(
     points, count = u.shape
     most = min(points * (count + 1) / _ROWS_PER_TERM, _MAX_TERMS)
     sizes = [n for d in range(1, _MAX_DEGREE + 1) if (n := math.comb(count + d, d)) <= most]
-    powers, centre = _powers(count, len(sizes)), values.mean(axis=0)
+    powers = _powers(count, len(sizes))
+    centre = values.mean(axis=0)
     weight = np.array([1.0, *[_GRADIENT_WEIGHT] * count])[:, None, None]
 
     # A fold is a run of Sobol points, so that each is spread evenly, as is the rest.
-    folds, terms, grams, moments = np.array_split(np.arange(points), _FOLDS), [], [], []
+    folds = np.array_split(np.arange(points), _FOLDS)
+    terms = []
+    grams = []
+    moments = []
     for fold in folds:
         blocks = np.stack(basis(inputs, u[fold], powers, gradients=True))
         known = np.concatenate([(values[fold] - centre)[None], np.moveaxis(gradients[fold], 2, 0)])
@@ -107,7 +211,8 @@ def fit(
         terms.append(blocks[0].copy())
         grams.append(design.T @ design)
         moments.append(design.T @ (weight * known).reshape(len(design), -1))
-    gram, moment = sum(grams), sum(moments)
+    gram = sum(grams)
+    moment = sum(moments)
     ridge = 1e-12 * np.diag(np.diag(gram))
     # The factor of a lower degree's matrix is the corner of that of the highest.
     factors = [

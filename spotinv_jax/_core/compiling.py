@@ -10,14 +10,45 @@ import weakref
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from os import environ
+from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 from jax.sharding import Mesh
 
-from spotinv_jax._core import lazy, memory_maps
+from spotinv_jax._core import store
 from spotinv_jax._core.sharding import on_each_device
 from spotinv_jax.precision import is_traced
+
+# Linux's limit on the memory maps of a process, which compiled programs can use up.
+#
+# XLA maps a few thousand regions for a plan, and the usual limit is 65,530. Past it, the compiler
+# crashes the process. A researcher who edits and solves a part fifteen times would get there.
+
+# Programs are released once this share of the free maps has been taken.
+_MOST_USED = 2 / 3
+
+
+def maps_in_use() -> int:
+    """Return how many maps this process has, or 0 on a system that does not say."""
+    try:
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return 0
+
+
+def maps_allowed() -> float:
+    """Return how many maps a process may have."""
+    try:
+        return int(Path("/proc/sys/vm/max_map_count").read_text())
+    except (OSError, ValueError):
+        return float("inf")
+
+
+def _maps_running_out(kept: int) -> bool:
+    """Say whether few maps are left, given that so many are `kept` whatever is released."""
+    return maps_in_use() - kept > _MOST_USED * (maps_allowed() - kept)
+
 
 T = TypeVar("T")
 Meanwhile = Callable[[Any], object]
@@ -125,8 +156,10 @@ class Program(Generic[T]):
         versions: str,
     ) -> None:
         functools.update_wrapper(self, function)
-        self._function, self._static = function, static_argnums
-        self._effort, self._barriers = effort, barriers
+        self._function = function
+        self._static = static_argnums
+        self._effort = effort
+        self._barriers = barriers
         self._name = f"{function.__module__}.{function.__qualname__}({effort} {barriers}){versions}"
         self._plain = jax.jit(function, static_argnums=static_argnums)
         self._loaded: dict[tuple, Callable[..., T]] = {}
@@ -138,12 +171,12 @@ class Program(Generic[T]):
 
         A program that is needed again is then loaded or compiled again.
         """
-        if memory_maps.running_out(Program._maps_kept):
+        if _maps_running_out(Program._maps_kept):
             for program in list(Program._every):
                 program._loaded.clear()
             jax.clear_caches()
             gc.collect()
-            Program._maps_kept = memory_maps.in_use()
+            Program._maps_kept = maps_in_use()
 
     @functools.cached_property
     def _with_options(self) -> Any:
@@ -176,11 +209,12 @@ class Program(Generic[T]):
                 meanwhile(lowered.out_info)
                 return future.result()
 
-        if (program := self._loaded.get(key)) is None:
+        program = self._loaded.get(key)
+        if program is None:
             self.make_room()
             is_closure = "<locals>" in self._name or "<lambda>" in self._name
             name = None if is_closure or self._holds_users_code(args) else f"{self._name}{key}"
-            program = self._loaded[key] = lazy.store(name, build) if lazy.store else build()
+            program = self._loaded[key] = store.current(name, build) if store.current else build()
         return program
 
     def __call__(self, *args: Any, meanwhile: Meanwhile | None = None) -> T:

@@ -6,7 +6,9 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
+from tabulate import tabulate
 
 _LINE_WIDTH = 92
 _MOST_ROWS = 12
@@ -14,15 +16,11 @@ _MOST_ROWS = 12
 
 def table(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Align `rows` in columns: the first `left` to the left, the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        "  ".join(
-            cell.ljust(width) if i < left else cell.rjust(width)
-            for i, (cell, width) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in rows
+    sides = ["left" if i < left else "right" for i in range(len(rows[0]))]
+    text = tabulate(
+        rows, (), "plain", colalign=sides, disable_numparse=True, preserve_whitespace=True
     )
-    return "\n".join(f"  {line}".rstrip() for line in lines)
+    return textwrap.indent(text, "  ")
 
 
 def paragraph(text: str, bullet: str = "") -> str:
@@ -51,7 +49,8 @@ class Section:
     ) -> "Section":
         """Show arrays side by side, flattened. Of many rows, show only the first and last."""
         arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
-        size, half = arrays[0].size, _MOST_ROWS // 2
+        size = arrays[0].size
+        half = _MOST_ROWS // 2
         shown = (
             range(size) if size <= _MOST_ROWS else [*range(half), None, *range(size - half, size)]
         )
@@ -105,7 +104,10 @@ class Displayed:
     def _shown(self) -> Sequence[Section]:
         try:
             return [section for section in self._sections() if section]
-        except (TypeError, ValueError):  # a pytree may hold tracers, gradients or anything else
+        except (TypeError, ValueError):
+            if jax.tree_util.all_leaves([self]):
+                raise
+            # A pytree may hold tracers, gradients or anything else.
             return [
                 Section(type(self).__name__, [f"{name}: {x!r}" for name, x in vars(self).items()])
             ]

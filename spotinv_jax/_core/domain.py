@@ -87,7 +87,8 @@ def check(params: Params, constraints: Sequence[Constraint]) -> None:
     leaves = jax.tree.leaves(params)
     if any(isinstance(leaf, jax.core.Tracer) or np.ndim(leaf) for leaf in leaves):
         return
-    if message := violation(params, constraints):
+    message = violation(params, constraints)
+    if message:
         raise ValueError(message)
 
 

@@ -1,10 +1,10 @@
-"""Hints on where XLA should draw the lines between kernels. They change no result.
+"""Hints that make a program quicker to compile and to run. They change no result.
 
 Setting ``SPOTINV_NO_KERNEL_HINTS`` switches `as_one_kernel` off.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -14,7 +14,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from spotinv_jax._core import compiling
-from spotinv_jax.precision import is_traced
+from spotinv_jax.params import Numeric
+from spotinv_jax.precision import is_traced, with_own_settings
+
+# Hints on where XLA should draw the lines between kernels. They change no result.
 
 T = TypeVar("T")
 
@@ -92,3 +95,27 @@ def computed_once(tree: T) -> T:
     it. Derivatives are long chains of such arithmetic, and the copies are most of a program.
     """
     return jax.tree.map(lambda x: _computed_once(x) if is_traced(x) else x, tree)
+
+
+# Cheap derivatives for functions that work on each element by itself.
+#
+# One pull-back then gives every element's slope in every argument. So the work of differentiating
+# is done once, and each further direction costs only a sum of products.
+
+
+def pointwise_jvp(
+    function: Callable[..., Array], primals: Sequence[Numeric], tangents: Sequence[Numeric]
+) -> tuple[Array, Array]:
+    """Like `jax.jvp`, where the arguments broadcast to the shape of the result."""
+    value, pull_back = jax.vjp(function, *jnp.broadcast_arrays(*primals))
+    # The barriers keep XLA from working these out again in each kernel that reads them.
+    value, *slopes = map(lax.optimization_barrier, (value, *pull_back(jnp.ones_like(value))))
+    first, *rest = (slope * d for slope, d in zip(slopes, tangents, strict=True))
+    return value, sum(rest, first)
+
+
+def pointwise(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Have `function` differentiated by `pointwise_jvp`."""
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(with_own_settings(lambda *both: pointwise_jvp(function, *both)))
+    return wrapped

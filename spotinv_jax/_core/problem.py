@@ -124,8 +124,10 @@ class Problem:
 
 def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTION) -> Problem:
     """Put `params` under `model`, or raise `ValueError` if it cannot take such an item."""
-    model, params = get_model(model), float64_params(params)
-    engine, given = in_float64(model.engine_for)(params), params.given()
+    model = get_model(model)
+    params = float64_params(params)
+    engine = in_float64(model.engine_for)(params)
+    given = params.given()
     fields = {name: given.get(name, field.neutral) for name, field in engine.fields.items()}
     params = float64_params(assemble(engine.kind, fields))
     constants = in_float64(model.constants)(params)
@@ -134,7 +136,8 @@ def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTIO
 
 def check_memory(engine: Engine, resolution: int, derivatives: int) -> None:
     """Refuse a solve with so many `derivatives` that would need too much memory."""
-    if (needed := engine.memory(resolution, derivatives)) > _MOST_MEMORY:
+    needed = engine.memory(resolution, derivatives)
+    if needed > _MOST_MEMORY:
         fitting = [
             size for size in _RESOLUTIONS if engine.memory(size, derivatives) <= _MOST_MEMORY
         ]
@@ -168,7 +171,8 @@ def solve_vectors(
     if is_traced(vectors) or not vectors.size:
         return _solve_traced(vectors, engine, resolution, derivatives)
     *shape, entries = vectors.shape
-    vectors, directions = np.asarray(vectors), _unit_directions(entries, derivatives)
+    vectors = np.asarray(vectors)
+    directions = _unit_directions(entries, derivatives)
     if shape:
         found = solve_many(vectors.reshape(-1, entries), directions, engine, resolution)
         found = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)

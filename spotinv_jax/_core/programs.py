@@ -38,7 +38,8 @@ def search_rows(
     if mesh is None:
         return search(vectors)
     # Under shard_map each device runs its own Newton loop, for as many steps as it needs.
-    on_first, on_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
+    on_first = PartitionSpec(mesh.axis_names)
+    on_last = PartitionSpec(None, mesh.axis_names)
     sharded = jax.shard_map(
         search, mesh=mesh, in_specs=on_last, out_specs=on_first, check_vma=False
     )
@@ -61,7 +62,8 @@ def differentiate_rows(
         found = differentiate(vectors, search, directions, engine)
         return jax.tree.map(lambda x: gather(x, axis=x.ndim - 1), found)
 
-    on_first, on_last = PartitionSpec(mesh.axis_names), PartitionSpec(None, mesh.axis_names)
+    on_first = PartitionSpec(mesh.axis_names)
+    on_last = PartitionSpec(None, mesh.axis_names)
     whole = PartitionSpec()
     return jax.shard_map(
         on_device,
@@ -134,7 +136,8 @@ def solve_many(
     vectors: Float[np.ndarray, "row entry"], directions: Directions, engine: Engine, resolution: int
 ) -> Results:
     """Solve one or more items in turn, in blocks where that pays."""
-    count, block = len(vectors), engine.rows_per_block(resolution, DIRECTIONS_PER_PASS)
+    count = len(vectors)
+    block = engine.rows_per_block(resolution, DIRECTIONS_PER_PASS)
     if block == 1 or count <= _FEW_ROWS:
         found = [solve_alone(vector, directions, engine, resolution) for vector in vectors]
         return _combined(np.stack, found)
@@ -152,7 +155,8 @@ def values_from(
     vector: Float[np.ndarray, " entry"], search: Search, engine: Engine
 ) -> Float[np.ndarray, " output"]:
     """Return the results of one item, from a `search` whose roots serve for it."""
-    program, no_directions = _derivative_program(engine.effort_alone), np.zeros((0, vector.size))
+    program = _derivative_program(engine.effort_alone)
+    no_directions = np.zeros((0, vector.size))
     return np.asarray(program(vector, search, no_directions, engine, None).value)
 
 

@@ -70,7 +70,8 @@ def finish_row(
     The cost is valued at `stock`, or at the item's own stock if that is None.
     """
     params, valid = make_safe(engine.unpack(vector), engine.constraints)
-    constants, status = vector[len(engine.fields) :], search.status
+    constants = vector[len(engine.fields) :]
+    status = search.status
 
     # A failed row is cut off at its inputs as well as its outputs. Otherwise reverse
     # mode would multiply its zero cotangents by NaN, and pass that to shared inputs.
@@ -125,7 +126,8 @@ def differentiate(
         values = [getattr(solution, name) for name in OUTPUTS]
         errors = [terms.s, terms.S, terms.S - terms.s, terms.cost]
         if order:
-            values, errors = [*values, order[0]], [*errors, order[1]]
+            values = [*values, order[0]]
+            errors = [*errors, order[1]]
         return (jnp.stack(values), errors), (solution, details)
 
     directions = jnp.asarray(directions)

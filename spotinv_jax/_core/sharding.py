@@ -20,7 +20,8 @@ def with_automatic_axes(function: Callable[..., T], *args: Any, **kwargs: Any) -
 
     Explicit axes would need a sharding stated for every constant. The results are replicated.
     """
-    if not (axes := jax.sharding.get_abstract_mesh().explicit_axes):
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    if not axes:
         return function(*args, **kwargs)
     tree: Any
     leaves, tree = jax.tree.flatten((args, kwargs))
@@ -52,7 +53,8 @@ def on_each_device(function: Callable[..., T], *args: Any) -> T:
     """
     manual = jax.sharding.get_abstract_mesh().manual_axes
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args) if manual and _is_tracer(leaf)]
-    if not (axes := {axis for x in types for axis in x.manual_axis_type.varying}):
+    axes = {axis for x in types for axis in x.manual_axis_type.varying}
+    if not axes:
         return function(*args)
     with contextlib.suppress(TypeError, ValueError):
         return function(*args)

@@ -56,7 +56,8 @@ def first_root(
     is.
     """
     xp: Any = jnp if is_traced((start, candidates, first)) else np
-    count, last = candidates.shape[-1], candidates[:, -1]
+    count = candidates.shape[-1]
+    last = candidates[:, -1]
     onward = xp.sign(last - start)
 
     def candidate(index: Numeric) -> Numeric:
@@ -91,7 +92,8 @@ def first_root(
         failed = xp.isnan(value) | (scanning & (index >= count))
         trial = xp.where(helps, newton, xp.where(near, s.trial, trial))
         trial = xp.where(closed, inside, xp.where(failed & ~near, np.nan, trial))
-        size, active = xp.where(helps, xp.abs(value), np.inf), ~(near | closed | failed)
+        size = xp.where(helps, xp.abs(value), np.inf)
+        active = ~(near | closed | failed)
         new = _Bracket(trial, size, outside, at_outside, inside, at_inside, hit, active)
         return _Bracket(*(xp.where(s.active, a, b) for a, b in zip(new, s, strict=True)))
 

@@ -1,4 +1,4 @@
-"""One simulated path after another: real lumps, a real pipeline, and the exact price.
+"""Simulating a policy that may order at any time.
 
 A path moves from event to event: a lump of demand, a delivery, or a check of the price.
 It works in the user's units, and adds up each cost as it falls due.
@@ -6,7 +6,7 @@ It works in the user's units, and adds up each cost as it falls due.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,70 @@ import numpy as np
 from jax import Array, lax
 
 from spotinv_jax._core.compiling import Effort, compiled
-from spotinv_jax._simulation.policy_table import PolicyTable
-from spotinv_jax.params import Params
-from spotinv_jax.processes.demand import Demand
-from spotinv_jax.processes.price import Price
+from spotinv_jax.curves import PolicyCurve
+from spotinv_jax.params import Numeric, Params
+from spotinv_jax.precision import as_float64
+from spotinv_jax.processes import Demand, Price
+from spotinv_jax.solution import Solution, Status
+
+# Any policy that can be simulated, as one checked look-up table.
+
+
+class PolicyTable(NamedTuple):
+    """The levels s and S at rising log prices. Nothing is ordered above `log_cap`."""
+
+    log_prices: Numeric
+    s: Numeric
+    S: Numeric
+    log_cap: Numeric
+
+    def at(self, log_price: Array) -> tuple[Array, Array]:
+        """Return s and S, linear between the table's prices and flat beyond them."""
+        s, S = (jnp.interp(log_price, self.log_prices, levels) for levels in (self.s, self.S))
+        return s, S
+
+
+def _columns(policy: Any) -> tuple[Numeric, ...]:
+    """Return prices, s and S; a fixed policy is a curve with one point."""
+    if isinstance(policy, Solution | PolicyCurve):
+        for status in map(Status, [] if policy.status is None else np.unique(policy.status)):
+            if status not in (Status.OK, Status.NO_ORDER):
+                raise ValueError(f"The policy has the status {status.name}. {status.message}")
+        return getattr(policy, "prices", 1.0), policy.s, policy.S
+    if isinstance(policy, tuple | list | np.ndarray | Array) and len(policy) in (2, 3):
+        return (1.0, *policy)[-3:]
+    raise ValueError("policy must be (s, S), (prices, s, S), a Solution or a PolicyCurve.")
+
+
+def tabulate(policy: Any) -> PolicyTable:
+    """Check `policy`, and sort it by price."""
+    prices, s, S = (np.atleast_1d(as_float64("policy", column)) for column in _columns(policy))
+    if prices.ndim != 1 or not prices.shape == s.shape == S.shape:
+        raise ValueError("The policy needs one s and one S, or one of each for every price.")
+    if not np.all((prices > 0) & (prices < np.inf)):
+        raise ValueError("The policy's prices must be finite and greater than 0.")
+    order = np.argsort(prices)
+    prices = prices[order]
+    s = s[order]
+    S = S[order]
+
+    count = np.sum(~np.isnan(s))
+    if count == 0:
+        raise ValueError("The policy never orders. Give a curve with prices below the ceiling.")
+    log_prices = np.log(prices[:count])
+    s = s[:count]
+    S = S[:count]
+    if not np.all((-np.inf < s) & (s < S) & (np.inf > S)):
+        raise ValueError(
+            "The policy's s must be finite and below its S, at every price up to the last "
+            "at which it orders."
+        )
+    return PolicyTable(
+        log_prices, s, S, log_prices[-1] if count < prices.size else np.float64("inf")
+    )
+
+
+# One simulated path after another: real lumps, a real pipeline, and the exact price.
 
 PARTS = ("ordering", "holding", "shortage", "purchase")
 # Far above the last price at which it orders, a path strides this share of the way back.
@@ -150,8 +210,11 @@ def run_paths(
     likelihood of the true drift under that even mixture. Weight × price is then bounded.
     A price that reverts needs less of this.
     """
-    price, demand, size = Price.of(params), Demand.of(params), (2, shape.pairs)
-    boost, highest = jnp.exp(-price.kappa / params.alpha), jnp.max(table.s)
+    price = Price.of(params)
+    demand = Demand.of(params)
+    size = (2, shape.pairs)
+    boost = jnp.exp(-price.kappa / params.alpha)
+    highest = jnp.max(table.s)
     of_prices, of_lumps = jax.random.split(jax.random.fold_in(key, 1))
 
     def advance(carry: tuple[_PathState, _Pipeline, Totals, Array]) -> tuple:
@@ -160,7 +223,8 @@ def run_paths(
         tick = (state.ticks + 1) * time_step
         running = state.time < horizon
         order = running * _order_size(table, state.log_price, state.stock)
-        stock, overflowed = state.stock + order, totals.overflowed
+        stock = state.stock + order
+        overflowed = totals.overflowed
 
         # When the next event comes. Steady demand meets the highest s on the dot.
         patience = _patience(params, table, state.log_price, time_step)
@@ -179,10 +243,12 @@ def run_paths(
         else:
             target = jnp.where(stock > highest, highest, stock - demand.rate * patience)
             planned = (stock - target) / demand.rate
-        time, on_shelf = jnp.minimum(state.time + planned, horizon), stock
+        time = jnp.minimum(state.time + planned, horizon)
+        on_shelf = stock
         if shape.slots:
             pipeline, full = pipeline.place(order, state.time + params.lead_time)
-            time, overflowed = jnp.minimum(time, pipeline.due.min(axis=0)), overflowed | full
+            time = jnp.minimum(time, pipeline.due.min(axis=0))
+            overflowed = overflowed | full
             on_shelf -= pipeline.amount.sum(axis=0)
             pipeline = pipeline.deliver(time)
         as_planned = time == state.time + planned
@@ -209,10 +275,12 @@ def run_paths(
         )
 
         noise = jax.random.normal(now, (1 if shape.antithetic else 2, shape.pairs))
-        ticked, lumped = time >= tick - _SOON * time_step, shape.lumpy & (left < stock)
+        ticked = time >= tick - _SOON * time_step
+        lumped = shape.lumpy & (left < stock)
         if shape.paired:
             noise = _own_draws(of_prices, state.ticks, lambda key: jax.random.normal(key, (1,)))
-            noise, wait = noise[..., 0], ticked * time_step
+            noise = noise[..., 0]
+            wait = ticked * time_step
         variance = price.log_variance(wait)
         move = np.array([[0.0], [1.0]]) * boost * variance
         move += jnp.sqrt(variance) * noise * np.array([[1.0], [-1.0]])
@@ -225,7 +293,9 @@ def run_paths(
         state = _PathState(time, price.log_mean(state.log_price, wait) + move, left, tilt, *counted)
         return state, pipeline, totals, key
 
-    zero, count, slots = jnp.zeros(size), jnp.zeros(size, int), (shape.slots, *size)
+    zero = jnp.zeros(size)
+    count = jnp.zeros(size, int)
+    slots = (shape.slots, *size)
     first = (
         _PathState(zero, zero + jnp.log(price.y), zero + params.stock, zero, count, count, zero),
         _Pipeline(jnp.full(slots, np.inf), jnp.zeros(slots)),
@@ -246,7 +316,8 @@ def follow_one_path(
     params: Params, table: PolicyTable, key: Array, lumpy: bool
 ) -> tuple[Array, Array, Array]:
     """Return the time, the price and the stock along one path, in equal steps."""
-    price, demand = Price.of(params), Demand.of(params)
+    price = Price.of(params)
+    demand = Demand.of(params)
     s, S = table.at(jnp.log(price.y))
     step = (S - s + demand.lump) / demand.rate / _SAMPLE_STEPS_PER_CYCLE
     noise = jax.random.normal(key, (_SAMPLE_CYCLES * _SAMPLE_STEPS_PER_CYCLE,))
@@ -257,7 +328,8 @@ def follow_one_path(
         used = (lumps > 0) * demand.lump * jax.random.gamma(size_key, jnp.maximum(lumps, 1))
 
     def advance(state: tuple[Array, Array], draws: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (log_price, stock), (noise, used) = state, draws
+        log_price, stock = state
+        noise, used = draws
         moved = price.log_mean(log_price, step) + jnp.sqrt(price.log_variance(step)) * noise
         return (moved, stock + _order_size(table, log_price, stock) - used), state
 

@@ -12,8 +12,7 @@ from jaxtyping import Scalar
 
 from spotinv_jax.model import Units
 from spotinv_jax.params import Params
-from spotinv_jax.processes.demand import Demand
-from spotinv_jax.processes.price import Price
+from spotinv_jax.processes import Demand, Price
 
 
 class BasicTheta(NamedTuple):
@@ -59,8 +58,11 @@ def natural_params(params: Params) -> BasicTheta:
 
 def natural_general_params(params: Params) -> GeneralTheta:
     """Express `params` in natural units, with its optional fields."""
-    params, units, theta = params.filled(), natural_units(params), natural_params(params)
-    price, demand = Price.of(params), Demand.of(params)
+    units = natural_units(params)
+    theta = natural_params(params)
+    params = params.filled()
+    price = Price.of(params)
+    demand = Demand.of(params)
     return GeneralTheta(
         price=Price(
             theta.y, theta.mu, theta.variance, price.kappa / params.alpha, price.y_hat / units.price

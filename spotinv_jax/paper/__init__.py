@@ -11,8 +11,8 @@ from spotinv_jax.paper.formulas import (
     observed_residuals,
     printed_residuals,
     remark_2_reorder_point,
+    solve_at_observed_price,
 )
-from spotinv_jax.paper.observed import solve_at_observed_price
 
 PUBLISHED_POLICY = (-0.17, 0.231)
 """The (s, S) printed in section 6, for `PAPER_EXAMPLE`."""

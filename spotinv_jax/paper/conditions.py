@@ -50,7 +50,8 @@ def conditions(params: Params, s: float, S: float) -> tuple[Condition, ...]:
     p = pose(params, "paper").checked().params
     if not s < S:
         raise ValueError(f"s is {s} and S is {S}, but s must be below S.")
-    gain, q = float(p.mu * p.y_bar), float(p.holding_cost)
+    gain = float(p.mu * p.y_bar)
+    q = float(p.holding_cost)
     cycle = float((S - s) / p.demand_rate)
     bound = float(p.alpha) + math.log1p(-q / gain) / cycle if gain > q else math.nan
     interest = float((p.alpha - p.mu) * p.y_bar)

@@ -12,7 +12,7 @@ from common import NO_JAX_CACHE, ROOT, python
 
 from sensitivity import cache
 from sensitivity._common import progress
-from spotinv_jax._core import lazy
+from spotinv_jax._core import store
 from spotinv_jax._core.compiling import compiled
 
 SOLVE = """
@@ -78,7 +78,7 @@ def draw(seed):
 
 def test_settings_that_change_results_and_other_libraries_are_in_the_key(monkeypatch):
     keys = []
-    monkeypatch.setattr(lazy, "store", lambda key, build: keys.append(key) or build())
+    monkeypatch.setattr(store, "current", lambda key, build: keys.append(key) or build())
     program, drawn = compiled(versions=" with optax 1.0")(draw), []
     for partitionable in (True, False):
         with jax.threefry_partitionable(partitionable):
@@ -89,15 +89,15 @@ def test_settings_that_change_results_and_other_libraries_are_in_the_key(monkeyp
 
 FEW_MAPS = """
 import jax.numpy as jnp
-from spotinv_jax._core import memory_maps
+from spotinv_jax._core import compiling
 from spotinv_jax._core.compiling import compiled
 program = compiled(static_argnums=(1,))(lambda x, power: jnp.cumsum(x**power).sum())
 program(jnp.ones(3), 0)
-start = memory_maps.in_use()
+start = compiling.maps_in_use()
 if {limited}:
-    memory_maps.limit = lambda: start + 150
+    compiling.maps_allowed = lambda: start + 150
 assert [program(jnp.arange(3.0), n) for n in range(1, 51)] == [2 + 2.0**n for n in range(1, 51)]
-print(memory_maps.in_use() - start)
+print(compiling.maps_in_use() - start)
 """
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from sensitivity import gradients, hessian
-from sensitivity._common.formatting import number
+from sensitivity._common.figures import number
 from sensitivity._common.items import elasticity
 from spotinv_jax import PAPER_EXAMPLE, Status
 

@@ -8,8 +8,7 @@ import numpy as np
 import pytest
 from common import NO_JAX_CACHE, ROOT, dated_case, python, reference
 
-from sensitivity import batch
-from sensitivity.sweeps import chunks
+from sensitivity import batch, sweeps
 from spotinv_jax import PAPER_EXAMPLE, Calendar, cost_curve, solve
 from spotinv_jax._core import compiling, kernels
 from spotinv_jax.extend import pose
@@ -130,7 +129,7 @@ def test_a_block_on_an_accelerator_fits_in_a_gibibyte(monkeypatch):
     weekly = pose(dated_case(reference("dated")[0]["name"])[0], Calendar(1 / 52, 52))
     weekly, sizes = weekly.varying(["sigma"]), []
     monkeypatch.setattr(compiling, "on_cpu", lambda: False)
-    monkeypatch.setattr(chunks, "solve_block", lambda x, *_: sizes.append(x.shape[1]) or 1 / 0)
+    monkeypatch.setattr(sweeps, "solve_block", lambda x, *_: sizes.append(x.shape[1]) or 1 / 0)
     with pytest.raises(ZeroDivisionError):
         batch(weekly.params.replace(sigma=np.array([0.1, 0.2])), weekly.model)
     each = weekly.engine.memory(32, 4)

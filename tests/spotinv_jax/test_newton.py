@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from spotinv_jax import newton
-from spotinv_jax._numerics import linalg, tridiagonal
+from spotinv_jax._numerics import linalg
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -44,14 +44,14 @@ def test_invert_pivots(size):
     )
 
 
-@pytest.mark.parametrize("method", [tridiagonal.by_elimination, tridiagonal.by_reduction])
+@pytest.mark.parametrize("method", [linalg.by_elimination, linalg.by_reduction])
 @pytest.mark.parametrize("size", [2, 16, 49])
 def test_both_tridiagonal_methods_match_a_dense_solve(method, size):
     rng = np.random.default_rng(size)
     below, above = -rng.uniform(0, 1e3, size=(2, size, 3, 1))
     below[0] = above[-1] = 0
     matrix, columns = (below, 1 - below - above, above), rng.normal(size=(size, 3, 5))
-    found = jax.jit(method)(tridiagonal.Tridiagonal(*matrix), columns)
+    found = jax.jit(method)(linalg.Tridiagonal(*matrix), columns)
     for i in range(3):
         b, d, a = (x[:, i, 0] for x in matrix)
         dense = np.diag(b[1:], -1) + np.diag(d) + np.diag(a[:-1], 1)

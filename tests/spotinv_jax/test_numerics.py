@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from spotinv_jax._core.kernels import pointwise
 from spotinv_jax._numerics.bracketing import first_root
-from spotinv_jax._numerics.pointwise import pointwise
-from spotinv_jax.models.general.spacing import Cluster, counter, where_count_is
+from spotinv_jax.models.general.grid import Cluster, counter, where_count_is
 
 
 def test_a_pointwise_rule_gives_the_derivatives_that_jax_would(x64):

@@ -6,17 +6,18 @@ import itertools
 import re
 from collections.abc import Iterator
 
-from sensitivity._common.formatting import counted, examples
+from sensitivity._common.figures import counted, examples
 from sensitivity.files.cells.table import Table
 
-_DELIMITERS = ("\t", ";", ",", "|")
+_DELIMITERS = ["\t", ";", ",", "|"]
 _SNIFFED_LINES = 200
 _LONGEST_CELL = 200  # lines
 
 
 def read_delimited(text: str) -> Table:
     """Read CSV and its relatives. Each row is labelled by the line on which it starts."""
-    if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
+    declared = re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE)
+    if declared:
         text = text[declared.end() :]
     lines = text.split("\n")
     sample = list(itertools.islice(filter(str.strip, lines), _SNIFFED_LINES))
@@ -44,27 +45,18 @@ def _split_alone(line: str, delimiter: str) -> list[str]:
 
 
 def _sniff(lines: list[str]) -> str:
-    """Choose the delimiter that splits the most lines alike.
+    import clevercsv  # it takes a while to load, and only CSV files need it
 
-    Decimal commas can split every line alike too, so a comma must win clearly.
-    """
-
-    def agreement(delimiter: str) -> float:
-        counts = (len(_split_alone(line, delimiter)) for line in lines)
-        widths = collections.Counter(count for count in counts if count > 1)
-        if delimiter == ",":
-            return 0.6 * widths.total()
-        return (max(widths.values(), default=0) + widths.total()) / 2
-
-    best = max(_DELIMITERS, key=agreement)
-    return best if agreement(best) else ","
+    dialect = clevercsv.Detector().detect("\n".join(lines), delimiters=_DELIMITERS)
+    return (dialect and dialect.delimiter) or ","
 
 
 class _Splitter:
     """Reads rows by the usual rules, except where those would merge what look like rows."""
 
     def __init__(self, delimiter: str, padded: bool, sample: list[str]) -> None:
-        self.delimiter, self.padded = delimiter, padded
+        self.delimiter = delimiter
+        self.padded = padded
         widths = collections.Counter(len(_split_alone(line, delimiter)) for line in sample)
         self.width = max(widths, key=lambda width: (widths[width], width), default=1)
         self.strays: list[int] = []
@@ -76,7 +68,8 @@ class _Splitter:
             if '"' in lines[start]:
                 cells, count = self._quoted(lines, start)
             else:
-                cells, count = self._plain(lines[start]), 1
+                cells = self._plain(lines[start])
+                count = 1
             yield start + 1, cells
             start += count
 
@@ -93,7 +86,8 @@ class _Splitter:
         end = min(start + _LONGEST_CELL, len(lines))
         ahead = itertools.chain((lines[i] + "\n" for i in range(start, end)), [""])
         reader = csv.reader(ahead, delimiter=self.delimiter, skipinitialspace=self.padded)
-        cells, count = next(reader), reader.line_num
+        cells = next(reader)
+        count = reader.line_num
         if count == 1:
             # Two ditto marks in a row read as one quoted cell, and shift the cells after them.
             literal = self._plain(lines[start])

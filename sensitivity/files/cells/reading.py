@@ -79,7 +79,8 @@ def _choose_sheet(
     names = [name for name in visible if fits(tables[name])]
     if not names and (hidden := [name for name in filled if fits(tables[name])]):
         raise ValueError(f"Only a hidden sheet holds the data: {', '.join(hidden)}. Give --sheet.")
-    if not (names := names or visible[:1]):
+    names = names or visible[:1]
+    if not names:
         raise ValueError("The file has no data.")
     if len(names) > 1:
         raise ValueError(f"Several sheets could hold the data: {', '.join(names)}. Give --sheet.")

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import Any
 from xml.etree import ElementTree
 
-from sensitivity._common.formatting import counted, examples
+from sensitivity._common.figures import counted, examples
 from sensitivity.files.cells.table import (
     NativeNumber,
     Table,
@@ -42,7 +42,8 @@ def _cell_text(value: Any, style: str) -> str:
 
 def _sheet(rows: dict[int, list[str]], hidden_rows: list[int], visible: bool) -> Table:
     table = Table.of(rows, None, hidden=not visible)
-    if hidden := [row for row in hidden_rows if row in table.cells.index]:
+    hidden = [row for row in hidden_rows if row in table.cells.index]
+    if hidden:
         table.notes.append(
             f"Read {counted(len(hidden), 'row')} that the sheet has hidden or filtered out "
             f"({examples(hidden)}). To leave rows out, delete them or use --where."
@@ -69,9 +70,11 @@ def read_xlsx(data: bytes, wanted: Callable[[str], bool]) -> dict[str, Table]:
         check_unpacked_size(shared + sum(sizes[sheet._worksheet_path] for sheet in chosen))
         for sheet in chosen:
             sheet.reset_dimensions()  # some programs record a wrong size
-            rows, count = {}, 0
+            rows = {}
+            count = 0
             for number, row in enumerate(sheet.iter_rows(), 1):
-                check_cell_count(count := count + len(row) + 1)
+                count = count + len(row) + 1
+                check_cell_count(count)
                 if any(cell.value is not None for cell in row):
                     rows[number] = [_cell_text(c.value, c.number_format or "") for c in row]
             hidden_rows, formulas = _markup(archive.read(sheet._worksheet_path), stale)

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from sensitivity._common.formatting import counted
+from sensitivity._common.figures import counted
 from sensitivity.files.cells.table import Table
 from sensitivity.files.curves.deliveries import (
     Delivery,
@@ -44,10 +44,13 @@ def read_across(
     table: Table, today: datetime.date, order: str | None, decimal: str | None
 ) -> pd.DataFrame | None:
     """Read a table with the contracts across, and a row for each day."""
-    if not (found := contracts_row(table, today)):
+    found = contracts_row(table, today)
+    if not found:
         return None
-    (row, named), cells = found, table.cells
-    header, body = cells.loc[row], cells.loc[row:].iloc[1:]
+    row, named = found
+    cells = table.cells
+    header = cells.loc[row]
+    body = cells.loc[row:].iloc[1:]
     body = body[body[named].map(is_number).any(axis=1)]
     dated = body.drop(columns=named).map(lambda cell: is_whole_date(cell, today))
     days = pd.Series([None] * len(body), body.index, object)
@@ -67,7 +70,8 @@ def read_across(
         if any(is_whole_date(x, today) for x in labels)
         else {}
     )
-    parts, read = [], label_reader(labels[[c not in whole for c in named]], today)
+    parts = []
+    read = label_reader(labels[[c not in whole for c in named]], today)
     for c in named:
         prices = values.prices_in(table, layout, body, c, decimal).dropna()
         quoted = days[prices.index]
@@ -86,8 +90,10 @@ def read_across(
             )
         )
     quotes = pd.concat(parts)
-    if missing := len(body) * len(named) - len(quotes):
+    missing = len(body) * len(named) - len(quotes)
+    if missing:
         table.notes.append(f"Left out {counted(missing, 'cell')} with no price.")
-    quotes.attrs["unit"], quotes.attrs["header"] = unit_of(labels.iloc[0]), labels.iloc[0]
+    quotes.attrs["unit"] = unit_of(labels.iloc[0])
+    quotes.attrs["header"] = labels.iloc[0]
     values.account_for(table, layout, used)
     return quotes

@@ -101,7 +101,8 @@ def _are_ranks(texts: set[str], today: datetime.date) -> bool:
     parts = [re.fullmatch(r"([a-z]{2,4}) ?(\d\d?)(?: comdty)?", x) for x in texts]
     if len(parts) < 2 or None in parts or len({x[1] for x in parts if x}) > 1:
         return False
-    counts, code = sorted(int(x[2]) for x in parts if x), next(x[1] for x in parts if x)
+    counts = sorted(int(x[2]) for x in parts if x)
+    code = next(x[1] for x in parts if x)
     if counts != list(range(1, len(counts) + 1)) or code in TENOR_UNITS or month_or_quarter(code):
         return False
     first = _dated(f"{code}1", today)  # CLZ1 and CLZ2 were two Decembers, in 2021
@@ -127,7 +128,8 @@ def _dated(text: str, quoted: datetime.date) -> Delivery | None:
     found = []
     for digits, month, months in _candidates(text):
         # A short year is the first such year that is not well before the quote.
-        cycle, earliest = 10 ** len(digits), quoted.year - (1 if len(digits) == 1 else 30)
+        cycle = 10 ** len(digits)
+        earliest = quoted.year - (1 if len(digits) == 1 else 30)
         year = earliest + (int(digits) - earliest) % cycle if len(digits) < 4 else int(digits)
         if 1 <= month <= 12 and 1900 < year < 2200:
             found.append(Delivery(datetime.date(year, month, 1), months))
@@ -137,12 +139,15 @@ def _dated(text: str, quoted: datetime.date) -> Delivery | None:
 def _tenor(text: str) -> float | None:
     if re.fullmatch(r"(spot|cash)( (price|settle\w*|official))?", text):
         return 0.0
-    if found := re.fullmatch(r"(\d+(?:[.,]\d+)?)[ -]?([a-z]+)(?: forward)?", text):
-        count, unit = found[1].replace(",", "."), found[2]
+    found = re.fullmatch(r"(\d+(?:[.,]\d+)?)[ -]?([a-z]+)(?: forward)?", text)
+    if found:
+        count = found[1].replace(",", ".")
+        unit = found[2]
     elif found := re.fullmatch(r"([a-z]+) ?\+ ?(\d+)", text) or re.fullmatch(
         r"(m|month) ?(\d\d?)", text
     ):
-        unit, count = found[1], found[2]
+        unit = found[1]
+        count = found[2]
     elif found := re.fullmatch(
         r"(?:.*\b)?(?:contract|nearby|future|position) ?#?(\d\d?)(?: ?\(.*\))?|r[a-z]{2}c(\d)|"
         r"[a-z]{2,3}c(\d\d?)|(\d\d?)(?:st|nd|rd|th) (?:month|nearby|contract)|(cl|ng|co|ho)\d",
@@ -150,7 +155,8 @@ def _tenor(text: str) -> float | None:
     ):
         count, unit = re.findall(r"\d+", re.sub(r"\(.*", "", text))[-1], "m"  # a rank is a month
     elif (found := re.fullmatch(r"(\w+)[ -](?:month|contract)", text)) and found[1] in _ORDINALS:
-        count, unit = str(_ORDINALS[found[1]]), "m"
+        count = str(_ORDINALS[found[1]])
+        unit = "m"
     else:
         return None
     return float(count) * TENOR_UNITS[unit] if unit in TENOR_UNITS else None
@@ -158,23 +164,29 @@ def _tenor(text: str) -> float | None:
 
 def _candidates(text: str) -> list[tuple[str, int, int]]:
     """Return each (year's digits, first month, count of months) that `text` could name."""
-    text, found = re.sub(r"\((.*)\)|\.[a-z]+$| (comdty|index)$|^[/@]", "", text).strip(), []
+    text = re.sub(r"\((.*)\)|\.[a-z]+$| (comdty|index)$|^[/@]", "", text).strip()
+    found = []
     for name, (month, months) in _STRIPS.items():
-        if x := re.fullmatch(rf"(?:[a-z]\w* )?{name}{_YEAR}(?:/\d+)?|(\d{{4}})[ -]?{name}", text):
+        x = re.fullmatch(rf"(?:[a-z]\w* )?{name}{_YEAR}(?:/\d+)?|(\d{{4}})[ -]?{name}", text)
+        if x:
             return [(x[1] or x[2], month, months)]
-    if x := re.fullmatch(
+    x = re.fullmatch(
         rf"(?:[a-z]\w*[ -])?([^\W\d]{{3,}})\.?{_YEAR}|(\d\d|\d{{4}})[ -]([^\W\d]{{3,}})", text
-    ):
+    )
+    if x:
         found.append((x[2] or x[3], month_or_quarter(x[1] or x[4]), 1))
-    if x := re.fullmatch(r"([12]\d{3})[./ m-]?(\d\d)|(\d\d?)[./-]([12]\d{3})", text):
+    x = re.fullmatch(r"([12]\d{3})[./ m-]?(\d\d)|(\d\d?)[./-]([12]\d{3})", text)
+    if x:
         found.append((x[1] or x[4], int(x[2] or x[3]), 1))
     if re.fullmatch(r"20\d\d", text):
         found.append((text, 1, 12))
     if found and found[0][1]:
         return found
-    if x := re.fullmatch(rf"(?:[a-z0-9]{{1,4}}[ *]?)??([{_MONTH_LETTERS}]) ?(\d{{4}}|\d\d?)", text):
+    x = re.fullmatch(rf"(?:[a-z0-9]{{1,4}}[ *]?)??([{_MONTH_LETTERS}]) ?(\d{{4}}|\d\d?)", text)
+    if x:
         found.append((x[2], _MONTH_LETTERS.index(x[1]) + 1, 1))
-    if x := re.fullmatch(r"[a-z]{1,3}(\d\d?)(\d\d)", text):  # as in Shanghai and Zhengzhou
+    x = re.fullmatch(r"[a-z]{1,3}(\d\d?)(\d\d)", text)
+    if x:  # as in Shanghai and Zhengzhou
         found.append((x[1], int(x[2]), 1))
     return found
 

@@ -54,7 +54,8 @@ def _label_reader(header: str, today: datetime.date) -> Callable[[str], bool]:
 
 def delivery_columns(table: Table, today: datetime.date) -> dict[int, tuple[str, pd.Series]]:
     """Return each column that could hold deliveries or days, with its header and those rows."""
-    found, sample = {}, table.cells.head(_SAMPLED_ROWS)
+    found = {}
+    sample = table.cells.head(_SAMPLED_ROWS)
     numbers = sample.map(is_number)
     for column, cells in sample.items():
         priced = numbers.drop(columns=column).any(axis=1).astype(bool)
@@ -119,8 +120,10 @@ def read_down(
     """Read a table with a row for each quote."""
     delivered, quoted = _roles(table, found, today, order)
     header, known = found[delivered]
-    cells, places = table.cells, np.flatnonzero(known)
-    first, end = places[0], places[-1] + 1
+    cells = table.cells
+    places = np.flatnonzero(known)
+    first = places[0]
+    end = places[-1] + 1
     # A priced row above the contracts is data, and no header.
     while first and any(map(is_number, cells.iloc[first - 1].drop(delivered))):
         first -= 1
@@ -157,9 +160,11 @@ def read_down(
         positive = quotes[quotes["price"] > 0]
         slots = pd.factorize(pd.Series(zip(positive["day"], positive["delivery"], strict=True)))[0]
         check_one_series(layout, chosen, positive.assign(date=slots))
-    quotes.attrs["unit"], quotes.attrs["header"] = unit_of(layout.name(chosen)), layout.name(chosen)
+    quotes.attrs["unit"] = unit_of(layout.name(chosen))
+    quotes.attrs["header"] = layout.name(chosen)
     if len(quotes):
-        last, row = quotes.iloc[-1], quotes.index[-1]
+        last = quotes.iloc[-1]
+        row = quotes.index[-1]
         used = {
             delivered: ("delivery", "", f"{last['label']} → {last['delivery']}"),
             chosen: (

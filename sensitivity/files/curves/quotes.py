@@ -23,9 +23,11 @@ def quotes_in(
     ``day`` is NaT if the table has none, and short years then count from `today`.
     """
     table = table.with_cells(table.cells.map(_plain_price).apply(_plain_dates))
-    if (across := read_across(table, today, order, decimal)) is not None:
+    across = read_across(table, today, order, decimal)
+    if across is not None:
         return across
-    if not (roles := delivery_columns(table, today)) or _has_split_dates(table):
+    roles = delivery_columns(table, today)
+    if not roles or _has_split_dates(table):
         table = in_one_column(table)
         roles = delivery_columns(table, today)
     if not roles:
@@ -59,8 +61,10 @@ def _plain_dates(cells: pd.Series) -> pd.Series:
 
 def _plain_price(cell: str) -> str:
     """Take off the letter that marks a settlement, a bid or an ask, and read 444-2 as eighths."""
-    if found := re.fullmatch(r"(\d+[.']\d+)[sAB]", cell.strip()):
+    found = re.fullmatch(r"(\d+[.']\d+)[sAB]", cell.strip())
+    if found:
         return found[1]
-    if found := re.fullmatch(r"(\d{3}|1[0-8]\d\d)-([0246])s?", cell.strip()):
+    found = re.fullmatch(r"(\d{3}|1[0-8]\d\d)-([0246])s?", cell.strip())
+    if found:
         return NativeNumber(int(found[1]) + int(found[2]) / 8)
     return cell

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import YEAR, YEARS
-from sensitivity._common.formatting import counted
+from sensitivity._common.figures import counted
 from sensitivity.files.curves.quotes import holds_quotes, quotes_in
 from sensitivity.files.opening import opening
 from sensitivity.files.reading import Reading, left_out
@@ -72,7 +72,8 @@ class Curves(Displayed):
         ValueError
             If there is none by then, or if it has no positive price that is still to be delivered.
         """
-        dates, notes = self.dates, list[str]()
+        dates = self.dates
+        notes = list[str]()
         known = (
             dates
             if day is None
@@ -93,7 +94,8 @@ class Curves(Displayed):
             )
         left_out(notes, "for a contract that has expired", list(rows["contract"][expired]))
         left_out(notes, "with a zero or negative price", list(rows["contract"][rows["price"] <= 0]))
-        if (rows := rows[~expired & (rows["price"] > 0)]).empty:
+        rows = rows[~expired & (rows["price"] > 0)]
+        if rows.empty:
             raise ValueError(f"The curve of {known[-1]} has no positive price.")
         columns = (rows[name].to_numpy() for name in ("price", "contract"))
         return ForwardCurve(known[-1], np.maximum(rows["maturity"].to_numpy(), 0), *columns, notes)  # type: ignore[call-arg]
@@ -162,12 +164,11 @@ def read_curves(
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "date_order": date_order}
     today = np.datetime64(str(as_of or datetime.date.today())).astype("datetime64[D]").item()
     with opening("curves", Path(path), holds_quotes, where, recipe, **options) as file:
-        table, column = file.table, file.column_of("price", column)
+        table = file.table
+        column = file.column_of("price", column)
         found = quotes_in(table, today, column, file.date_order, file.decimal)
-        unit, days = (
-            file.unit_of(found.attrs["header"]) or found.attrs["unit"],
-            found["day"].dropna(),
-        )
+        unit = file.unit_of(found.attrs["header"]) or found.attrs["unit"]
+        days = found["day"].dropna()
         if found.empty:
             raise ValueError("The curve has no prices.")
         if days.empty and any(x.start for x in found["delivery"]):
@@ -201,7 +202,8 @@ def _tidy(found: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     quotes = quotes.sort_values(["date", "maturity"], kind="stable")
     repeated = quotes.duplicated(["date", "maturity", "price"])
     left_out(notes, "that repeated an earlier one", list(quotes["contract"][repeated]))
-    clashes = (quotes := quotes[~repeated])[quotes.duplicated(["date", "maturity"], keep=False)]
+    quotes = quotes[~repeated]
+    clashes = quotes[quotes.duplicated(["date", "maturity"], keep=False)]
     if len(clashes):
         raise ValueError(
             f"The delivery {clashes['contract'].iloc[0]} is a duplicate, with two prices: "

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.formatting import examples
+from sensitivity._common.figures import examples
 from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.numbers import is_missing, is_number, parse_number
 from sensitivity.files.selection import LISTED_VALUES, key
@@ -58,7 +58,8 @@ def find_price_column(layout: TableLayout, wanted: str | int | None) -> tuple[in
         raise ValueError("No column beside the dates holds numbers.")
     if len(numeric) == 1:
         return numeric[0], False
-    if (column := _clearly_the_price(layout, numeric)) is None:
+    column = _clearly_the_price(layout, numeric)
+    if column is None:
         raise ValueError(
             f"Several columns could be the price: {listing}. Choose one with --column."
         )

@@ -69,7 +69,8 @@ def _reader(cells: pd.Series, named: bool) -> Reader:
 
 def _date_columns(table: Table) -> list[tuple[int, Reader]]:
     """Return the columns that hold dates, likeliest first, each with its reader."""
-    sample, found = table.cells.head(_SAMPLED_ROWS), []
+    sample = table.cells.head(_SAMPLED_ROWS)
+    found = []
     for place, (column, cells) in enumerate(sample.items()):
         named = any(_DATE_NAME.search(key(cell)) for cell in cells if len(cell) < 40)
         trusted = named or (place == 0 and (_counts_years(cells) or _counts_seconds(cells)))
@@ -99,7 +100,8 @@ def find_layout(
     table: Table, is_value: Callable[[str], bool] = is_number, dates: str | None = None
 ) -> TableLayout:
     """Split the table into titles, header, body and footer. `dates` may name their column."""
-    columns, head = _date_columns(table), table.cells.head(_SAMPLED_ROWS)
+    columns = _date_columns(table)
+    head = table.cells.head(_SAMPLED_ROWS)
     if dates is not None:  # a column of that name comes first
         columns.sort(key=lambda found: key(dates) not in map(key, head[found[0]]))
     for column in [columns[0][0]] if columns else table.cells:
@@ -108,7 +110,8 @@ def find_layout(
                 raise ValueError(f"In row {row}, {cell.problem}")
     if not columns:
         raise ValueError("No column holds dates. Write them with a year, as in 2024-01-31.")
-    (column, read), cells = columns[0], table.cells
+    column, read = columns[0]
+    cells = table.cells
     others = cells.drop(columns=column)
 
     def dated(i: int) -> bool:
@@ -136,7 +139,8 @@ def find_layout(
     filled = above.map(str.strip).ne("")
     beside_dates = filled.drop(columns=column).any(axis=1)
     is_header = beside_dates & ((filled.sum(axis=1) > 1) | above.index.isin(above.index[-1:]))
-    body, footer = cells.iloc[first : last + 1], cells.iloc[last + 1 :]
+    body = cells.iloc[first : last + 1]
+    footer = cells.iloc[last + 1 :]
     if read is spellings.crop_year_meanings:
         table.notes.append(f"Read seasons such as {body[column].iloc[0]!r} as whole years.")
     return TableLayout(column, read, above[~is_header], above[is_header], body, footer)

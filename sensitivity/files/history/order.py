@@ -14,7 +14,8 @@ from sensitivity.files.numbers import clean
 _MORE_REGULAR = 10
 _FEWEST_TO_JUDGE = 6
 _MOST_SPELLINGS = 3
-_DAY, _HOUR = np.timedelta64(1, "D"), np.timedelta64(1, "h")
+_DAY = np.timedelta64(1, "D")
+_HOUR = np.timedelta64(1, "h")
 _NUMERIC = re.compile(r"(\d{1,4})([./-]) ?(\d\d?)\2 ?(\d{1,4})")
 _ONE_NUMBER = re.compile(r"[^\W\d]{3,}\W+(\d\d)|(\d\d)\W+[^\W\d]{3,}\.?")
 
@@ -49,7 +50,8 @@ def _under_one_order(
 ) -> np.ndarray:
     orders = [order] if order else list(ORDERS)
     for row, options in found.items():
-        if not (orders := [each for each in orders if each in options]):
+        orders = [each for each in orders if each in options]
+        if not orders:
             raise ValueError(
                 f"In row {row}, {cells[row]!r} does not follow the "
                 f"{'given --date-order' if order else 'day-month order of the rows before it'}. "
@@ -130,7 +132,8 @@ def _unconverted(
 
 def _better_order(typed: list[str], moments: np.ndarray) -> np.ndarray | None:
     """Look for another order of the numbers, for each spelling, that takes away the jumps."""
-    jumps, days = _jumps(moments), moments.astype("datetime64[D]")
+    jumps = _jumps(moments)
+    days = moments.astype("datetime64[D]")
     if not jumps and np.any(days - days.astype("datetime64[M]") >= 12 * _DAY):
         return None
     matches = [_NUMERIC.match(text) for text in typed]
@@ -143,7 +146,8 @@ def _better_order(typed: list[str], moments: np.ndarray) -> np.ndarray | None:
     def travel(reading: np.ndarray) -> float:
         return float(np.sum(np.abs(np.diff(reading)) / _DAY))
 
-    best, least = None, travel(moments) / 2
+    best = None
+    least = travel(moments) / 2
     for choice in itertools.product([moments, *others], repeat=len(kinds)):
         reading = moments
         for kind, other in zip(kinds, choice, strict=True):
@@ -151,7 +155,8 @@ def _better_order(typed: list[str], moments: np.ndarray) -> np.ndarray | None:
         if np.unique(reading).size < np.unique(moments).size or _jumps(reading) > jumps // 4:
             continue
         if jumps and travel(reading) < least:
-            best, least = reading, travel(reading)
+            best = reading
+            least = travel(reading)
         elif not jumps and _MORE_REGULAR * _unevenness(reading) < _unevenness(moments):
             return reading
     return best
@@ -175,12 +180,15 @@ def without_clock_changes(moments: np.ndarray, notes: list[str]) -> np.ndarray:
         return moments
     flip = slice(None, None, 1 if moments[0] <= moments[-1] else -1)
     times = moments[flip]
-    gaps, later = np.diff(times), times[1:]
-    step, days = np.median(gaps), later.astype("datetime64[D]")
+    gaps = np.diff(times)
+    later = times[1:]
+    step = np.median(gaps)
+    days = later.astype("datetime64[D]")
     month = later.astype("datetime64[M]").astype(int) % 12 + 1
     possible = np.is_busday(days, weekmask="Sun") & (later - days <= 4 * _HOUR)
     possible &= np.isin(month, (3, 4, 9, 10, 11)) & (0 * _HOUR < step <= _HOUR)
-    back, forward = possible & (gaps == step - _HOUR), possible & (gaps == step + _HOUR)
+    back = possible & (gaps == step - _HOUR)
+    forward = possible & (gaps == step + _HOUR)
     if not back.any():
         return moments
     notes.append(

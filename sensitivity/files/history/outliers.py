@@ -26,7 +26,8 @@ def _sigma(moves: np.ndarray, gaps: np.ndarray) -> float:
 
 def find_outliers(dates: np.ndarray, prices: np.ndarray) -> list[Outlier]:
     """Describe the largest suspect moves, each with its date and the volatility without it."""
-    moves, gaps = np.diff(np.log(prices)), np.diff(dates.astype("datetime64[s]")) / YEAR
+    moves = np.diff(np.log(prices))
+    gaps = np.diff(dates.astype("datetime64[s]")) / YEAR
     if moves.size < 4:
         return []
     # A move over a long gap in the record counts for less. A weekend is not one.
@@ -35,7 +36,8 @@ def find_outliers(dates: np.ndarray, prices: np.ndarray) -> list[Outlier]:
     suspect = np.any(
         [(size > np.log(factor)) & (size > times * usual) for factor, times in _SUSPECT], axis=0
     )
-    places, found = np.flatnonzero(suspect).tolist()[::-1], []
+    places = np.flatnonzero(suspect).tolist()[::-1]
+    found = []
     while places and suspect.sum() < moves.size - 1:
         i = places.pop()
         factor = np.exp(abs(moves[i]))

@@ -27,7 +27,8 @@ _CLOCK = re.compile(r"(\d{1,2}:\d\d(:\d\d)?( ?[ap]m)?)( ?[-\u2013] ?\d{1,2}:\d\d
 def in_one_column(table: Table) -> Table:
     """Return the table with its dates down one column, if they were laid out otherwise."""
     for rearrange in (_years_by_months, _dates_across, _split_dates, _date_and_time):
-        if (cells := rearrange(table)) is not None:
+        cells = rearrange(table)
+        if cells is not None:
             table = table.with_cells(cells)
     return table
 
@@ -78,7 +79,8 @@ def _with_unknown_months(
         raise ValueError(
             f"{header[others[0]]!r} stands among the months, but is none. Write them as Jan, Feb."
         )
-    if unused := [header[c] for c in numeric if c not in months]:
+    unused = [header[c] for c in numeric if c not in months]
+    if unused:
         table.notes.append(f"Left out the numbers under {', '.join(unused)}: they are no months.")
     return months
 
@@ -158,7 +160,8 @@ def _dates_across(table: Table) -> pd.DataFrame | None:
 
 def _joined(table: Table, place: int, parts: list[int], dates: pd.Series) -> pd.DataFrame:
     """Put `dates`, for the rows under row `place`, where the columns `parts` were."""
-    cells, headers = table.cells.drop(columns=parts[1:]), table.cells.iloc[max(place, 0)]
+    cells = table.cells.drop(columns=parts[1:])
+    headers = table.cells.iloc[max(place, 0)]
     table.account.columns.extend(ColumnReading(clean(headers[c]), "date part") for c in parts[1:])
     cells[parts[0]] = pd.Series([*cells[parts[0]].iloc[: place + 1], *dates], cells.index, object)
     return cells
@@ -184,7 +187,8 @@ def _split_dates(table: Table) -> pd.DataFrame | None:
         part = next(
             x for x in ("week" * ("day" not in named), "month", "quarter", "week") if x in named
         )
-        within, prefix = named[part], {"month": "", "quarter": "q", "week": "w"}[part]
+        within = named[part]
+        prefix = {"month": "", "quarter": "q", "week": "w"}[part]
         years = below[named["year"]].map(clean)
         years = years.mask(years == "").ffill().fillna("")  # often written once, or merged
         days = below[named["day"]].map(clean) if "day" in named else ["1"] * len(below)
@@ -202,7 +206,8 @@ def _join_date(year: str, month: str, prefix: str, day: str) -> str:
     """Return the date, nothing for a row that stands for a whole year, or else the text."""
     if is_missing(month) or re.match(r"(?i)m13|annual|total|av|year", month):
         return ""
-    month, day = month.removesuffix(".0"), day.removesuffix(".0")
+    month = month.removesuffix(".0")
+    day = day.removesuffix(".0")
     if prefix == "w":
         return f"{_year(year)}-W{month.lstrip('KCWkcw ')}"
     number = spellings.month_or_quarter(f"{prefix or 'm'}{month}" if month.isdigit() else month)
@@ -231,6 +236,7 @@ def _date_and_time(table: Table) -> pd.DataFrame | None:
 
 
 def _clock(cell: str, counted_hours: bool) -> str:
-    if found := _CLOCK.fullmatch(clean(cell)):
+    found = _CLOCK.fullmatch(clean(cell))
+    if found:
         return found[1]
     return f"{clean(cell)}:00" if counted_hours and re.fullmatch(r"\d\d?", clean(cell)) else ""

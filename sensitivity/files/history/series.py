@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.formatting import examples
+from sensitivity._common.figures import examples
 from sensitivity.files.history.layout import TableLayout
 from sensitivity.files.numbers import is_missing, is_number
 from sensitivity.files.selection import LISTED_VALUES, key, labels
@@ -25,7 +25,8 @@ def check_one_series(layout: TableLayout, column: int, frame: pd.DataFrame) -> N
     """Raise if the dated, positive prices of `frame`, in the file's order, are not one series."""
     ordered = frame.sort_values("date", kind="stable")
     clash = ordered.drop_duplicates(["date", "price"])["date"].duplicated().any()
-    choices, mixed = {}, False
+    choices = {}
+    mixed = False
     for other in layout.body.columns.drop([layout.date_column, column]):
         named = bool(_SERIES_NAME.search(key(layout.name(other))))
         cells = layout.body.loc[ordered.index, other]

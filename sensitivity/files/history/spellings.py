@@ -76,7 +76,8 @@ def _plain(cell: str) -> str:
 def month_or_quarter(cell: str) -> int:
     """Return the month that a cell such as "March", "M03" or "Q1" starts in, or else 0."""
     text = _plain(cell).removesuffix(".")
-    if found := re.fullmatch(r"m(0?[1-9]|1[0-2])|q0?([1-4])", text):
+    found = re.fullmatch(r"m(0?[1-9]|1[0-2])|q0?([1-4])", text)
+    if found:
         return int(found[1]) if found[1] else 3 * int(found[2]) - 2
     return (
         int(_month_named(text))
@@ -92,18 +93,23 @@ def _month_named(word: str) -> str:
 
 def _candidates(text: str) -> dict[str, tuple[str, str, str]]:
     """Return (year, month, day) under each order. The key "" stands for any order."""
-    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text):
+    match = re.fullmatch(r"(\d{4})(\d\d)(\d\d)?", text)
+    if match:
         return {"": (match[1], match[2], match[3] or "1")}
-    if match := re.fullmatch(r"(\d{4})[ -]?q([1-4])|q([1-4])[ /-]?(\d{4})", text):
+    match = re.fullmatch(r"(\d{4})[ -]?q([1-4])|q([1-4])[ /-]?(\d{4})", text)
+    if match:
         return {"": (match[1] or match[4], str(3 * int(match[2] or match[3]) - 2), "1")}
     text = re.sub(r"(?<=\d)[ -]?m(?=\d)", "-", text)
     if not re.fullmatch(r"[a-z\d ,./'-]+", text):
         return {}
-    numbers, words = re.findall(r"\d+", text), re.findall("[a-z]+", text)
+    numbers = re.findall(r"\d+", text)
+    words = re.findall("[a-z]+", text)
     if SUMMARY.search(text):  # "Max 2021" is no month, though it begins like one
         return {}
     if len(words) == 1 and len(numbers) in (1, 2):
-        month, first, last = _month_named(words[0]), numbers[0], numbers[-1]
+        month = _month_named(words[0])
+        first = numbers[0]
+        last = numbers[-1]
         if len(numbers) == 1:
             return {"": (first, month, "1")}
         if len(first) == 4 or len(last) == 4 or text[0].isalpha():
@@ -129,30 +135,34 @@ def meanings(cell: str) -> Meanings:
     A time zone is dropped, so that a daily price keeps its market's date. An interval
     stands for its start.
     """
-    if iso := _ISO.fullmatch(cell):
+    iso = _ISO.fullmatch(cell)
+    if iso:
         *date, hours, minutes, seconds = (int(part or 0) for part in iso.groups())
-        if not (start := moment(*date)):
+        start = moment(*date)
+        if not start:
             return {}
         seconds += 3600 * hours + 60 * minutes
         return dict.fromkeys(ORDERS, start + datetime.timedelta(seconds=seconds))
     if len(cell) > _LONGEST and len(cell := clean(cell)) > _LONGEST:
         return {}
     text = _MARK.sub("", _plain(cell))
-    if week := re.fullmatch(rf"(\d{{4}})[ /-]?{_WEEK}|{_WEEK}[ ,/-]+(\d{{4}})", text):
+    week = re.fullmatch(rf"(\d{{4}})[ /-]?{_WEEK}|{_WEEK}[ ,/-]+(\d{{4}})", text)
+    if week:
         return _week(week[1] or week[4], week[2] or week[3])
-    if len(ends := _INTERVAL.split(text)) == 2 and (
-        meanings(ends[1]) or re.fullmatch(r"\d\d?:\d\d.*", ends[1])
-    ):
+    ends = _INTERVAL.split(text)
+    if len(ends) == 2 and (meanings(ends[1]) or re.fullmatch(r"\d\d?:\d\d.*", ends[1])):
         text = ends[0]
     text = re.sub("[年月]", "-", text.removesuffix("日")).removesuffix("-")
     time = datetime.timedelta()
-    if clock := _TIME.search(text):
+    clock = _TIME.search(text)
+    if clock:
         hour = int(clock[1]) % 12 + 12 * (clock[4] == "pm") if clock[4] else int(clock[1])
         time = datetime.timedelta(hours=hour, minutes=int(clock[2]), seconds=int(clock[3] or 0))
         text = text[: clock.start()]
     found = {}
     for order, (year, month, day) in _candidates(_FILLER.sub("", text).strip(" ,")).items():
-        if start := moment(full_year(year), int(month), int(day)):
+        start = moment(full_year(year), int(month), int(day))
+        if start:
             found[order] = start + time
     return dict.fromkeys(ORDERS, found[""]) if "" in found else found
 

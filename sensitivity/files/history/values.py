@@ -51,7 +51,8 @@ def dated_rows(
 
 
 def _why_no_date(cell: str) -> str:
-    if week := re.search(r"(?i)([12]\d{3})\D*5[34]$|^\D*5[34]\D+([12]\d{3})$", clean(cell)):
+    week = re.search(r"(?i)([12]\d{3})\D*5[34]$|^\D*5[34]\D+([12]\d{3})$", clean(cell))
+    if week:
         return (
             f"is no week: in the ISO count, {week[1] or week[2]} has fewer. Excel's WEEKNUM counts "
             "a few days at each end of a year as a week. Use ISOWEEKNUM, or each week's first day."
@@ -77,7 +78,8 @@ def prices_in(
     table: Table, layout: TableLayout, rows: pd.DataFrame, column: int, decimal: str | None
 ) -> pd.Series:
     """Return the prices in `rows`, with NaN for a missing one."""
-    cells, others = rows[column], rows.drop(columns=[layout.date_column, column], errors="ignore")
+    cells = rows[column]
+    others = rows.drop(columns=[layout.date_column, column], errors="ignore")
     check_computed(cells)
     _check_one_currency(cells)
     after = column + 1
@@ -137,7 +139,8 @@ def distinct(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     frame = frame[~repeated]
     clashes = frame[frame.duplicated("date", keep=False)]
     if len(clashes):
-        (row, other), (price, other_price) = clashes.index[:2], clashes["price"].iloc[:2]
+        row, other = clashes.index[:2]
+        price, other_price = clashes["price"].iloc[:2]
         raise ValueError(
             f"The date {frame['typed'][row]} is a duplicate, with two prices: {price:g} in row "
             f"{row} and {other_price:g} in row {other}. Keep one series, with one price for "

@@ -154,7 +154,8 @@ def with_implied_units(
     """
     found = dict(columns)
     units = {x.heading.name: x.unit for x in columns.values()}
-    demand, lead = units.get("demand_rate", Unit()), units.get("lead_time", Unit())
+    demand = units.get("demand_rate", Unit())
+    lead = units.get("lead_time", Unit())
     for column, (label, said, unit) in columns.items():
         if said.name == "demand_sd" and not said.own and demand.time and not unit.time:
             unit = unit._replace(time=demand.time, years=demand.years)
@@ -185,7 +186,8 @@ def _with_units(
     """Keep one column for each name: the only one whose unit suits it."""
     columns: dict[Hashable, Column] = {}
     for name in dict.fromkeys(x.name for x in chosen.values()):
-        fitting, faults = {}, []
+        fitting = {}
+        faults = []
         for column, x in ((c, x) for c, x in chosen.items() if x.name == name):
             try:
                 fitting[column] = Column(labels[column], x, x.parse(units.get(column, "")))

@@ -8,8 +8,7 @@ from collections.abc import Iterable, Mapping
 import pandas as pd
 
 from sensitivity._common.constants import YEARS
-from sensitivity._common.figures import Labels, figure, percent
-from sensitivity._common.formatting import examples
+from sensitivity._common.figures import Labels, examples, figure, percent
 from sensitivity.files.names import canonical
 from sensitivity.files.reading import Doubt
 from sensitivity.files.selection import key
@@ -38,7 +37,8 @@ def doubts(values: Mapping[str, float], labels: Labels) -> dict[str, Doubt]:
 
     Without a unit of time it is taken for a year, and no rate is too small, since it may be a day.
     """
-    years, found = labels.years or 1.0, {}
+    years = labels.years or 1.0
+    found = {}
     span = "a year" if labels.years else labels.per_time
     for name, (subject, power, least, most) in _RATES.items():
         value = values.get(name, 0.0)
@@ -50,7 +50,8 @@ def doubts(values: Mapping[str, float], labels: Labels) -> dict[str, Doubt]:
         elif labels.years and 0 < abs(yearly) < least:
             found[name] = f"{start} {_as_a_fraction(yearly)}"
 
-    price, holding = values.get("y_bar", 0.0), values.get("holding_cost", 0.0) / years
+    price = values.get("y_bar", 0.0)
+    holding = values.get("holding_cost", 0.0) / years
     share = holding / price if holding > 0 and price > 0 else values.get(SHARE, 0.0) / years
     if share > _MOST_HOLDING:
         found["holding_cost"] = (
@@ -73,7 +74,8 @@ def doubts(values: Mapping[str, float], labels: Labels) -> dict[str, Doubt]:
         found["lead_time"] = (
             f'A lead time of {length} can hardly be meant. Give its unit, as in "{lead:g} days".'
         )
-    if (life := values.get("shelf_life", 0.0)) * years > _MOST_SHELF_LIFE:
+    life = values.get("shelf_life", 0.0)
+    if life * years > _MOST_SHELF_LIFE:
         found["shelf_life"] = (
             f"A shelf life of {figure(life * years)} years can hardly be meant. Give its unit, as "
             f'in "{life:g} days".'
@@ -88,7 +90,8 @@ def doubts(values: Mapping[str, float], labels: Labels) -> dict[str, Doubt]:
             "The contract's minimum is more than the demand, so stock piles up or is paid for and "
             "not taken. Check that both are for the same period."
         )
-    if 0 < (level := values.get("service_level", 1.0)) <= _LEAST_SERVICE:
+    level = values.get("service_level", 1.0)
+    if 0 < level <= _LEAST_SERVICE:
         found["service_level"] = (
             f"A service level of {percent(level)} can hardly be meant. {_as_a_fraction(level)}"
         )

@@ -50,7 +50,8 @@ def assign_parts(
     stated: Mapping[str, Amount],
 ) -> tuple[dict[Hashable, Column], dict[Hashable, str]]:
     """Return the columns of the fields, and the part that any other column plays."""
-    notes, sizes = file.table.notes, body.map(_size)
+    notes = file.table.notes
+    sizes = body.map(_size)
     if file.recipe:
         if mapped:
             raise ValueError("--map and a recipe both choose columns. Edit the recipe instead.")
@@ -103,7 +104,8 @@ def check_price_is_for_one(
 ) -> None:
     """Ask about a price for a pack, if a column counts its units and the demand names none."""
     units = {x.heading.name: x.unit.quantity for x in columns.values()}
-    if not (pack := units.get("y_bar")) or units.get("demand_rate") or pack not in words.MEASURES:
+    pack = units.get("y_bar")
+    if not pack or units.get("demand_rate") or pack not in words.MEASURES:
         return
     for column, header in names.items():
         found = {words.QUANTITIES[x][1] if x in words.QUANTITIES else x for x in tokens(header)}

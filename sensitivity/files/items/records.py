@@ -1,6 +1,8 @@
 """Tables with a named column for each field: lists of items, and calibration targets."""
 
 import dataclasses
+import functools
+import math
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from pathlib import Path
@@ -37,7 +39,6 @@ from sensitivity.files.units.amounts import (
 )
 from sensitivity.files.units.conversion import Conversion
 from sensitivity.files.units.parsing import UnitError
-from spotinv_jax.fields import SUPPLY
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +69,14 @@ class Records:
     reading: Reading
     supplies: dict[int, Supply]
 
+    @functools.cached_property
+    def values(self) -> dict[int, dict[str, float]]:
+        """Each row's fields, without those that are empty."""
+        return {
+            row: {name: value for name, value in fields.items() if not math.isnan(value)}
+            for row, fields in self.numbers.to_dict("index").items()
+        }
+
 
 def read_records(
     path: Path,
@@ -87,7 +96,9 @@ def read_records(
 
     `mapped` gives fields their columns. `labels` and the `stated` fields hold for every row.
     """
-    mapped, stated, recipe = mapped or {}, stated or {}, load_recipe(recipe, "items")
+    mapped = mapped or {}
+    stated = stated or {}
+    recipe = load_recipe(recipe, "items")
     named = [*mapped.values(), *(recipe.columns if recipe else ())]
     shared = {name: x for name, x in recipe.options.items() if name in LABELS} if recipe else {}
     shared |= {name: text for name, text in vars(labels or Labels()).items() if text}
@@ -98,7 +109,8 @@ def read_records(
     options = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "date_order": date_order}
     with opening("items", path, lambda x: scores(x).any(), where, recipe, **options) as file:
         table = file.table
-        if not (counts := scores(table)).any():
+        counts = scores(table)
+        if not counts.any():
             raise ValueError(
                 "No header is known as a field. Say which column is which, as in --map "
                 f'"price=Preis", or name them: {", ".join(known)}.'
@@ -155,11 +167,7 @@ def read_records(
             table.account.columns.append(ColumnReading(name, field, *next(shown, ())))
         reading = file.close(len(body))
 
-    # Results have always carried a column such as "Shelf life (days)" along, so they still do.
-    carried = [c for c, x in columns.items() if x.heading.name in SUPPLY and x.label not in SUPPLY]
-    extras = body.drop(
-        columns=[c for c, x in columns.items() if x.heading.own and c not in carried]
-    )
+    extras = body.drop(columns=[c for c, x in columns.items() if x.heading.own])
     extras.columns = [names[column] or f"column {column}" for column in extras]
     return Records(numbers, pd.Series(row_labels), extras, problems, seasons, reading, supplies)
 
@@ -172,7 +180,8 @@ def _converted(
     problems: dict[int, str],
 ) -> tuple[dict[int, dict[str, float]], dict[int, Conversion]]:
     """Put each row in one set of units, and add to `problems` those that cannot be."""
-    rows, converted = {}, {}
+    rows = {}
+    converted = {}
     for row, found in amounts.items():
         in_cells = any(
             found[x.heading.name].unit.time != x.unit.time

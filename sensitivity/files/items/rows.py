@@ -16,7 +16,8 @@ from sensitivity.files.units.words import SCALES
 
 _HEADER_SEARCH_ROWS = 50
 _TOTAL = r"(?:grand |sub[ -]?)?totals?|sum|summe|zwischensumme|gesamt|sous-total|average|mean"
-_ONLY_TOTAL, _HAS_TOTAL = re.compile(rf"(?:{_TOTAL})\W*"), re.compile(rf"\b(?:{_TOTAL})\b")
+_ONLY_TOTAL = re.compile(rf"(?:{_TOTAL})\W*")
+_HAS_TOTAL = re.compile(rf"\b(?:{_TOTAL})\b")
 
 
 def header_scores(table: Table, known: Collection[str], mapped: Collection[str] = ()) -> pd.Series:
@@ -73,7 +74,8 @@ def _totals(rows: pd.DataFrame, columns: list[Hashable]) -> pd.Series:
         tables = [digits.map(parse_number, decimal=mark).to_numpy(float) for mark in ".,"]
     for i in doubtful:
         group = np.cumsum(found) == np.cumsum(found)[i]
-        place, later = np.arange(len(rows)), min([j for j in doubtful if j > i], default=len(rows))
+        place = np.arange(len(rows))
+        later = min([j for j in doubtful if j > i], default=len(rows))
         beside = group & (place < i), group & (i < place) & (place < later), place != i
         found[i] = any(
             _adds_up(x[i], x[part & ~found], bool(names[i])) for part in beside for x in tables

@@ -8,7 +8,8 @@ Season = tuple[float, ...]
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?%?"
 # A mean outside these bounds is more likely shares of the year, or quantities, than factors.
-_LEAST_MEAN, _MOST_MEAN = 0.5, 2.0
+_LEAST_MEAN = 0.5
+_MOST_MEAN = 2.0
 _ABOUT_ONE = 0.02
 
 
@@ -54,4 +55,4 @@ def season_notes(season: Season) -> list[str]:
         f"The factors of season have a mean of {mean:.3g}, so a year uses that many times the "
         "demand."
     )
-    return [text] * bool(abs(mean - 1) > _ABOUT_ONE)
+    return [text] if abs(mean - 1) > _ABOUT_ONE else []

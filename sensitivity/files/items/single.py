@@ -13,7 +13,7 @@ from sensitivity._common.figures import Labels
 from sensitivity.files.items.columns import choose_columns, in_own_names
 from sensitivity.files.items.doubts import doubts
 from sensitivity.files.items.records import Records
-from sensitivity.files.items.seasons import parse_season
+from sensitivity.files.items.seasons import parse_season, season_notes
 from sensitivity.files.names import LABELS, canonical, heading
 from sensitivity.files.reading import Account, ColumnReading, Reading
 from sensitivity.files.recipe import UNUSED, load_recipe
@@ -91,13 +91,15 @@ def settle_item(
     return values, texts, item.supply.beside(item.amounts, used, done), reading
 
 
-def item_as_records(path: Path, **options: Any) -> Records:
+def item_as_records(path: Path | None, **options: Any) -> Records:
     """Return the item as a table of one row. The `options` are those of `settle_item`."""
     values, texts, supply, reading = settle_item(path, **options)
     labels = Labels(**{name: texts.pop(name) for name in LABELS if name in texts})
     seasons = {1: parse_season(texts.pop("season"))} if "season" in texts else {}
     reading = dataclasses.replace(
-        reading, doubts=(*reading.doubts, *doubts(values, labels).values())
+        reading,
+        notes=(*reading.notes, *(season_notes(seasons[1]) if seasons else ())),
+        doubts=(*reading.doubts, *map(str, doubts(values, labels).values())),
     )
     numbers, extras = (pd.DataFrame([x], [1]) for x in (values, texts))
     return Records(numbers, pd.Series({1: labels}), extras, {}, seasons, reading, {1: supply})
@@ -119,10 +121,12 @@ def read_item(
 ) -> ItemFile:
     """Read the file. Unlike a table, it may hold nothing but fields and labels."""
     with naming(path):
-        text, notes = decode(data := read_bytes(path))
+        data = read_bytes(path)
+        text, notes = decode(data)
         if notes and encoding:  # TOML is UTF-8, so the option is only for one that is not
             text, notes = decode(data, encoding)
-        entries, texts = _parse_toml(text), {}
+        entries = _parse_toml(text)
+        texts = {}
         for key in [key for key in entries if canonical(key) in TEXTS]:
             if canonical(key) in texts:
                 raise ValueError(f"{canonical(key)} is given twice.")
@@ -132,14 +136,17 @@ def read_item(
             for key in list(entries)
             if canonical(key) in ("breaks", "price_breaks") or _is_open_orders(key, entries[key])
         }
-        breaks, due = lists.get("breaks", []), lists.get("open_orders", [])
+        breaks = lists.get("breaks", [])
+        due = lists.get("open_orders", [])
         supply = Supply(tuple(parse_breaks(breaks)), tuple(parse_open_orders(due)))
         keys: dict[Hashable, str] = {key: key for key in entries}
-        if len(set(own := [*map(canonical, entries)])) < len(own):
+        own = [*map(canonical, entries)]
+        if len(set(own)) < len(own):
             raise ValueError(f"{max(own, key=own.count)} is given twice.")
         columns = choose_columns(keys, {}, INPUTS, mapped or {})
         for key in (key for key in entries if key not in columns):
-            if not (said := heading(key, INPUTS)):
+            said = heading(key, INPUTS)
+            if not said:
                 raise ValueError(
                     f"Unknown field {key!r}. {suggest(canonical(key), [*INPUTS, *TEXTS, *LISTS])}"
                 )

@@ -37,7 +37,8 @@ def read_amounts(
         beside = [c for c, part in sides.items() if part == said.name + OF_UNIT]
         faults = {}
         for row, (number, text) in split[column].items():
-            cell, value = body.at[row, column], parse_number(number, mark)
+            cell = body.at[row, column]
+            value = parse_number(number, mark)
             if isinstance(cell, Uncomputed):
                 faults[row] = f"For {said.field}, {cell.problem}"
             elif value == 0 and (

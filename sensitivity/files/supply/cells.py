@@ -19,7 +19,8 @@ from sensitivity.files.units.parsing import Unit, UnitError, parse_unit
 LISTS = ("breaks", "open_orders")
 """The keys of a TOML file that hold lists."""
 
-_QTY, _TIER = "(?:qty|quantity|volume)", "(?:price_)?(?:break|tier|scale)"
+_QTY = "(?:qty|quantity|volume)"
+_TIER = "(?:price_)?(?:break|tier|scale)"
 _ORDER = "(?:po|order|open_order|open_po|purchase_order)"
 # The headers of each part, once any number is taken out of them.
 _PARTS = {
@@ -49,7 +50,8 @@ def is_supply_part(part: str) -> bool:
 
 def supply_parts(headers: Mapping[Hashable, str], body: pd.DataFrame) -> dict[Hashable, str]:
     """Return the part that each column of breaks or of open orders plays."""
-    found, loose = {}, {}
+    found = {}
+    loose = {}
     for column, header in headers.items():
         words = re.sub(r"(?<=[a-z])(?=\d)", "_", canonical(header)).split("_")
         number = "".join(f"_{x}" for x in words if x.isdigit())
@@ -93,7 +95,8 @@ def due_days(
         raise ValueError(f"The {what}s are not all in one order. Write them as in 2027-03-15.")
     orders = orders - {"ymd"} or orders
     for row, options in found.items():
-        if len(days := sorted({options[x].date().isoformat() for x in orders})) > 1:
+        days = sorted({options[x].date().isoformat() for x in orders})
+        if len(days) > 1:
             raise ValueError(
                 f"The {what} {cells[row]!r} could be {' or '.join(days)}. Give --date-order, or "
                 "write it as in 2027-03-15."
@@ -138,10 +141,12 @@ def supplies_in(
     }
 
     def amount(row: int, part: str, field: str) -> Amount | None:
-        if (column := by_part.get(part)) is None or is_missing(cell := body.at[row, column]):
+        column = by_part.get(part)
+        if column is None or is_missing(cell := body.at[row, column]):
             return None
         number, words = split_amount(cell)
-        if math.isnan(value := parse_number(number, decimals[column])):
+        value = parse_number(number, decimals[column])
+        if math.isnan(value):
             raise ValueError(f"{headers[column]} is {cell!r}, which is not a number.")
         if "%" in words or (part.startswith("break_discount") and "%" in headers[column]):
             return Amount(value, _SHARE)
@@ -154,12 +159,15 @@ def supplies_in(
             raise ValueError(f"{headers[column]} is {cell!r}, but {error}.") from None
 
     def of_row(row: int) -> Supply:
-        breaks, orders = [], []
+        breaks = []
+        orders = []
         for number in sorted({re.sub(r"\D", "", x) for x in by_part}, key=lambda x: int(x or 0)):
             n = f"_{number}" if number else ""
-            size, due = amount(row, f"break_quantity{n}", "stock"), by_part.get(f"due_date{n}")
+            size = amount(row, f"break_quantity{n}", "stock")
+            due = by_part.get(f"due_date{n}")
             price = amount(row, f"break_price{n}", "y_bar") or amount(row, f"break_discount{n}", "")
-            if from_header := amount(row, f"price_from{n}", "y_bar"):
+            from_header = amount(row, f"price_from{n}", "y_bar")
+            if from_header:
                 breaks.append(Break(_quantity_in(headers[by_part[f"price_from{n}"]]), from_header))
             if size and price and (size.value or price.value):
                 breaks.append(Break(size, price))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import YEAR
-from sensitivity._common.formatting import examples
+from sensitivity._common.figures import examples
 from sensitivity.files.opening import opening
 from sensitivity.files.prices import holds_dates
 from sensitivity.files.reading import Doubt
@@ -26,7 +26,8 @@ def read_forecast(
 ) -> Usage:
     """Read the demand in each period, in any layout that usage may have. NaN is no forecast."""
     with opening("forecast", path, holds_dates, where, recipe, **options) as file:
-        entries, notes = entries_in(file, None, None, None), file.table.notes
+        entries = entries_in(file, None, None, None)
+        notes = file.table.notes
         dates = pd.DatetimeIndex(entries["date"])
         if dates.year.max() < datetime.date.today().year - 50:  # "Jan-27" is read as past at first
             dates += pd.DateOffset(years=100)
@@ -36,12 +37,14 @@ def read_forecast(
             raise ValueError(
                 "The dates are not evenly spaced. Give the demand by month or by week."
             )
-        if (negative := entries["quantity"] < 0).any():
+        negative = entries["quantity"] < 0
+        if negative.any():
             row = entries.index[negative][0]
             raise ValueError(f"In row {row}, a demand is negative. Write 0 if there is none.")
         keys = [found.slots[place], entries["code"].to_numpy()]
         written = entries["quantity"].where(entries["written"])
-        if (twice := written.groupby(keys).count() > 1).any():
+        twice = written.groupby(keys).count() > 1
+        if twice.any():
             codes = [x for x in twice.index[twice].unique(1) if x]
             which = f" ({examples(codes)})" if codes else ""
             notes.append(Doubt(f"Some periods have several rows{which}, and those are added up."))
@@ -54,7 +57,8 @@ def read_forecast(
             notes.append(f"Took each figure for an average per {per.time}, as its header says.")
         if found.name == "day":
             every = every.fillna(0.0)
-        if (gaps := every.isna().any()).any():
+        gaps = every.isna().any()
+        if gaps.any():
             which = f" for {examples(list(every.columns[gaps]))}" if any(every.columns) else ""
             notes.append(
                 Doubt(

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from sensitivity.files.text import decode, naming, read_bytes
 
-KIND, VERSION = "spotinv orders", 1
+KIND = "spotinv orders"
+VERSION = 1
 _NEEDED = "stock", "y_bar", "mu", "sigma", "demand_rate", "holding_cost"
 
 

@@ -17,12 +17,11 @@ from sensitivity.files.headed import (
     by_patterns,
     names_items,
     opening_headed,
-    rows_of_one,
 )
 from sensitivity.files.names import canonical
 from sensitivity.files.numbers import is_missing
 from sensitivity.files.reading import Reading
-from sensitivity.files.selection import Where, code_key
+from sensitivity.files.selection import Where
 from sensitivity.files.supply.cells import supplies_in, supply_parts
 from sensitivity.files.supply.supply import Break, Supply
 from sensitivity.files.units.amounts import cell_unit
@@ -66,41 +65,13 @@ class SupplyList:
     texts: pd.DataFrame
     reading: Reading
 
-    def _joined(self, rows: Sequence[int]) -> Supply:
+    def of_rows(self, rows: Sequence[int]) -> Supply:
+        """Return what some rows say together."""
         breaks = [x for row in rows for x in self.supplies[row].breaks]
         if len(rows) > 1:  # rows have no order of their own
             breaks.sort(key=lambda x: x.quantity.value * x.quantity.unit.scale)
         orders = tuple(x for row in rows for x in self.supplies[row].open_orders)
         return Supply(tuple(breaks), orders)
-
-    def of_one(self, name: str | None) -> Supply:
-        """Return what the file says of the item with that name, or of its only item."""
-        return self._joined(rows_of_one(self.texts, name, self.reading.file))
-
-    def by_row(self, items: pd.DataFrame) -> tuple[dict[int, Supply], list[str], list[str]]:
-        """Match its rows to those of a table of `items`, by the two columns that share most codes.
-
-        Return too the codes that match no item, and those that match several.
-        """
-        pairs = [
-            (theirs.map(code_key), ours.map(code_key), str(header))
-            for _, theirs in items.items()
-            for header, ours in self.texts.items()
-        ]
-
-        def merit(pair: tuple[pd.Series, pd.Series, str]) -> tuple[bool, int]:
-            shared = len(set(pair[0]) & set(pair[1]) - {""})
-            return bool(shared) and names_items(pair[2]), shared
-
-        if not pairs or not merit(best := max(pairs, key=merit))[1]:
-            raise ValueError(f"No column of {self.reading.file} holds the codes of the items.")
-        theirs, ours, header = best
-        groups = ours[ours != ""].groupby(ours).groups
-        found = {row: self._joined(list(groups[x])) for row, x in theirs.items() if x in groups}
-        typed = self.texts[header].replace("", "(no code)")
-        repeated = theirs[theirs.duplicated() & (theirs != "")]
-        unmatched = ~ours.isin(set(theirs) - {""})
-        return found, list(typed[unmatched].unique()), list(typed[ours.isin(repeated)].unique())
 
 
 def read_supply_list(
@@ -115,10 +86,12 @@ def read_supply_list(
         return (wide or by_patterns(_HEADERS[kind], headers, strict)) | (units if strict else {})
 
     with opening_headed(kind, path, namer, where, recipe, **options) as found:
-        file, problems = found.file, dict[int, str]()
+        file = found.file
+        problems = dict[int, str]()
         parts = {c: x for c, x in found.parts.items() if x not in ("unit", "item")}
         _check_parts(kind, parts, found)
-        body, marks = found.body(list(parts)), (file.decimal, file.table.delimiter, file.date_order)
+        body = found.body(list(parts))
+        marks = (file.decimal, file.table.delimiter, file.date_order)
         supplies = supplies_in(body, found.names, parts, marks, problems)
         for row, supply in supplies.items():
             if not supply and len(parts) == 2:
@@ -127,7 +100,8 @@ def read_supply_list(
             raise ValueError(f"In row {row}: {problem}")
         for column in (c for c, x in found.parts.items() if x == "unit"):
             supplies = {row: _in_unit(x, body.at[row, column]) for row, x in supplies.items()}
-        texts, reading = found.texts(body), found.close(body)
+        texts = found.texts(body)
+        reading = found.close(body)
     for name, cells in texts.items():  # a code that stands once holds for the rows under it
         if names_items(str(name)) and kind == "breaks" and cells[cells != ""].is_unique:
             texts[name] = cells.mask(cells == "").ffill().fillna("")
@@ -135,7 +109,8 @@ def read_supply_list(
 
 
 def _check_parts(kind: str, parts: Mapping[Hashable, str], headed: Headed) -> None:
-    found, names = {re.sub(r"_\d+$", "", x) for x in parts.values()}, headed.names
+    found = {re.sub(r"_\d+$", "", x) for x in parts.values()}
+    names = headed.names
     priced = "break_quantity" in found and found & {"break_price", "break_discount"}
     if not (priced or found & {"breaks", "price_from"} or found >= {"due_date", "due_quantity"}):
         raise headed.lacking(_NEEDED[kind])

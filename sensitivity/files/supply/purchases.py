@@ -1,6 +1,7 @@
 """A log of what was really bought: a row for each order, with its date and its quantity."""
 
 import dataclasses
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,6 @@ from sensitivity.files.headed import (
     Patterns,
     by_patterns,
     opening_headed,
-    rows_of_one,
 )
 from sensitivity.files.numbers import is_missing
 from sensitivity.files.reading import Reading
@@ -44,22 +44,22 @@ class PurchaseLog:
     texts: pd.DataFrame
     reading: Reading
 
-    def of_one(self, name: str | None, labels: Labels) -> pd.DataFrame:
-        """Return one item's ``date``, ``quantity`` and ``price``, in its own units."""
+    def of_rows(self, rows: Sequence[int], labels: Labels) -> pd.DataFrame:
+        """Return the ``date``, ``quantity`` and ``price`` in some rows, in their item's units."""
 
         def number(amounts: dict[int, Amount], row: int, field: str) -> float:
             value, unit = amounts.get(row, Amount(np.nan))
             return value * factor(field, unit, labels)
 
-        rows = [
+        orders = [
             (
                 self.days[row],
                 number(self.quantities, row, "stock"),
                 number(self.prices, row, "y_bar"),
             )
-            for row in rows_of_one(self.texts, name, self.reading.file)
+            for row in rows
         ]
-        return pd.DataFrame(rows, columns=["date", "quantity", "price"])
+        return pd.DataFrame(orders, columns=["date", "quantity", "price"])
 
 
 def read_purchases(
@@ -79,10 +79,8 @@ def read_purchases(
             raise found.lacking("the date and the quantity of each order")
         body = found.body([sized])
         days = due_days(body[dated], found.file.date_order, "date")
-        quantities, prices = (
-            found.amounts(body, "quantity", "stock"),
-            found.amounts(body, "price", "y_bar"),
-        )
+        quantities = found.amounts(body, "quantity", "stock")
+        prices = found.amounts(body, "price", "y_bar")
         for row in body.index:
             if row not in days or row not in quantities:
                 raise ValueError(f"Row {row} needs a date, such as 2021-03-15, and a quantity.")

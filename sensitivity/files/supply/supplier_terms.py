@@ -15,7 +15,8 @@ SUPPLIER = (
     "(?:supplier|vendor)_name",
     "(?:supplier|vendor)_(?:code|id|no|number)",
 )
-_LEAST, _COST = "(?:min|minimum|least)", "(?:costs?|charge|fee)"
+_LEAST = "(?:min|minimum|least)"
+_COST = "(?:costs?|charge|fee)"
 _HEADERS: Patterns = {
     "supplier": (*SUPPLIER, "name"),
     "least_value": (
@@ -50,11 +51,14 @@ def read_suppliers(
         **options,
     ) as found:
         numeric = {c: x for c, x in found.parts.items() if x in ("least_value", "fixed_cost")}
-        if (named := found.column("supplier")) is None or not numeric:
+        named = found.column("supplier")
+        if named is None or not numeric:
             raise found.lacking("a supplier, and a minimum order value or a fixed cost")
-        body, currency = found.body(list(numeric)), found.column("currency")
+        body = found.body(list(numeric))
+        currency = found.column("currency")
         amounts = {part: found.amounts(body, part, "fixed_cost") for part in numeric.values()}
-        terms, rows = dict[str, dict[str, Amount]](), dict[str, int]()
+        terms = dict[str, dict[str, Amount]]()
+        rows = dict[str, int]()
         for row, name in body[named].map(clean).items():
             if not name:
                 raise ValueError(f"Row {row} names no supplier.")

@@ -121,7 +121,8 @@ class Supply:
         ValueError
             If they come to more than the item says is on order.
         """
-        total = sum(sizes := self.quantities_due(labels))
+        sizes = self.quantities_due(labels)
+        total = sum(sizes)
         if min(sizes, default=0) < 0:
             raise ValueError(f"An open order is for {min(sizes):g}, but none may be negative.")
         start = f"The open orders add up to {labels.quantity(total, digits=9)}, which is more than"
@@ -149,7 +150,8 @@ class Supply:
                     f"The breaks must be in rising order of quantity, each once, but {second:g} "
                     f"follows {first:g}."
                 )
-        base, shares = self.list_price or price, []
+        base = self.list_price or price
+        shares = []
         for quantity, (_, each) in zip(quantities, self.breaks, strict=True):
             if each.unit.share:
                 shares.append(each.value * each.unit.scale)

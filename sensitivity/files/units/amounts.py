@@ -73,7 +73,8 @@ def cell_unit(text: str, name: str) -> Unit:
 def parse_amount(name: str, value: Any, header: Unit | None = None) -> Amount:
     """Read a field from a flag or a TOML file. Its decimal mark is a point."""
     digits, text = split_amount(str(value))
-    number, found = math.nan, meanings(digits)
+    number = math.nan
+    found = meanings(digits)
     with contextlib.suppress(ValueError):
         number = found.get(".", found.get(",", math.nan)) if "," in digits else float(digits)
     if "," in digits and len(set(found.values())) > 1:
@@ -87,6 +88,14 @@ def parse_amount(name: str, value: Any, header: Unit | None = None) -> Amount:
         return Amount(number, cell_unit(text, name).under(header or Unit()))
     except UnitError as error:
         raise UnitError(f"{name} is {value!r}, but {error}.") from None
+
+
+def amount_like(field: str, option: str, value: Any) -> Amount:
+    """Read the value of an option, in units such as those of the `field`."""
+    try:
+        return parse_amount(field, value)
+    except ValueError as error:
+        raise ValueError(str(error).replace(field, option)) from None
 
 
 def settle(
@@ -106,7 +115,8 @@ def settle(
 
 def as_read(name: str, cell: str, amount: Amount, done: Conversion) -> tuple[str, str]:
     """Return the unit in which a cell was taken, and an example such as "21 → 21 days"."""
-    value, labels = amount.value * done.factors[name], done.labels
+    value = amount.value * done.factors[name]
+    labels = done.labels
     if name == "holding_cost" and amount.unit.share:
         result = f"{percent(value, 4)} of the price {labels.per_time}"
     else:

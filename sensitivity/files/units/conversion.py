@@ -16,8 +16,6 @@ _LIKE_A_UNIT = re.compile(r"\w{1,3}|[^aeiou]+|\w+[^s]s")
 _LIKE_A_PERIOD = re.compile(
     r"[^aeiou]{1,5}ly|(bi|semi)\w+ly|\w{1,4}p[dwmqyah]|[^aeiou]{1,4}[^aeious]"
 )
-# These look like one or the other, but files have always used them for neither.
-_MERE_WORDS = {"sales", "actuals", "fcst"}
 _SINGLE = {"each", "ea", "pc", "pcs", "piece", "pieces"}
 
 
@@ -46,7 +44,8 @@ def convert(units: Mapping[str, Unit], labels: Labels, one_time: bool = False) -
 
 @functools.lru_cache(maxsize=1024)
 def _convert(pairs: tuple[tuple[str, Unit], ...], labels: Labels, one_time: bool) -> Conversion:
-    units, notes = dict(pairs), []
+    units = dict(pairs)
+    notes = []
     timed = {name: unit for name, unit in pairs if unit.time}
     if timed and not labels.time_unit:
         rates = {(x.time, x.years) for name, x in timed.items() if _sets_the_time(name)}
@@ -59,7 +58,8 @@ def _convert(pairs: tuple[tuple[str, Unit], ...], labels: Labels, one_time: bool
                 f"No time_unit is given, so rates and times without a unit are taken to be "
                 f"{labels.per_time} and in {labels.time_unit}s. --time-unit changes that."
             )
-    given, units = labels, {name: _without_strange_words(name, x, labels) for name, x in pairs}
+    given = labels
+    units = {name: _without_strange_words(name, x, labels) for name, x in pairs}
     notes += [*_unknown_words(units, labels), *_uncertain_periods(units, labels)]
     labels = dataclasses.replace(labels, unit=labels.unit or _quantity_of(units))
     money = {name: x for name, x in pairs if Dimension.of(name).money and not x.share}
@@ -78,8 +78,8 @@ def _sets_the_time(name: str) -> bool:
 
 def _without_strange_words(name: str, unit: Unit, labels: Labels) -> Unit:
     """Refuse an unknown word that may be a period, and take one that may be a unit for a unit."""
-    dimension, strange = Dimension.of(name), [x for x in unit.others if not _same(x, labels.unit)]
-    strange = [x for x in strange if x not in _MERE_WORDS]
+    dimension = Dimension.of(name)
+    strange = [x for x in unit.others if not _same(x, labels.unit)]
     for word in strange:
         if dimension.rate > 0 and not unit.time and _LIKE_A_PERIOD.fullmatch(word):
             raise UnitError(
@@ -108,7 +108,9 @@ def _unknown_words(units: Mapping[str, Unit], labels: Labels) -> list[Doubt]:
 
 
 def _uncertain_periods(units: Mapping[str, Unit], labels: Labels) -> list[str]:
-    notes, demand, sigma = [], units.get("demand_rate", Unit()), units.get("sigma", Unit())
+    notes = []
+    demand = units.get("demand_rate", Unit())
+    sigma = units.get("sigma", Unit())
     if sigma.time == "day":
         notes.append(
             "The volatility is taken per calendar day, at 365.25 a year. For 252 a year, write "
@@ -133,7 +135,8 @@ def _same(a: str, b: str) -> bool:
 
 def factor(name: str, unit: Unit, labels: Labels) -> float:
     """Return what puts a number in `unit` into the units `labels`, for the field `name`."""
-    dimension, found = Dimension.of(name), unit.scale
+    dimension = Dimension.of(name)
+    found = unit.scale
     if unit.time:
         if labels.years is None:
             raise UnitError(
@@ -153,7 +156,8 @@ def factor(name: str, unit: Unit, labels: Labels) -> float:
 
 def _in_quantity(name: str, own: str, wanted: str) -> float:
     """Return how many of the unit `wanted` make one of the field's `own`."""
-    given, target = _measure(own), _measure(wanted)
+    given = _measure(own)
+    target = _measure(wanted)
     if given and target and given[0] == target[0]:
         return given[2] / target[2]
     names = [x[1] if x else text for x, text in ((given, own), (target, wanted))]
@@ -201,7 +205,8 @@ def _money_of(units: Mapping[str, Unit], labels: Labels, as_written: bool) -> tu
     """Return the labels with their currency, and any scale that all sums share and so keep."""
     if labels.currency or not units:
         return labels, 1.0
-    scales, named = {x.scale for x in units.values()}, [x.money for x in units.values() if x.money]
+    scales = {x.scale for x in units.values()}
+    named = [x.money for x in units.values() if x.money]
     if as_written and len(scales) == 1 and scales != {1}:
         return labels, scales.pop()
     cents = [name for name, unit in units.items() if unit.money and unit.scale == 0.01]

@@ -161,11 +161,16 @@ class _Reader:
     """Takes the tokens in turn. A number waits for the noun that it counts."""
 
     def __init__(self, dimension: Dimension, tokens: list[str]) -> None:
-        self.dimension, self.tokens, self.unit = dimension, tokens, Unit()
-        self.per, self.count, self.working = False, 1.0, ""
+        self.dimension = dimension
+        self.tokens = tokens
+        self.unit = Unit()
+        self.per = False
+        self.count = 1.0
+        self.working = ""
 
     def take(self, token: str) -> None:
-        dimension, digits = self.dimension, re.sub(r"[,' ]|\.(?=\d{3}\b)", "", token)
+        dimension = self.dimension
+        digits = re.sub(r"[,' ]|\.(?=\d{3}\b)", "", token)
         if token in ("pound", "pounds"):  # the money comes first, and the weight after "per"
             token = "gbp" if dimension.money and not self.per and not self.unit.money else "lb"
         if token == "per":
@@ -213,7 +218,8 @@ class _Reader:
     def _counted(self) -> None:
         """Apply the waiting number, to a noun that has just been read or to none."""
         self._scale(1 / (self.count or float("inf")) if self.per else self.count)
-        self.per, self.count = False, 1.0
+        self.per = False
+        self.count = 1.0
 
     def _set(self, what: str, suits: object, **parts: object) -> None:
         if not suits:
@@ -235,7 +241,8 @@ class _Reader:
         name, years = words.TIMES["workday"] if self.working else (name, years)
         name, years = words.TIMES["trading day"] if self.working == "trading" else (name, years)
         self._set("time", self.dimension.rate and self.count, time=name, years=years * self.count)
-        self.per, self.count = False, 1.0
+        self.per = False
+        self.count = 1.0
 
     def _quantity(self, name: str) -> None:
         power = self.dimension.quantity
@@ -245,7 +252,8 @@ class _Reader:
 
     def _other(self, word: str) -> None:
         """A plain name needs no converting. But where only a time or a scale fits, it is one."""
-        dimension, named = self.dimension, self.unit.quantity or self.unit.others
+        dimension = self.dimension
+        named = self.unit.quantity or self.unit.others
         is_name = dimension.quantity < 0 and not named if self.per else dimension.rate >= 0
         if (
             not is_name

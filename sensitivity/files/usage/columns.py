@@ -5,8 +5,7 @@ from collections.abc import Callable, Collection
 
 import pandas as pd
 
-from sensitivity._common.figures import figure
-from sensitivity._common.formatting import examples
+from sensitivity._common.figures import examples, figure
 from sensitivity.files.cells.table import Table
 from sensitivity.files.history import spellings
 from sensitivity.files.history.layout import TableLayout
@@ -142,7 +141,8 @@ def doubt_splits(
     No list of words can tell a receipt from an issue in every system, so the totals are shown.
     """
     for column in unused:
-        name, values = layout.name(column), labels(rows[column]).reindex(entries.index)
+        name = layout.name(column)
+        values = labels(rows[column]).reindex(entries.index)
         groups = each_distinct(values, key)
         present = [x for x in groups.unique() if x]
         splits_an_item = (groups.groupby(entries["code"].to_numpy()).nunique() > 1).any()

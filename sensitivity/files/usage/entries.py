@@ -37,7 +37,8 @@ def entries_in(
     layout, headings = _under_headings(
         find_layout(table, holds_amount, file.column_of("date", date))
     )
-    item, quantity = file.column_of("item", item), file.column_of("quantity", quantity)
+    item = file.column_of("item", item)
+    quantity = file.column_of("quantity", quantity)
     body = layout.body.drop(columns=layout.date_column)
     numeric = _numeric(body.head(_SAMPLED_ROWS))
     # A recipe that names the quantities names all else too. That of a wide table names neither.
@@ -57,9 +58,11 @@ def entries_in(
     elif len(chosen := columns.quantity_columns(layout, numeric, code)) == 1:
         columns.doubt_a_level(table, layout.name(chosen[0]))
 
-    taken, choosing = {code, *chosen}, set(map(key, table.account.chosen))
+    taken = {code, *chosen}
+    choosing = set(map(key, table.account.chosen))
     others = [c for c in body if c not in taken and key(layout.name(c)) not in choosing]
-    if named := file.column_of("unit"):
+    named = file.column_of("unit")
+    if named:
         unit = columns.named(layout, named)
     else:
         unit = None if settled else columns.unit_column(layout, others, chosen[0])
@@ -117,7 +120,8 @@ def _under_headings(layout: TableLayout) -> tuple[TableLayout, pd.Series]:
 
     A heading such as "Page 2" or "March" is no item. Only under items do the dates start again.
     """
-    above, none = pd.concat([layout.titles, layout.header]).sort_index(), pd.Series(dtype=object)
+    above = pd.concat([layout.titles, layout.header]).sort_index()
+    none = pd.Series(dtype=object)
     rows = pd.concat([above.tail(1), layout.body])
     if not len(above) or rows.shape[1] > _SAMPLED_ROWS or not above.index.is_unique:
         return layout, none
@@ -151,7 +155,8 @@ def _codes(file: Opened, cells: pd.Series | None, headings: pd.Series) -> pd.Ser
         notes.append(f"Took a name that stands alone, such as {headings.iloc[0]!r}, for an item's.")
         file.table.account.columns.append(ColumnReading("(headings)", "item heading"))
         return headings
-    if (blank := codes == "").any() and not blank.all():
+    blank = codes == ""
+    if blank.any() and not blank.all():
         if not blank.iloc[0] and codes[~blank].is_unique:
             notes.append("A row with no item is taken for that of the row above.")
             return codes.mask(blank).ffill()

@@ -7,7 +7,7 @@ import pandas as pd
 from jaxtyping import Int, Shaped
 
 from sensitivity._common.constants import YEARS
-from sensitivity._common.formatting import counted, examples
+from sensitivity._common.figures import counted, examples
 from sensitivity.files.reading import Doubt
 
 Days = Shaped[np.ndarray, " day"]
@@ -43,7 +43,8 @@ def find_periods(days: Days) -> Periods:
         raise ValueError(f"The record is too short: it has {counted(days.size, 'date')}.")
     if days[-1] - days[0] > _LONGEST * DAY:
         raise ValueError(f"The dates run from {days[0]} to {days[-1]}. Is one a typing error?")
-    if found := _by_months(days) or _by_weeks(days) or _by_business_months(days):
+    found = _by_months(days) or _by_weeks(days) or _by_business_months(days)
+    if found:
         return found
     # A log starts and ends on an issue, so it is short of one gap between issues.
     edges = np.arange(days[0], days[-1] + (round(np.mean(np.diff(days) // DAY)) + 1) * DAY)
@@ -52,7 +53,8 @@ def find_periods(days: Days) -> Periods:
 
 def _by_months(days: Days) -> Periods | None:
     months = days.astype("datetime64[M]")
-    into, left = (days - months) // DAY, ((months + 1) - days) // DAY
+    into = (days - months) // DAY
+    left = ((months + 1) - days) // DAY
     # The last total may be dated on the day of the export.
     if np.ptp(into[:-1]) == 0 or np.all(left[:-1] <= 4):
         return _in_months(months, dated_at_end=left[0] <= 4)
@@ -70,7 +72,8 @@ def _by_business_months(days: Days) -> Periods | None:
 
 
 def _in_months(months: Days, dated_at_end: bool) -> Periods | None:
-    if not np.all((steps := np.diff(months).astype(int)) > 0):
+    steps = np.diff(months).astype(int)
+    if not np.all(steps > 0):
         return None
     name, size = next((n, x) for n, x in _MONTHS.items() if not np.any(steps[:-1] % x))
     first = months[0] - (size - 1 if dated_at_end else 0)
@@ -106,7 +109,8 @@ def as_calendar_months(
     gaps = np.diff(days) // DAY
     if len(every) != days.size or not {28, 35} <= set(gaps.tolist()) <= {28, 35, 42}:
         return every
-    months, total = np.diff(edges) // DAY, every.sum(axis=1).to_numpy()
+    months = np.diff(edges) // DAY
+    total = every.sum(axis=1).to_numpy()
     # The dates may be those on which the periods start, or end, or may only stand near months.
     lengths = np.append(gaps, gaps[-3]), np.append(gaps[2], gaps), months
     best = min(lengths, key=lambda x: np.std(total / x) / np.abs(np.mean(total / x)))
@@ -130,8 +134,10 @@ def whole_periods(
             )
         if period == "day":
             return every
-    earlier, year = every.iloc[:-1], round(1 / (np.mean(np.diff(edges) / DAY) * YEARS["day"]))
-    last, usual = every.iloc[-1].sum(), earlier.sum(axis=1)
+    earlier = every.iloc[:-1]
+    year = round(1 / (np.mean(np.diff(edges) / DAY) * YEARS["day"]))
+    last = every.iloc[-1].sum()
+    usual = earlier.sum(axis=1)
     short = last < min(usual.mean() - _FAR_BELOW * usual.std(), 0.8 * usual.min())
     if len(usual) > year + 3:  # allow for a season
         ratios = (usual / usual.shift(year)).replace(np.inf, np.nan).dropna()
@@ -143,7 +149,8 @@ def whole_periods(
         every = earlier
     used = every.where(every != 0)
     gaps = (every == 0) & (used.mean() > _FAR_BELOW * used.std()) & ((every == 0).mean() < 0.2)
-    if count := int((gaps | every.isna()).to_numpy().sum()):
+    count = int((gaps | every.isna()).to_numpy().sum())
+    if count:
         notes.append(
             f"Left out {counted(count, 'total')} with no record, where no use at all would "
             "be implausible."
@@ -158,7 +165,8 @@ def since_each_start(every: pd.DataFrame, first: pd.Series, notes: list[str]) ->
     is unlikely, going by how often it is unused afterwards.
     """
     before = np.arange(len(every))[:, None] < first.reindex(every.columns).fillna(0).to_numpy()
-    unused, later = ((every == 0).to_numpy() & ~before).sum(axis=0), (~before).sum(axis=0)
+    unused = ((every == 0).to_numpy() & ~before).sum(axis=0)
+    later = (~before).sum(axis=0)
     run = before.sum(axis=0)
     new = (run > 1) & (later > 3) & (((unused + 0.5) / (later + 1)) ** run < _LATE_CHANCE)
     if new.any():

@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from sensitivity._common.constants import YEARS
-from sensitivity._common.figures import figure
-from sensitivity._common.formatting import counted, examples
+from sensitivity._common.figures import counted, examples, figure
 from sensitivity.files.opening import opening
 from sensitivity.files.prices import holds_dates
 from sensitivity.files.reading import Doubt, Reading, left_out
-from sensitivity.files.selection import LISTED_VALUES, Where, code_key, key
+from sensitivity.files.selection import LISTED_VALUES, Codes, Where
 from sensitivity.files.units.parsing import Unit
 from sensitivity.files.usage import periods
 from sensitivity.files.usage.entries import entries_in
@@ -24,8 +23,6 @@ from spotinv_jax._core.display import Displayed, Section
 
 # Returns and reversals come to at most this share of the issues. More are likely to be receipts.
 _MOST_RETURNED = 0.2
-# The ways in which two codes may match, from the strictest.
-_ALIKE = str, key, code_key
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -62,22 +59,16 @@ class Usage(Displayed):
         return list(self.quantities)
 
     @functools.cached_property
-    def _by_likeness(self) -> list[dict[str, list[str]]]:
-        found: list[dict[str, list[str]]] = [{} for _ in _ALIKE]
-        for alike, codes in zip(_ALIKE, found, strict=True):
-            for code in self.codes:
-                codes.setdefault(alike(code), []).append(code)
-        return found
+    def _codes(self) -> Codes:
+        return Codes(self.codes)
 
     def find(self, code: object) -> str | None:
         """Return the code that matches, whatever its case or a spreadsheet did to its zeros."""
-        for alike, codes in zip(_ALIKE, self._by_likeness, strict=True):
-            if len(found := codes.get(alike(code), [])) == 1:
-                return found[0]
-        return None
+        return self._codes.find(code)
 
     def __getitem__(self, code: object) -> "Usage":
-        if (found := self.find(code)) is None:
+        found = self.find(code)
+        if found is None:
             raise KeyError(
                 f"No item has the code {code!r}. Choose from {examples(self.codes, LISTED_VALUES)}."
             )
@@ -86,7 +77,8 @@ class Usage(Displayed):
         return dataclasses.replace(self, quantities=one, unit=unit, units=None)
 
     def __repr__(self) -> str:
-        first, items = self.quantities.index[0], counted(len(self.codes), "item")
+        first = self.quantities.index[0]
+        items = counted(len(self.codes), "item")
         span = counted(len(self.quantities), self.period)
         return f"Usage of {items} over {span} from {first:%Y-%m-%d}"
 
@@ -139,7 +131,8 @@ def read_usage(
     today = np.datetime64(str(as_of or datetime.date.today())).astype("datetime64[D]")
     with opening("usage", Path(path), holds_dates, where, recipe, **options) as file:
         named = (None if x is None else str(x) for x in (item, column, date))
-        entries, notes = entries_in(file, *named), file.table.notes
+        entries = entries_in(file, *named)
+        notes = file.table.notes
         if as_of is not None:
             later = entries["date"].to_numpy("datetime64[D]") > today
             left_out(
@@ -150,9 +143,12 @@ def read_usage(
             entries = entries[~later]
         days, place = np.unique(entries["date"].to_numpy("datetime64[D]"), return_inverse=True)
         found = periods.find_periods(days)
-        period, edges, slots = found.name, found.edges, found.slots[place]
+        period = found.name
+        edges = found.edges
+        slots = found.slots[place]
 
-        codes, written = entries["code"].to_numpy(), entries["written"].to_numpy()
+        codes = entries["code"].to_numpy()
+        written = entries["written"].to_numpy()
         quantity = _as_usage(entries["quantity"], notes, settled=bool(file.table.account.chosen))
         totals = quantity.groupby([slots, codes], sort=False).sum(min_count=1)
         every = totals.unstack(fill_value=0.0).reindex(range(len(edges) - 1), fill_value=0.0)
@@ -208,8 +204,10 @@ def _as_usage(quantity: pd.Series, notes: list[str], settled: bool) -> pd.Series
     """
     is_ledger = (quantity < 0).sum() > (quantity > 0).sum()
     quantity = -quantity if is_ledger else quantity
-    issued, returned = quantity[quantity > 0].sum(), -quantity[quantity < 0].sum()
-    rarer, count = "positive" if is_ledger else "negative", int((quantity < 0).sum())
+    issued = quantity[quantity > 0].sum()
+    returned = -quantity[quantity < 0].sum()
+    rarer = "positive" if is_ledger else "negative"
+    count = int((quantity < 0).sum())
     if is_ledger:
         notes.append(
             "Most or all quantities are negative, so those are taken as issues from stock."

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,8 +10,14 @@ from jaxtyping import Float
 
 from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.models.basic.grid import BasicGrid
-from spotinv_jax.models.basic.march import GAMMA, per_stage
-from spotinv_jax.models.basic.stages import STAGE_LEAD
+from spotinv_jax.models.basic.march import (
+    GAMMA,
+    STAGE_LEAD,
+    BasicMarch,
+    linearise,
+    per_stage,
+    weighted_sum,
+)
 
 
 def at_levels(
@@ -18,7 +25,8 @@ def at_levels(
 ) -> tuple[Float[Array, "last node"], Float[Array, "last node"]]:
     """Return h and its integral from -∞, at the `last` highest levels."""
     _, _, weight = per_stage(levels)
-    parts, split = weight[:, None] * h, len(h) - 2 * (last - 1)
+    parts = weight[:, None] * h
+    split = len(h) - 2 * (last - 1)
     steps = jnp.concatenate(
         [jnp.sum(parts[:split], axis=0)[None], parts[split::2] + parts[split + 1 :: 2]]
     )
@@ -65,7 +73,8 @@ def _slopes_at_levels(
     A step's second stage gives the slope at its end. At 0, where the slope jumps, take
     that of the parabola over the first step.
     """
-    first, length = h[-2 * (len(x) - 1) :: 2], x[1:] - x[:-1]
+    first = h[-2 * (len(x) - 1) :: 2]
+    length = x[1:] - x[:-1]
     slope = (value[1:] - first - STAGE_LEAD[1] * (first - value[:-1])) / (GAMMA * length)
     return jnp.vstack([2 * (value[1] - value[0]) / length[0] - slope[0], slope])
 
@@ -81,8 +90,11 @@ def around_least(
 
     `value` and `area` are those of `at_levels`, at least from 0 up. Nodes are below the ceiling.
     """
-    count, below = grid.stock_levels.size + 1, np.s_[-grid.s_guess.size :]
-    x, value, area = levels[-count:, None], value[-count:, below], area[-count:, below]
+    count = grid.stock_levels.size + 1
+    below = np.s_[-grid.s_guess.size :]
+    x = levels[-count:, None]
+    value = value[-count:, below]
+    area = area[-count:, below]
 
     # The last step stands in if h has not crossed zero, as in an early Newton step.
     crossing = (value[1:] > 0).at[-1].set(True) & (value[:-1] <= 0).at[0].set(True)
@@ -116,3 +128,37 @@ def least_area(
     return least_in(
         around_least(grid, levels, h, *at_levels(levels, h, grid.stock_levels.size + 1))
     )
+
+
+# The Jacobian of the least areas with respect to the reorder curve.
+#
+# This is where the solver spends its time. `jax.jacfwd` of the march gives the same matrix, and a
+# test holds the two together. But that keeps every stage's tangents in memory, and here they are
+# summed as the march goes.
+
+
+def area_and_jacobian(
+    grid: BasicGrid, march: BasicMarch
+) -> tuple[Float[Array, " below"], Float[Array, "below below"]]:
+    """Return the least area at each node, and its derivative in each s."""
+    n = len(march.order)
+    nodes = grid.position.size
+
+    # Each area is a weighted sum of its own node's stages.
+    area, pull_back = jax.vjp(lambda h: least_area(grid, march.levels, h)[0], march.h)
+    (area_weight,) = pull_back(jnp.ones(n))
+
+    # How the stages and the nodes move with s; the last axis is the s that is varied.
+    d_sorted = march.order.astype(float)
+    d_backlog = grid.backlog_fractions[:, None] * d_sorted[-1]
+    d_levels = jnp.concatenate([d_sorted, d_backlog, jnp.zeros((grid.stock_levels.size, n))])
+    d_x, d_length, d_weight = per_stage(d_levels)
+    d_s, d_dearer, d_cheaper = (np.eye(nodes, n, n - nodes + k)[None] for k in (0, -1, 1))
+
+    matrices, by = jax.tree.map(
+        lambda x: x[..., None], linearise(march.inputs, march.started, march.h)
+    )
+    by_stage = (by.length, d_length[:, None]), (by.x, d_x[:, None])
+    terms = *by_stage, (by.s, d_s), (by.s_dearer, d_dearer), (by.s_cheaper, d_cheaper)
+    through_h = weighted_sum(matrices, terms, area_weight[:, -n:, None])
+    return area, through_h + march.h[:, -n:].T @ d_weight

@@ -11,11 +11,9 @@ from jaxtyping import Float, Scalar
 
 from spotinv_jax._numerics.special import exp_excess, split_at_zero
 from spotinv_jax.models.basic.area import AreaCubic
+from spotinv_jax.models.basic.closed_forms import Scales, demand_cost, unit_cost
 from spotinv_jax.models.basic.grid import BasicGrid
-from spotinv_jax.models.basic.guess import Scales
-from spotinv_jax.models.basic.march import GAMMA, implicit_matrices
-from spotinv_jax.models.basic.option import demand_cost, unit_cost
-from spotinv_jax.models.basic.stages import solve_stages
+from spotinv_jax.models.basic.march import GAMMA, implicit_matrices, solve_stages
 
 # Gauss-Hermite quadrature, for a mean over the log price at the time that stock runs out.
 _NORMAL_POINTS, _NORMAL_WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
@@ -58,7 +56,8 @@ def batching_cost(
     placed, so it is its own discounted expectation at the time stock runs out.
     `known` is from `around_backlog`.
     """
-    (x, h, area), (on_hand, backlog) = known, split_at_zero(stock)
+    x, h, area = known
+    on_hand, backlog = split_at_zero(stock)
     cubic = AreaCubic.through(x[1] - x[0], h, area)
     owed = area[2] - cubic(jnp.where(backlog >= x[0], backlog - x[0], 0.0) / cubic.length)
 

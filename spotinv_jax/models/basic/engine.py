@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Scalar
+from jaxtyping import Float, Int, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._core.compiling import Effort
@@ -18,16 +18,16 @@ from spotinv_jax._core.domain import BUYING_AHEAD_ENDS, COMMON_CONSTRAINTS
 from spotinv_jax._core.kernels import computed_once
 from spotinv_jax.fields import BASIC_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
-from spotinv_jax.models.basic.area import around_least, at_levels, least_in
+from spotinv_jax.models.basic.area import area_and_jacobian, around_least, at_levels, least_in
+from spotinv_jax.models.basic.closed_forms import (
+    find_scales,
+    guess_policy,
+    policy_cost,
+    price_reach,
+)
 from spotinv_jax.models.basic.cost import around_backlog, batching_cost, free_order_cost
-from spotinv_jax.models.basic.fixed_policy import policy_cost
-from spotinv_jax.models.basic.grid import BasicGrid, build_grids
-from spotinv_jax.models.basic.guess import find_scales, guess_policy
-from spotinv_jax.models.basic.interpolation import lagrange, nearest
-from spotinv_jax.models.basic.jacobian import area_and_jacobian
+from spotinv_jax.models.basic.grid import BasicGrid, build_grids, position_of
 from spotinv_jax.models.basic.march import run_march
-from spotinv_jax.models.basic.nodes import position_of
-from spotinv_jax.models.basic.option import price_reach
 from spotinv_jax.models.units import BasicTheta, natural_params, natural_units
 from spotinv_jax.solution import Status
 
@@ -104,7 +104,8 @@ def _read_curves(
     def around(
         grid: BasicGrid, curves: Float[Array, "2 below"], cost: Float[Array, " node"]
     ) -> tuple[Float[Array, "point 6"], Float[Array, "point 6"]]:
-        above, policy = cost.size - grid.s_guess.size, jnp.repeat(curves, _PROBES.size, axis=0)
+        above = cost.size - grid.s_guess.size
+        policy = jnp.repeat(curves, _PROBES.size, axis=0)
         values = jnp.vstack([jnp.pad(policy, ((0, 0), (above, 0))), cost])
         return nearest(grid.position, values, at, np.array(len(policy) * [above] + [0]))
 
@@ -115,7 +116,8 @@ def _read_curves(
 
 def _evaluate(theta: BasicTheta, root: newton.Root, stock: Scalar) -> Evaluation:
     theta, stock = computed_once((theta, stock))
-    scales, resolution = find_scales(theta), root.x.size // 3 * 2
+    scales = find_scales(theta)
+    resolution = root.x.size // 3 * 2
     nodes, grids = computed_once(build_grids(scales, resolution))
     x, residuals, (S, backlog) = newton.implicit(_area_equations, root, (theta, grids, stock))
     curves = jnp.stack([x, S / jnp.concatenate([grid.S_guess for grid in grids])])
@@ -133,7 +135,8 @@ def _evaluate(theta: BasicTheta, root: newton.Root, stock: Scalar) -> Evaluation
     depth = jnp.where(scales.depth > 0, scales.depth, nodes.anchor)
     beyond = depth / nodes.anchor - 1
     s_guess, S_guess = guess_policy(scales, jnp.append(probes, depth))
-    S, dS = S_guess[:-1] * ratio, S_guess[:-1] * d_ratio
+    S = S_guess[:-1] * ratio
+    dS = S_guess[:-1] * d_ratio
     s = s_guess[-1] * jnp.exp(x[0] + beyond * (x[1] - x[0]))
     values = Values(s, S[0] + beyond * (S[1] - S[0]), cost[0] + free_order_cost(scales, stock))
     residual = jnp.max(jnp.abs(residuals[-resolution:]))
@@ -171,3 +174,35 @@ BASIC = Engine(
     effort_alone=Effort.LEAST,
     memory=lambda resolution, count: resolution**2 * (_BYTES + _BYTES_PER_DERIVATIVE * count),
 )
+
+
+# Interpolating between nodes, by the polynomial through the nearest six, in Lagrange's form.
+
+_POINTS = 6
+
+
+def nearest(
+    positions: Float[Array, " node"],
+    values: Float[Array, "point node"],
+    at: Float[Array, " point"],
+    first: Int[np.ndarray, " point"],
+) -> tuple[Float[Array, "point 6"], Float[Array, "point 6"]]:
+    """Return the positions and values of the nodes around each point of `at`.
+
+    Point i reads row i of `values`, and uses no node before `first[i]`.
+    """
+    start = jnp.sum(positions < at[:, None], axis=1) - _POINTS // 2
+    index = jnp.clip(start, first, positions.size - _POINTS)[:, None] + np.arange(_POINTS)
+    return positions[index], jnp.take_along_axis(values, index, axis=1, mode="clip")
+
+
+def lagrange(
+    positions: Float[Array, "*grid point 6"],
+    values: Float[Array, "*grid point 6"],
+    at: Float[Array, " point"],
+) -> Float[Array, "*grid point"]:
+    """Evaluate at `at` the polynomials through the points along the last axis."""
+    own = np.eye(_POINTS, dtype=bool)
+    gaps = jnp.where(own, 1.0, positions[..., None] - positions[..., None, :])
+    factors = jnp.where(own, 1.0, (at[..., None] - positions)[..., None, :] / gaps)
+    return jnp.sum(values * jnp.prod(factors, axis=-1), axis=-1)

@@ -1,4 +1,4 @@
-"""Given the reorder curve s(y), march up through the stock levels.
+"""The march up through the stock levels.
 
 Let h = u_x - N′(-∞) - put(y), which below the ceiling is u_x + y: the marginal cost
 of stock, net of its price. With stock x in the part of time, it obeys
@@ -20,13 +20,148 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jaxtyping import Bool, Float, Int, Scalar
 
-from spotinv_jax._numerics.tridiagonal import Tridiagonal, following, previous
+from spotinv_jax._core.kernels import as_one_kernel
+from spotinv_jax._numerics.linalg import Tridiagonal, following, previous, solve_tridiagonal
 from spotinv_jax.models.basic.grid import BasicGrid
-from spotinv_jax.models.basic.stages import solve_stages
+from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
+
+# Solving the stages of a march in turn: one linear system, triangular in the stages.
+#
+# It is written for speed on a CPU. Under `vmap` every batch goes behind the node axis, so that
+# each step of the elimination is one vector operation, and a stage's force is built inside the
+# loop, where it stays in the cache.
+
+# A stage starts from the last stage plus this multiple of the last change.
+STAGE_LEAD = np.array([0.0, math.sqrt(2)])
+
+Term = tuple[Numeric, Numeric]
+"""A part of the force, as a product. Arrays are [stage, node], or of length 1 along either."""
+
+
+class _Stages(NamedTuple):
+    matrices: Tridiagonal
+    terms: tuple[Term, ...]
+
+
+def _solve_stage(
+    stages: _Stages,
+    k: Int[Array, ""],
+    before: Float[Array, " node *batch"],
+    last: Float[Array, " node *batch"],
+) -> Float[Array, " node *batch"]:
+    """Solve matrix × h = last + lead × (last - before) + force, for stage `k`."""
+    matrix, terms = jax.tree.map(
+        lambda x: x[0] if len(x) == 1 else lax.dynamic_index_in_dim(x, k, 0, False), stages
+    )
+    start = last + STAGE_LEAD[1] * (k % 2) * (last - before)
+    return solve_tridiagonal(matrix, sum((a * b for a, b in terms), start))
+
+
+def _shape(stages: _Stages) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(stages)))
+
+
+@as_one_kernel
+def _keep_stages(stages: _Stages) -> Float[Array, "stage node *batch"]:
+    def advance(recent: tuple, k: Int[Numeric, ""]) -> tuple[tuple, Float[Array, " node *batch"]]:
+        new = _solve_stage(stages, k, *recent)
+        return (recent[1], new), new
+
+    count, *shape = _shape(stages)
+    return lax.scan(advance, (jnp.zeros(shape), jnp.zeros(shape)), np.arange(count))[1]
+
+
+@custom_vmap
+def _solve_stages(stages: _Stages) -> Float[Array, "stage node *batch"]:
+    return _keep_stages(stages, _shape(stages)[0])
+
+
+@_solve_stages.def_vmap
+@with_own_settings
+def _solve_batch(
+    size: int, batched: list, stages: _Stages
+) -> tuple[Float[Array, "row stage node *batch"], bool]:
+    return jnp.moveaxis(_solve_stages(_behind_nodes(batched[0], stages)), 2, 0), True
+
+
+def _behind_nodes(batched: _Stages, stages: _Stages) -> _Stages:
+    """Make the batch the third axis, of length 1 in the arrays that have none."""
+    stages = jax.tree.map(
+        lambda x, has: jnp.moveaxis(x, 0, 2) if has else jnp.expand_dims(x, 2), stages, batched
+    )
+    return stages._replace(matrices=Tridiagonal(*jnp.broadcast_arrays(*stages.matrices)))
+
+
+@jax.custom_jvp
+def solve_stages(
+    matrices: Tridiagonal, terms: tuple[Term, ...]
+) -> Float[Array, "stage node *batch"]:
+    """Return h at every stage, from h = 0. It has forward derivatives of any order."""
+    return _solve_stages(_Stages(matrices, terms))
+
+
+@solve_stages.defjvp
+@with_own_settings
+def _solve_stages_jvp(
+    primals: tuple, tangents: tuple
+) -> tuple[Float[Array, "stage node *batch"], Float[Array, "stage node *batch"]]:
+    matrices, terms = primals
+    d_matrices, d_terms = tangents
+    h = solve_stages(matrices, terms)
+    forces = [*zip((-previous(h, 1), -h, -following(h, 1)), d_matrices, strict=True)]
+    for (a, b), (da, db) in zip(terms, d_terms, strict=True):
+        forces += [(a, db), (b, da)]
+    return h, solve_stages(matrices, tuple(forces))
+
+
+@as_one_kernel
+def _sum_stages(
+    problem: tuple[_Stages, Float[Array, "stage below *batch"]],
+) -> Float[Array, " below *batch"]:
+    stages, weight = problem
+    count, *shape = _shape(stages)
+    kept = weight.shape[1]
+
+    def advance(carry: tuple, now: tuple) -> tuple[tuple, None]:
+        before, last, total = carry
+        k, weight = now
+        new = _solve_stage(stages, k, before, last)
+        return (last, new, total + weight * new[-kept:]), None
+
+    first = jnp.zeros(shape), jnp.zeros(shape), jnp.zeros((kept, *shape[1:]))
+    # Unrolled twice, the two latest stages swap places without being copied.
+    return lax.scan(advance, first, (np.arange(count), weight), unroll=2)[0][-1]
+
+
+@custom_vmap
+def _solve_and_sum(
+    stages: _Stages, weight: Float[Array, "stage below *batch"]
+) -> Float[Array, " below *batch"]:
+    return _sum_stages((stages, weight), len(weight))
+
+
+@_solve_and_sum.def_vmap
+@with_own_settings
+def _sum_batch(
+    size: int, batched: list, stages: _Stages, weight: Float[Array, "*row_and_weight"]
+) -> tuple[Float[Array, "row below *batch"], bool]:
+    weight = jnp.moveaxis(weight if batched[1] else lax.broadcast(weight, [size]), 0, 2)
+    return jnp.moveaxis(_solve_and_sum(_behind_nodes(batched[0], stages), weight), 1, 0), True
+
+
+def weighted_sum(
+    matrices: Tridiagonal, terms: tuple[Term, ...], weight: Float[Array, "stage below *batch"]
+) -> Float[Array, " below *batch"]:
+    """Return Σ weight × h over the stages, for the last nodes, without keeping the stages."""
+    return _solve_and_sum(_Stages(matrices, terms), weight)
+
+
+# Given the reorder curve s(y), march up through the stock levels.
 
 GAMMA = 1 - math.sqrt(0.5)
 STAGE_TIME = np.array([GAMMA, 1.0])
@@ -35,7 +170,7 @@ STAGE_WEIGHT = np.array([1 - GAMMA, GAMMA])
 _AGE_FLOOR = 1e-10
 
 
-class Inputs(NamedTuple):
+class MarchInputs(NamedTuple):
     """All that the stages depend on smoothly.
 
     Nodes from the ceiling up have an s below every level.
@@ -57,7 +192,7 @@ class BasicMarch(NamedTuple):
 
     order: Bool[Array, "rank below"]
     levels: Float[Array, " level"]
-    inputs: Inputs
+    inputs: MarchInputs
     started: Bool[Array, "stage node"]
     h: Float[Array, "stage node"]
 
@@ -91,7 +226,7 @@ def implicit_matrices(
 
 
 def _equations(
-    at: Inputs, started: Bool[Array, "stage node"]
+    at: MarchInputs, started: Bool[Array, "stage node"]
 ) -> tuple[Tridiagonal, Float[Array, "stage node"]]:
     """Return each stage's matrix and its step, for h_x = price movement - decay × h + source.
 
@@ -108,22 +243,22 @@ def _equations(
 
 
 def linearise(
-    inputs: Inputs, started: Bool[Array, "stage node"], h: Float[Array, "stage node"]
-) -> tuple[Tridiagonal, Inputs]:
+    inputs: MarchInputs, started: Bool[Array, "stage node"], h: Float[Array, "stage node"]
+) -> tuple[Tridiagonal, MarchInputs]:
     """Return the matrices, and the force on each stage from a unit change in each input."""
 
-    def force(at: Inputs) -> Float[Array, "stage node"]:
+    def force(at: MarchInputs) -> Float[Array, "stage node"]:
         (below, diagonal, above), step = _equations(at, started)
         own = below * previous(h, 1) + diagonal * h + above * following(h, 1)
         return step * (at.source + at.storage) - own
 
     # A stage's force depends on one element of each input, so one pull-back finds them all.
-    _, pull_back = jax.vjp(force, Inputs(*(jnp.broadcast_to(x, h.shape) for x in inputs)))
+    _, pull_back = jax.vjp(force, MarchInputs(*(jnp.broadcast_to(x, h.shape) for x in inputs)))
     return _equations(inputs, started)[0], pull_back(jnp.ones_like(h))[0]
 
 
 @jax.custom_jvp
-def _solve(inputs: Inputs, started: Bool[Array, "stage node"]) -> Float[Array, "stage node"]:
+def _solve(inputs: MarchInputs, started: Bool[Array, "stage node"]) -> Float[Array, "stage node"]:
     matrices, step = _equations(inputs, started)
     return solve_stages(matrices, ((step, inputs.source), (step, inputs.storage)))
 
@@ -131,7 +266,7 @@ def _solve(inputs: Inputs, started: Bool[Array, "stage node"]) -> Float[Array, "
 @_solve.defjvp
 @with_own_settings
 def _solve_jvp(
-    primals: tuple[Inputs, Bool[Array, "stage node"]], tangents: tuple
+    primals: tuple[MarchInputs, Bool[Array, "stage node"]], tangents: tuple
 ) -> tuple[Float[Array, "stage node"], Float[Array, "stage node"]]:
     h = _solve(*primals)
     matrices, forces = linearise(*primals, h)
@@ -150,7 +285,7 @@ def run_march(grid: BasicGrid, q: Scalar, s: Float[Array, " below"]) -> BasicMar
     above = grid.position.size - s.size
     s = jnp.concatenate([jnp.full(above, 2 * levels[0]), s])
     by_node = s, previous(s), following(s), grid.up, grid.down, grid.source
-    inputs = Inputs(length, x, jnp.asarray(storage), *(row[None] for row in by_node))
+    inputs = MarchInputs(length, x, jnp.asarray(storage), *(row[None] for row in by_node))
     started = jnp.pad(rank, (above, 0)) <= step
     return BasicMarch(order, levels, inputs, started, _solve(inputs, started))
 

@@ -14,24 +14,28 @@ from jaxtyping import Float, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._core.domain import own_constraints
+from spotinv_jax._core.jacobian_rule import by_partial_derivatives
 from spotinv_jax._core.user_functions import check_numbers
 from spotinv_jax._numerics.linalg import times
-from spotinv_jax._numerics.slopes import by_partial_derivatives
 from spotinv_jax.fields import fields_of
 from spotinv_jax.model import Engine, Evaluation, Model, Search, Values, typical_with_own_fields
-from spotinv_jax.models.custom.box import (
+from spotinv_jax.models.custom.search import (
     LEVELS,
     MOST_STARTS,
     Bounds,
     Box,
+    Matrix,
+    Outcome,
     Policy,
     Starts,
+    cheapest,
     listed_in,
+    minimise,
     order_of,
     pairs_in,
+    solve_equations,
     starting_points,
 )
-from spotinv_jax.models.custom.search import Matrix, Outcome, cheapest, minimise, solve_equations
 from spotinv_jax.params import Numeric, Params
 from spotinv_jax.solution import Status
 
@@ -125,7 +129,8 @@ class CustomModel(Model):
 
     def engine_for(self, params: Params) -> Engine:
         """Return the engine for the item's class and the fields that it gives."""
-        if (structure := jax.tree.structure(params)) not in self._engines:
+        structure = jax.tree.structure(params)
+        if structure not in self._engines:
             self._check(params)
             fields = {name: fields_of(type(params))[name] for name in params.given()}
             self._engines[structure] = Engine(
@@ -200,7 +205,8 @@ class CustomModel(Model):
         return jax.vmap(box.admit)(starting_points(guess, self.starts, box, params))
 
     def _search(self, params: Params, resolution: int) -> Search:
-        box, method = Box.of(self.bounds, params), solve_equations if self.equations else minimise
+        box = Box.of(self.bounds, params)
+        method = solve_equations if self.equations else minimise
 
         def linearise(x: Policy) -> tuple[Residuals, Matrix, Scalar]:
             def along(unit: Policy) -> tuple[Residuals, Residuals, Scalar]:
@@ -211,7 +217,8 @@ class CustomModel(Model):
             return jax.vmap(along, out_axes=(None, 1, None))(jnp.eye(2))
 
         def search_from(start: Policy) -> Outcome:
-            found, allowed = method(linearise, start, box), box.has_room & (order_of(start) > 0)
+            found = method(linearise, start, box)
+            allowed = box.has_room & (order_of(start) > 0)
             return found._replace(status=jnp.where(allowed, found.status, Status.INVALID))
 
         best = cheapest(lax.map(search_from, self._starting_points(params)))
@@ -227,7 +234,8 @@ class CustomModel(Model):
 
     def _diagnose(self, params: Params, constants: Numeric) -> str:
         params = jax.tree.map(jnp.asarray, params)
-        box, guess = Box.of(self.bounds, params), jnp.asarray(self.guess(params), float)
+        box = Box.of(self.bounds, params)
+        guess = jnp.asarray(self.guess(params), float)
         if not box.has_room:
             ranges = map("{} from {:g} to {:g}".format, LEVELS, box.low, box.high)
             return f"bounds allow {' and '.join(ranges)}, which leaves no policy with s below S."

@@ -1,4 +1,4 @@
-"""The local searches of a custom model: for a minimum of its cost, or a root of its equations.
+"""Finding a custom model's policy, within its bounds.
 
 The unknowns are s and S themselves, and every length is a share of the order between them. So
 neither the user's units nor the size of the guess matter.
@@ -8,18 +8,138 @@ positive definite, and a trust region. See Nocedal and Wright, *Numerical Optimi
 sections 3.4 and 16.5 and chapter 4.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._numerics.linalg import invert, times
-from spotinv_jax.models.custom.box import Box, Policy, order_of
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.solution import Status
+
+# The bounds on s and S, and the points inside them from which the search starts.
+
+Policy = Float[Array, "2"]
+"""The reorder point s and the order-up-to level S."""
+
+Bound = Numeric | Callable[[Any], Numeric] | None
+Bounds = Mapping[str, tuple[Bound, Bound]] | Sequence[tuple[Bound, Bound] | None]
+Starts = int | Sequence[tuple[Numeric, Numeric]]
+
+LEVELS = "s", "S"
+MOST_STARTS = 10_000
+# Where the bounds leave it open, a start's order is within this factor of the guess's.
+_ORDER_FACTOR = 10.0
+# Its middle is within this many orders of the guess's, by the larger of the two orders.
+_ORDERS_AWAY = 3.0
+# The real root of x³ = x + 1. Multiples of its inverse powers fill a square evenly, however many
+# are taken (Roberts, "The unreasonable effectiveness of quasirandom sequences", 2018).
+_PLASTIC_NUMBER = 1.324717957244746
+
+
+def order_of(x: Policy) -> Scalar:
+    """Return S - s."""
+    return x[1] - x[0]
+
+
+class Box(NamedTuple):
+    """The lowest and the highest values of s and S, which may be infinite."""
+
+    low: Policy
+    high: Policy
+
+    @classmethod
+    def of(cls, bounds: Bounds | Callable[[Any], Bounds] | None, params: Params) -> "Box":
+        """Return the box that the user's `bounds` give for one item."""
+
+        def end(bound: Bound, if_none: float) -> Scalar:
+            value = bound(params) if callable(bound) else bound
+            return jnp.asarray(if_none if value is None else value, float).reshape(())
+
+        lows, highs = zip(*pairs_in(bounds(params) if callable(bounds) else bounds), strict=True)
+        return cls(
+            jnp.stack([end(low, -np.inf) for low in lows]),
+            jnp.stack([end(high, np.inf) for high in highs]),
+        )
+
+    @property
+    def has_room(self) -> Array:
+        """Whether it holds any policy with s below S."""
+        return (self.low <= self.high).all() & (self.low[0] < self.high[1])
+
+    def clip(self, x: Policy) -> Policy:
+        """Return the nearest point of the box."""
+        return jnp.clip(x, self.low, self.high)
+
+    def admit(self, x: Policy) -> Policy:
+        """Like `clip`, but where that would not leave s below S, part them again."""
+        s, S = self.clip(x)
+        s = jnp.where(s < S, s, jnp.maximum(self.low[0], S - order_of(x)))
+        S = jnp.where(s < S, S, jnp.minimum(self.high[1], s + order_of(x)))
+        return jnp.stack([s, S])
+
+
+def pairs_in(bounds: Bounds | None) -> list[tuple[Bound, Bound]]:
+    """Return (low, high) for s and for S, or raise `ValueError` if `bounds` is not of that form."""
+    fault = ValueError(
+        f"bounds must give (low, high) for s, S or both, as in {{'S': (None, 250)}}, but is "
+        f"{bounds!r}"
+    )
+    if isinstance(bounds, Mapping) and not bounds.keys() <= set(LEVELS):
+        raise fault
+    given = map(bounds.get, LEVELS) if isinstance(bounds, Mapping) else bounds
+    try:
+        of_s, of_S = (None, None) if given is None else given
+        pairs = [(None, None) if pair is None else pair for pair in (of_s, of_S)]
+        return [(low, high) for low, high in pairs]
+    except (TypeError, ValueError):
+        raise fault from None
+
+
+def starting_points(
+    guess: Policy, starts: Starts | Callable[[Any], Starts], box: Box, params: Params
+) -> Float[Array, "start 2"]:
+    """Return the `guess`, and then the other points that the user's `starts` ask for."""
+    starts = starts(params) if callable(starts) else starts
+    if isinstance(starts, numbers.Integral):
+        return jnp.vstack([guess, _spread(guess, int(starts) - 1, box)])
+    return jnp.vstack([guess, listed_in(starts)])
+
+
+def listed_in(starts: Any) -> Float[Array, "start 2"]:
+    """Return a list of (s, S) as an array, or raise `ValueError` if `starts` is not one."""
+    fault = ValueError(
+        f"starts must be a whole number from 1 to {MOST_STARTS:,}, or a list of (s, S), but is "
+        f"{starts!r}"
+    )
+    try:
+        return jnp.asarray([(s, S) for s, S in starts], float).reshape(len(starts), 2)
+    except (TypeError, ValueError):
+        raise fault from None
+
+
+def _spread(guess: Policy, count: int, box: Box) -> Float[Array, "start 2"]:
+    """Return points that cover each level's bounds if it has both, or else lie around the guess."""
+    steps = _PLASTIC_NUMBER ** -np.array([1.0, 2.0])
+    shares = (0.5 + np.arange(1, count + 1)[:, None] * steps) % 1
+    by_order, by_middle = (2 * shares - 1).T
+    order = order_of(guess) * _ORDER_FACTOR**by_order
+    middle = guess.mean() + _ORDERS_AWAY * by_middle * jnp.maximum(order, order_of(guess))
+    around = jnp.stack([middle - order / 2, middle + order / 2], axis=1)
+    width = box.high - box.low
+    points = jnp.where(jnp.isfinite(width), box.low + shares * width, around)
+    # S keeps its place, and an s that is not below it moves down.
+    s, S = points.T
+    return jnp.stack([jnp.where(s < S, s, S - order), S], axis=1)
+
+
+# The local searches of a custom model: for a minimum of its cost, or a root of its equations.
 
 Matrix = Float[Array, "2 2"]
 Flag = Bool[Array, ""]
@@ -102,11 +222,13 @@ class _Iterate(NamedTuple):
         gradient, hessian, cost = linearise(x)
 
         def side_blocking(direction: Policy) -> Float[Array, "2"]:
-            below, above = (x <= box.low) & (direction < 0), (x >= box.high) & (direction > 0)
+            below = (x <= box.low) & (direction < 0)
+            above = (x >= box.high) & (direction > 0)
             return jnp.where(below, -1.0, jnp.where(above, 1.0, 0.0))
 
         def step_if(held: Bool[Array, "2"]) -> Policy:
-            slope, curvature = jnp.where(held, 0.0, gradient), _among_free(hessian, held)
+            slope = jnp.where(held, 0.0, gradient)
+            curvature = _among_free(hessian, held)
             # A cost that is linear in the free levels has no Newton step, so follow its slope.
             linear = jnp.eye(2) * jnp.abs(slope).max() / order_of(x)
             metric = jnp.where((curvature == 0).all(), linear, _downhill(curvature))
@@ -176,7 +298,8 @@ def minimise(linearise: Linearise, start: Policy, box: Box) -> Outcome:
     blank = _Iterate(start, jnp.zeros(()), zeros, jnp.eye(2), zeros, zeros)
     end, _, steps = lax.while_loop(unfinished, advance, (blank, jnp.ones(()), jnp.int32(0)))
 
-    held, close = end.side != 0, end.distance <= _ACCEPTABLE
+    held = end.side != 0
+    close = end.distance <= _ACCEPTABLE
     status = jnp.where(close, Status.OK, Status.NOT_CONVERGED)
     status = jnp.where(_is_convex(_among_free(end.hessian, held)), status, Status.NO_SOLUTION)
     status = jnp.where(end.usable, status, Status.INVALID)
@@ -197,7 +320,8 @@ def solve_equations(linearise: Linearise, start: Policy, box: Box) -> Outcome:
         step = jnp.clip(step, box.low - x, box.high - x)
         return step / jnp.maximum(_stretch(x, step), 1)
 
-    damping, blank = newton.Damping(order_of, limit, _MAX_STEPS), (jnp.zeros(2), jnp.zeros(()))
+    damping = newton.Damping(order_of, limit, _MAX_STEPS)
+    blank = (jnp.zeros(2), jnp.zeros(()))
     root, (residuals, cost) = newton.iterate(remembering, start, blank, _TOLERANCE, damping)
     root = root._replace(x=box.clip(root.x))
     left = jnp.abs(times(root.inverse_jacobian, residuals)) / order_of(root.x)
@@ -215,7 +339,8 @@ def cheapest(outcomes: Outcome) -> Outcome:
 
     The lowest cost wins even if its search failed. It shows that no other is the minimum.
     """
-    started, solved = outcomes.status != Status.INVALID, outcomes.status == Status.OK
+    started = outcomes.status != Status.INVALID
+    solved = outcomes.status == Status.OK
     cost = jnp.where(solved, outcomes.cost - outcomes.noise, outcomes.cost)
     # A search that ended nowhere still comes before one that could not start.
     best = jnp.argmin(jnp.where(started, jnp.minimum(cost, jnp.finfo(float).max), jnp.inf))

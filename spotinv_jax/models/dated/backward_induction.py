@@ -19,15 +19,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Scalar
 
-from spotinv_jax.models.dated.hermite import Sloped, frozen
+from spotinv_jax.models.dated.hermite import Sloped, differentiated_as, frozen, split
 from spotinv_jax.models.dated.lattice import Lattice, extended, left_levels, mean_over_demand
 from spotinv_jax.models.dated.orders import Choice, Limits, OrderCost, best_order, total_of
 from spotinv_jax.models.dated.parts import BUILT_IN, over_arrays
 from spotinv_jax.models.dated.prices import price_chain
 from spotinv_jax.models.dated.stages import NUDGE, Stage, Tables
-from spotinv_jax.models.dated.switching import Placed, lesser, with_near_misses
+from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.models.dated.theta import DatedTheta
 from spotinv_jax.params import Numeric
 
@@ -73,6 +73,13 @@ class Decided(NamedTuple):
         return (self.take or self).V
 
 
+class Placed(NamedTuple):
+    """The `chance` of an order of some `size`, in steps, from each state."""
+
+    chance: Float[Array, "*date node level"]
+    size: Float[Array, "*date #node level"]
+
+
 class OrderTable(NamedTuple):
     """What is ordered from each state.
 
@@ -97,7 +104,9 @@ def take_cost(theta: DatedTheta, lattice: Lattice) -> OrderCost:
 
 def after_order(theta: DatedTheta, tables: Tables, V: Sloped, stage: Stage, toll: Tolls) -> Sloped:
     """Return G, given V on the next date. Each table here is by the stock that demand leaves."""
-    p, parts, lattice = theta.params, theta.parts, tables.lattice
+    p = theta.params
+    parts = theta.parts
+    lattice = tables.lattice
     left = stage.next_lowest + lattice.step * left_levels(V.value.shape[1])
     moves = tables.chain.moves if stage.moves is None else stage.moves
     discounted_moves = jnp.exp(-p.alpha * theta.period) * moves
@@ -126,7 +135,8 @@ def before_order(
     theta: DatedTheta, tables: Tables, G: Sloped, stage: Stage, toll: Tolls
 ) -> tuple[Decided, OrderTable]:
     """Return V, given G: the lesser of waiting and placing the best order."""
-    cost, limits = order_cost(theta, tables.lattice, stage.prices), stage.limits
+    cost = order_cost(theta, tables.lattice, stage.prices)
+    limits = stage.limits
     choice = _choose(*frozen((theta, tables.lattice, G, stage)))
     ordering = total_of(choice, G, cost, limits)
     V, share = lesser(G, ordering, limits.blur)
@@ -149,7 +159,8 @@ def before_take(
     theta: DatedTheta, tables: Tables, W: Sloped, limits: Limits, toll: Tolls
 ) -> tuple[Decided, OrderTable]:
     """Return V, given W: the lesser of taking nothing on the contract, and the best take."""
-    cost, level = take_cost(theta, tables.lattice), np.arange(W.value.shape[1])
+    cost = take_cost(theta, tables.lattice)
+    level = np.arange(W.value.shape[1])
     choice = _choose_take(*frozen((theta, tables.lattice, W, limits)))
     nothing = Sloped(W.value + theta.take_cost(jnp.zeros(())), W.slope)
     taking = total_of(choice, W, cost, limits)
@@ -163,7 +174,8 @@ def induct(
     theta: DatedTheta, tables: Tables, tolls: Tolls, at_every_price: bool = False
 ) -> tuple[Decided, OrderTable]:
     """Work back from the horizon. Return today's solution, and the policy."""
-    lattice, chain = tables.lattice, tables.chain
+    lattice = tables.lattice
+    chain = tables.chain
 
     def at_todays_price(table: Float[Array, "node level"]) -> Float[Array, "#node level"]:
         if at_every_price:
@@ -175,9 +187,11 @@ def induct(
     ) -> tuple[tuple, OrderTable]:
         G = after_order(theta, tables, later[0], *date)
         found, policy = before_order(theta, tables, G, *date)
-        if limits := date[0].take_limits:
+        limits = date[0].take_limits
+        if limits:
             take, takes = before_take(theta, tables, found.V, limits, date[1])
-            found, policy = found._replace(take=take), policy._replace(take=takes)
+            found = found._replace(take=take)
+            policy = policy._replace(take=takes)
         return (found.total, jax.tree.map(at_todays_price, found)), policy
 
     V = Sloped.of(
@@ -190,3 +204,58 @@ def induct(
     unsolved = unsolved._replace(take=unsolved if theta.has_contract else None)
     (_, today), policy = lax.scan(one_date, (V, unsolved), (tables.stages, tolls), reverse=True)
     return today, policy
+
+
+# Where the decision switches between two levels.
+#
+# A level stands for the stocks around it, as far as demand has spread them. If each level took one
+# decision for all of those, the cost would be a staircase in some fields, and its gradients would
+# miss the steps. So near a switch, a level takes each decision with some chance.
+
+
+def lesser(
+    waiting: Sloped, ordering: Sloped, blur: Scalar
+) -> tuple[Sloped, Float[Array, "node level"]]:
+    """Return the lesser of two costs, and the share of each level's stocks that order.
+
+    The value is that of the level itself, and its derivatives are the mean over those stocks.
+    """
+    gain = frozen(waiting.value - ordering.value)
+    width = blur * jnp.abs(waiting.slope - ordering.slope)
+    share = lax.optimization_barrier(
+        jnp.where(2 * jnp.abs(gain) < width, 0.5 + gain / width, gain > 0)
+    )
+    mean = Sloped(*((1 - share) * w + share * o for w, o in zip(waiting, ordering, strict=True)))
+    near = jnp.where(jnp.abs(gain) < width, jnp.abs(gain) / width, 1.0)
+    rounded = jnp.maximum(0.5 - near, 0) ** 2 / 2 - (1 - near) / 24
+    least = jnp.where(gain > 0, ordering.value, waiting.value) - frozen(width) * rounded
+    return Sloped(differentiated_as(least, mean.value), mean.slope), share
+
+
+def with_near_misses(
+    V: Sloped, G: Sloped, cost: OrderCost, limits: Limits
+) -> tuple[Sloped, Placed]:
+    """Add to V what it gains from orders that miss the store by less than a step.
+
+    V jumps at the stock from which a lot, or an order of a set size, stops fitting. The share of a
+    level's stocks from which it does fit gets the gain.
+    """
+    level = np.arange(V.value.shape[1])
+    room = limits.full - level
+    sizes = jnp.append(limits.sizes[:1], limits.sizes[2:])
+    too_large = jnp.where(sizes > room[:, None] + ROUNDING, frozen(sizes), np.inf)
+    size = jnp.where(too_large.min(axis=1) < np.inf, sizes[too_large.argmin(axis=1)], np.inf)
+    lots = jnp.floor((room + ROUNDING) / limits.stride.clip(1)) + 1
+    size = jnp.where(limits.stride > 0, lots * limits.lot, size)
+    near = limits.permit(size) & (size - room < limits.blur) & (limits.full < level[-1])
+    size = jnp.where(near, size, 1.0)
+    blur = jnp.where(near, limits.blur, 1.0)
+
+    top, _ = split(frozen(limits.full), level.size)
+    low, high = jnp.split(lax.dynamic_slice_in_dim(G.value, top, 2, axis=1), 2, axis=1)
+    gain = V.value - cost(size) - low - (level + size - top) * (high - low)
+    pays = lax.optimization_barrier(near & (gain > 0))
+    share = jnp.where(pays, 1 - (size - room) / blur, 0.0)
+    gain = jnp.where(pays, gain, 0.0)
+    slope = V.slope + share * (high - low - V.slope) + gain / blur
+    return Sloped(V.value - share * gain, frozen(slope)), frozen(Placed(share, size[None]))

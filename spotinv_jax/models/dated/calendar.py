@@ -12,14 +12,16 @@ import numpy as np
 from spotinv_jax._core.domain import HALF_A_REVERSION
 from spotinv_jax.fields import FIELDS, NO_LIMIT, SUPPLY, TERMS
 from spotinv_jax.model import Engine, Model, refuse_others
-from spotinv_jax.models.dated.checks import PAIRS, checked_pair, refuse_half_a_pair
 from spotinv_jax.models.dated.engine import dated_engine
 from spotinv_jax.models.dated.layout import (
+    PAIRS,
     PlanLayout,
     Profile,
+    checked_pair,
     padded_profile,
     padded_supply,
     profile_length,
+    refuse_half_a_pair,
     supply_length,
 )
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts
@@ -135,12 +137,14 @@ class Calendar(Model):
     def layout(self, params: Params) -> PlanLayout:
         """Return what decides the compiled program of an item on this calendar."""
         refuse_half_a_pair(params)
-        pulled, aimed = params.reversion_rate is not None, params.long_run_price is not None
+        pulled = params.reversion_rate is not None
+        aimed = params.long_run_price is not None
         if pulled != aimed and self.forward is None and not self.parts.prices:
             raise ValueError(HALF_A_REVERSION)
         known_price = not is_traced(params.sigma) and not np.any(params.sigma)
         known_price = known_price and not self.parts.prices
-        quotes, seasons = profile_length(self.forward), profile_length(self.demand)
+        quotes = profile_length(self.forward)
+        seasons = profile_length(self.demand)
         plain = PlanLayout(self.steps, quotes, seasons, known_price)
         if self._is_plain(params):
             return plain
@@ -166,7 +170,8 @@ class Calendar(Model):
 
     def deltas(self, by_constants: Numeric) -> list[float]:
         """Pick the curve's prices from a gradient in `constants`. The padding repeats the last."""
-        count, padded = len(self.forward[0]) if self.forward else 0, profile_length(self.forward)
+        count = len(self.forward[0]) if self.forward else 0
+        padded = profile_length(self.forward)
         by_price = by_constants[2 + padded : 2 + 2 * padded]
         return np.add.reduceat(by_price, np.arange(count)).tolist()
 
@@ -189,14 +194,16 @@ class Calendar(Model):
         times, due = self.open_orders or (np.zeros(0), np.zeros(0))
         if (times < 0).any():
             found.append("An open order is overdue. It is taken to be on the shelf today.")
-        if (coming := due[times > 0].sum()) > max(params.stock, 0) * (1 + ROUNDING):
+        coming = due[times > 0].sum()
+        if coming > max(params.stock, 0) * (1 + ROUNDING):
             found.append(
                 f"The open orders come to {coming:,.6g}, but stock, which includes them, is only "
                 f"{params.stock:,.6g}. The difference is taken to be owed to customers."
             )
         if (params.shelf_life or NO_LIMIT) < NO_LIMIT:
             keeps = params.demand_rate * params.shelf_life
-            if (least := max(params.min_order or 0, params.pack_size or 0)) > keeps:
+            least = max(params.min_order or 0, params.pack_size or 0)
+            if least > keeps:
                 found.append(
                     f"The smallest order is {least:,.6g}, but only {keeps:,.4g} is used within the "
                     "shelf life. The plan orders only once the rest is owed to customers."

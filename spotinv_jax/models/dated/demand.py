@@ -1,16 +1,19 @@
 """A period's demand: the built-in lumps, or sizes and chances that a user lists."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Float, Scalar
 
 from spotinv_jax.models.dated.hermite import split
 from spotinv_jax.models.dated.theta import DatedTheta
-from spotinv_jax.processes.losses import losses
+from spotinv_jax.params import Numeric
+from spotinv_jax.precision import with_own_settings
 
 
 class Lumps(NamedTuple):
@@ -57,7 +60,8 @@ class Listed(NamedTuple):
     def shared(self, first: Float[Array, " date"], step: Scalar, count: int) -> Array:
         """Return what `Lumps.shared` does."""
         below, share = split((self.sizes - first[:, None]) / step, count)
-        date, chances = np.arange(first.size)[:, None], jnp.zeros((first.size, count))
+        date = np.arange(first.size)[:, None]
+        chances = jnp.zeros((first.size, count))
         chances = chances.at[date, below].add((1 - share) * self.chances)
         return chances.at[date, below + 1].add(share * self.chances)
 
@@ -78,3 +82,102 @@ def period_demand(theta: DatedTheta) -> Lumps | Listed:
         return Lumps(theta.used(), theta.lump)
     sizes, chances = listed_by_user(theta)
     return Listed(sizes, chances / chances.sum(axis=1, keepdims=True))
+
+
+# The loss functions of the demand, in closed form, for tables too large for quadrature.
+#
+# With D a Poisson sum of exponential lumps of mean size m, the first loss is E(D - x)⁺. The second
+# is its integral over the mean of D, which is ½E[((D - x)⁺)²] - m E(D - x)⁺ plus a constant.
+
+# A series serves up to the second of these mean counts of lumps, and an approximation from
+# the first. They agree to 1e-5 of a lump between them, where they are blended.
+_FEW = 8.0
+_MANY = 16.0
+# Counts that the series sums. More lumps than this have a chance below 1e-9.
+_COUNTS = np.arange(46.0)
+_LOG_FACTORIALS = np.array([math.lgamma(count + 1) for count in _COUNTS])
+_EXCESS = np.maximum(_COUNTS[:, None] - _COUNTS, 0)
+# What the series sums for each of the `_Losses`, and the power of the lump in its unit.
+_TABLES = np.array([_EXCESS, _EXCESS * (_EXCESS - 1) / 2, _EXCESS > 0, np.tri(_COUNTS.size)])
+_POWERS = 1, 2, 0, 0
+# Keeps the logarithm of a mean count finite at zero.
+_LEAST_COUNT = 1e-30
+
+
+def _poisson(mean: Array) -> Array:
+    mean = mean[..., None] + _LEAST_COUNT
+    return jnp.exp(_COUNTS * jnp.log(mean) - mean - _LOG_FACTORIALS)
+
+
+class _Losses(NamedTuple):
+    """Both losses, the chance that D is above x, and the slope of the first loss in the mean."""
+
+    first: Array
+    second: Array
+    tail: Array
+    growth: Array
+
+
+def _by_series(levels: Array, means: Array, lump: Numeric, count: int) -> list[Array]:
+    """Count the lumps that arrive, less those that a level holds. Both counts are Poisson."""
+    arrive = jnp.einsum("...mj,tjk->...tmk", _poisson(means / lump), _TABLES[:count])
+    sums = jnp.einsum("...tmk,...xk->...tmx", arrive, _poisson(levels / lump))
+    return [sums[..., i, :, :] * lump**power for i, power in enumerate(_POWERS[:count])]
+
+
+def _by_normal(x: Array, mean: Array, lump: Numeric) -> _Losses:
+    """Take D as mean + aZ + b(Z² - 1) with Z normal, which all but matches four moments."""
+    b = lump / 2
+    a = jnp.sqrt(2 * lump * mean - 2 * b * b)
+    slope = jnp.sqrt(2 * lump * x + 2 * b * b)  # of D in Z, at the z where D is x
+    z = 2 * (x - mean + b) / (a + slope)
+    tail = lax.erfc(z / math.sqrt(2)) / 2
+    density = jnp.exp(-z * z / 2) / math.sqrt(2 * math.pi)
+    moments = [tail, density - z * tail]  # of (Z - z)⁺
+    for k in (1, 2, 3):
+        moments.append(k * moments[k - 1] - z * moments[k])
+    first = slope * moments[1] + b * moments[2]
+    square = slope**2 * moments[2] + 2 * slope * b * moments[3] + b * b * moments[4]
+    return _Losses(first, square / 2 - lump * first, tail, tail + density * lump / a)
+
+
+def _blended(levels: Array, means: Array, lump: Numeric, count: int) -> list[Array]:
+    """Return the first `count` of the `_Losses`."""
+    held = jnp.maximum(levels, 0)
+    mean = means[..., :, None]
+    x = levels[..., None, :]
+    share = jnp.clip((mean / lump - _FEW) / (_MANY - _FEW), 0, 1)
+    few = _by_series(held, jnp.minimum(means, _MANY * lump), lump, count)
+    many = _by_normal(held[..., None, :], jnp.maximum(mean, _FEW * lump), lump)
+    empty: tuple[Numeric, ...] = mean - x, (mean - x) ** 2 / 2 + lump * x, 1.0, 1.0
+    return [
+        jnp.where(x > 0, (1 - share) * series + share * normal, exact)
+        for series, normal, exact in zip(few, many, empty, strict=False)
+    ]
+
+
+@jax.custom_jvp
+def losses(levels: Array, means: Array, lump: Numeric) -> tuple[Array, Array, Array, Array]:
+    """Return both losses by [..., mean, level], for `levels` and `means` on their last axes.
+
+    Their slopes in the level follow. Those have no derivatives of their own.
+    """
+    first, second, tail = _blended(levels, means, lump, 3)
+    return first, second, -tail, lump * tail - first
+
+
+@losses.defjvp
+@with_own_settings
+def _losses_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+    """The slope in the lump follows from the others, as scaling all three scales the losses."""
+    levels, means, lump = primals
+    d_levels, d_means, d_lump = tangents
+    first, second, tail, growth = _blended(levels, means, lump, 4)
+    scaling = d_lump / lump
+    dx = (d_levels - scaling * levels)[..., None, :]
+    d_mean = (d_means - scaling * means)[..., None]
+    d_first = scaling * first - tail * dx + growth * d_mean
+    slope = lump * tail - first
+    d_second = 2 * scaling * second + slope * dx + first * d_mean
+    still = zero_from_primal(slope)
+    return (first, second, -tail, slope), (d_first, d_second, still, still)

@@ -24,9 +24,8 @@ from spotinv_jax.model import (
 )
 from spotinv_jax.models.dated import faults
 from spotinv_jax.models.dated.forward_pass import Schedule, solve_on_each
-from spotinv_jax.models.dated.grain import Grain
 from spotinv_jax.models.dated.hermite import motion
-from spotinv_jax.models.dated.lattice import Lattice, build, price_nodes, sizes
+from spotinv_jax.models.dated.lattice import Grain, Lattice, build, price_nodes, sizes
 from spotinv_jax.models.dated.layout import PlanLayout
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts
 from spotinv_jax.models.dated.search import find_span
@@ -40,7 +39,8 @@ from spotinv_jax.solution import Status
 # If the stock spends this share of the dates at the lattice's ends, the lattice has failed.
 _MOST_BEYOND = 0.01
 # A second lattice measures the errors. Its step and its nodes are so many times as far apart.
-_WIDER_STEP, _WIDER_NODES = 1.5, 1.15
+_WIDER_STEP = 1.5
+_WIDER_NODES = 1.15
 # The gap between the two lattices counts this many times.
 _SAFETY = 2.0
 # They may agree by chance, so each error also has a share of something: the cost's of the running
@@ -99,11 +99,12 @@ class Details(NamedTuple):
     take_now: Scalar
     takes: Float[Array, " level"] | None
     full: Scalar
-    jumps: Float[Array, " jump"] | None
+    jumps: Float[Array, " jump"]
 
 
 def _calendar_is_valid(theta: DatedTheta) -> Bool[Array, ""]:
-    curve, seasons = theta.curve, theta.seasons
+    curve = theta.curve
+    seasons = theta.seasons
     positive = (
         theta.period,
         jnp.diff(curve.maturities, prepend=0.0),
@@ -193,7 +194,7 @@ def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation
         fine.orders.take_now,
         fine.orders.takes,
         fine.full,
-        None if theta.is_plain else theta.jumps(lattice.step * (lattice.levels.shape[1] - 1)),
+        theta.jumps(lattice.step * (lattice.levels.shape[1] - 1)),
     )
     return Evaluation(
         Values(*values), Values(*terms), beyond, details, status, (order_now, of_order)
@@ -215,7 +216,9 @@ def dated_engine(
 
     A user's `parts` may take an item of their own `kind`, with fields of their own.
     """
-    built_in, steps, known_price = parts is BUILT_IN, layout.steps, layout.known_price
+    built_in = parts is BUILT_IN
+    steps = layout.steps
+    known_price = layout.known_price
     absent = SUPPLY if layout.is_plain else {} if layout.contract else CONTRACT
     taken = (FIELDS.keys() - absent.keys()) | set(own_fields)
     fields = {name: x for name, x in fields_of(kind).items() if name in taken}

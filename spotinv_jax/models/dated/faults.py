@@ -39,7 +39,8 @@ _SLACK = 1e-6
 # The parts are tried at these shares of all that the stock could reach, on each side of zero.
 _TRIED = np.geomspace(1e-4, 2, 24)
 # A jump is sought by halving each of these intervals of the order's size, so many times.
-_INTERVALS, _HALVINGS = np.geomspace(1e-4, 1, 200), 30
+_INTERVALS = np.geomspace(1e-4, 1, 200)
+_HALVINGS = 30
 
 
 def own_fields(params: Params) -> tuple[str, ...]:
@@ -49,8 +50,9 @@ def own_fields(params: Params) -> tuple[str, ...]:
 
 def refuse_open_orders(parts: Parts) -> None:
     """Raise `ValueError` if one of the `parts` leaves no time for an order to be on its way."""
-    for name in filter(_NO_LEAD_TIME.__contains__, parts.own):
-        raise ValueError(f"Your own {name} allows no open_orders, since {_NO_LEAD_TIME[name]}.")
+    for name in parts.own:
+        if name in _NO_LEAD_TIME:
+            raise ValueError(f"Your own {name} allows no open_orders, since {_NO_LEAD_TIME[name]}.")
 
 
 def constraints(parts: Parts) -> tuple[Constraint, ...]:
@@ -121,9 +123,11 @@ class Fault(NamedTuple):
 
 def in_numbers(theta: DatedTheta, nodes: Float[Array, " node"]) -> Iterator[Fault]:
     """Yield what may be wrong with the numbers from the user's parts, causes before effects."""
-    parts, p = theta.parts, theta.params
+    parts = theta.parts
+    p = theta.params
     if parts.demand:
-        (sizes, chances), mean = listed_by_user(theta), theta.used()[:, None]
+        sizes, chances = listed_by_user(theta)
+        mean = theta.used()[:, None]
         call = "At a mean of {}, demand(mean, params) returns"
         words = f"{call} a size of {{}}, but sizes must be finite and not negative."
         yield Fault(~(jnp.isfinite(sizes) & (sizes >= 0)), words, (mean, sizes))
@@ -182,7 +186,8 @@ def unlisted_jump(engine: Engine, params: Params, constants: Numeric) -> list[st
 def _first_jump(vector: Float[Array, " entry"], engine: Engine) -> Float[Array, ""]:
     """Halve each interval towards the change that the slopes do not explain. Only a jump lasts."""
     theta = with_finite_store(engine.prepare(engine.unpack(vector), vector[len(engine.fields) :]))
-    cost, price = over_arrays(theta.parts.order_cost, theta.params), expected_price(theta)[0]
+    cost = over_arrays(theta.parts.order_cost, theta.params)
+    price = expected_price(theta)[0]
 
     def halve(_: int, state: tuple) -> tuple:
         low, width, _ = state

@@ -98,17 +98,20 @@ def _mean(
 
 def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounted: Tolls) -> Pass:
     """Return the results, given the cost's gradient in the tolls."""
-    (read, tables, policy, store), p = solved, theta.params
-    today, x, used = read.today, lattice.levels[:-1], tables.demand.mean
+    read, tables, policy, store = solved
+    p = theta.params
+    today = read.today
+    x = lattice.levels[:-1]
+    used = tables.demand.mean
     discount = jnp.exp(-p.alpha * theta.times[:-1])
-    before, after = (
-        discounted.before / discount[:, None, None],
-        discounted.after / discount[:, None],
-    )
-    cost, prices = theta.order_cost, tables.stages.prices[..., None]
+    before = discounted.before / discount[:, None, None]
+    after = discounted.after / discount[:, None]
+    cost = theta.order_cost
+    prices = tables.stages.prices[..., None]
 
     mean = functools.partial(_mean, policy=policy, chances=before, lattice=lattice)
-    orders, purchases = mean(jnp.ones_like), mean(lambda quantity: quantity)
+    orders = mean(jnp.ones_like)
+    purchases = mean(lambda quantity: quantity)
     spend = mean(lambda quantity: for_the_goods(cost, quantity, prices))
     ordering = mean(lambda quantity: cost(quantity, prices)) - spend
     ordered = orders > _NOISE
@@ -116,11 +119,13 @@ def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounte
         jnp.where(ordered, each, 0.0) for each in (purchases, spend, orders)
     )
     spend = spend.at[0].multiply(today.order_now / jnp.where(ordered[0], purchases[0], 1.0))
-    start, contracted = before, jnp.zeros_like(spend)
+    start = before
+    contracted = jnp.zeros_like(spend)
     if policy.take:
         start = discounted.start / discount[:, None, None]
         mean = functools.partial(_mean, policy=policy.take, chances=start, lattice=lattice)
-        contracted, owed = mean(lambda quantity: quantity), theta.take_cost(jnp.zeros(()))
+        contracted = mean(lambda quantity: quantity)
+        owed = theta.take_cost(jnp.zeros(()))
         paid = owed + mean(lambda quantity: theta.take_cost(quantity) - owed)
         spend = spend.at[0].set(
             for_the_goods(cost, today.order_now, prices[0, tables.chain.today, 0])
@@ -131,10 +136,8 @@ def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounte
     refined = today.order_now + read.take_now - purchases[0] - contracted[0]
     start = start.sum(axis=1)
     stock = (jnp.sum(start * x, axis=1) + refined).at[0].set(p.stock)
-    purchases, contracted = (
-        purchases.at[0].set(today.order_now),
-        contracted.at[0].set(read.take_now),
-    )
+    purchases = purchases.at[0].set(today.order_now)
+    contracted = contracted.at[0].set(read.take_now)
 
     by_level = tables.stages.phi.value, tables.shelf.stock, tables.shelf.unmet
     phi, shelf_stock, unmet = (jnp.sum(after * each, axis=1) for each in by_level)
@@ -178,7 +181,8 @@ def solve_on_each(theta: DatedTheta, lattices: Lattice) -> Pass:
 @with_own_settings
 def _by_adjoint(primals: tuple, tangents: tuple) -> tuple[Pass, Pass]:
     """The same forward pass carries all of `Today`, and gives its gradients in every number."""
-    (theta, lattices), change = primals, ravel_pytree(tangents[0])[0]
+    theta, lattices = primals
+    change = ravel_pytree(tangents[0])[0]
     numbers, unflatten = ravel_pytree(theta)
     numbers = _first_order_only(numbers)
 

@@ -153,6 +153,7 @@ class Cell(NamedTuple):
         self, at: Float[Numeric, "*#cell"], climbed: Array | None = None
     ) -> Float[Array, "*cell"]:
         """Return the function at a place from 0 to 1."""
-        (start, width), climbed = self.ramp(), self.climbed(at) if climbed is None else climbed
+        start, width = self.ramp()
+        climbed = self.climbed(at) if climbed is None else climbed
         sag = climbed * (at - start - climbed * width / 2) - jnp.clip(self.share, 0, 1) * at
         return (1 - at) * self.low.value + at * self.high.value + self.bend * sag

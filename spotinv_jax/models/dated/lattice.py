@@ -1,21 +1,110 @@
-"""The lattice of stock levels by prices, and how demand moves the stock on it."""
+"""The lattice of stock levels by prices."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Complex, Float, Int, Scalar
 
 from spotinv_jax._numerics.special import exprel
-from spotinv_jax.models.dated.demand import Listed, Lumps, period_demand
-from spotinv_jax.models.dated.grain import Grain
+from spotinv_jax.fields import NO_LIMIT
+from spotinv_jax.models.dated.demand import Listed, Lumps, listed_by_user, period_demand
 from spotinv_jax.models.dated.hermite import Sloped, differentiated_as, frozen, motion
-from spotinv_jax.models.dated.parts import Parts
+from spotinv_jax.models.dated.parts import Parts, over_arrays
+from spotinv_jax.models.dated.prices import expected_price
 from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.models.dated.theta import DatedTheta
 from spotinv_jax.params import Numeric
+
+# The quantity that the lattice's step should divide, so that the stock stays on its levels.
+
+# A common divisor of some quantities is sought among these equal parts of their least difference.
+_PARTS = np.arange(1.0, 101.0)
+# The ratio of two steps on the ladder. None of them divides its scale.
+_RUNG = 1.17
+# A cost is tested for being linear in this many units on each side of zero, at these places.
+_TESTED_UNITS = 400
+_PLACES = np.array([0.25, 0.5, 0.75])
+
+
+class Grain(NamedTuple):
+    """What sets the step. The first two quantities may be 0, for none.
+
+    Attributes
+    ----------
+    unit
+        If the step divides this, the lattice is exact. All demands are whole multiples of it, and
+        the user's costs are linear in between.
+    otherwise
+        The lot. With no lots and steady demand, a limit on orders or a divisor of the demands.
+    scale
+        A usual period's demand. If there is nothing to divide, the step is taken from a ladder of
+        multiples of this. A small change to the item then seldom changes the lattice, so the
+        results move smoothly.
+    """
+
+    unit: Scalar
+    otherwise: Scalar
+    scale: Scalar
+
+    @classmethod
+    def of(cls, theta: DatedTheta) -> "Grain":
+        """Return the grain of a problem."""
+        p = theta.params
+        none = jnp.zeros(())
+        scale = p.demand_rate * theta.period
+        if theta.parts.demand:
+            return cls(_whole_unit(theta) if theta.parts.stock_cost else none, p.pack_size, scale)
+        limit = jnp.where(p.max_order < 2 * theta.used().max(), p.max_order, p.min_order)
+        steady = jnp.where(limit > 0, limit, _common_divisor(theta.used())) * (p.demand_sd == 0)
+        return cls(none, jnp.where(p.pack_size > 0, p.pack_size, steady), scale)
+
+    def step(self, least: Scalar) -> tuple[Scalar, Bool[Array, ""]]:
+        """Return the finest step from `least` up, and whether it makes the lattice exact."""
+        height = jnp.ceil(jnp.log(least / self.scale) / np.log(_RUNG) - 0.5) + 0.5
+        rung = self.scale * _RUNG**height
+        parts = jnp.floor(self.otherwise / least)
+        divides = jnp.where(parts > 0, self.otherwise / jnp.maximum(parts, 1), rung)
+        halvings = jnp.floor(jnp.log2(self.unit / least))  # halves have no rounding error
+        exact = halvings >= 0
+        halved = jnp.ldexp(self.unit, -jnp.maximum(halvings, 0).astype(int))
+        return jnp.where(exact, halved, divides), exact
+
+
+def _common_divisor(quantities: Float[Array, " quantity"]) -> Scalar:
+    """Return the greatest quantity that divides them all, or 0 if it is too small to find."""
+    gaps = jnp.diff(jnp.sort(jnp.abs(quantities)), prepend=0.0)
+    parts = jnp.where(gaps > ROUNDING * gaps.max(), gaps, NO_LIMIT).min() / _PARTS
+    counts = quantities / parts[:, None]
+    divides = (jnp.abs(counts - jnp.round(counts)) < ROUNDING).all(axis=1)
+    return jnp.where(divides & (gaps.max() > 0), parts, 0.0).max()
+
+
+def _whole_unit(theta: DatedTheta) -> Scalar:
+    """Return `Grain.unit`, or 0 if a field moves the sizes, since the levels would not follow."""
+    p = theta.params
+    price = expected_price(theta)[0]
+    every_field = jax.tree.map(lambda x: jnp.cos(x) + 2, p)  # a direction in which nothing cancels
+    sizes, moved = jax.jvp(
+        lambda p: listed_by_user(theta._replace(params=p)).sizes, (p,), (every_field,)
+    )
+    unit = _common_divisor(jnp.append(sizes, jnp.stack([p.stock, p.pack_size])))
+
+    def is_linear(part: Callable, units: np.ndarray) -> Bool[Array, ""]:
+        costs = over_arrays(part, p)(unit * (units[:, None] + _PLACES), price)
+        return ~(jnp.abs(jnp.diff(costs, 2)) > ROUNDING * jnp.abs(costs[:, :1])).any()
+
+    assert theta.parts.stock_cost
+    linear = is_linear(theta.parts.stock_cost, np.arange(-_TESTED_UNITS, _TESTED_UNITS))
+    linear &= is_linear(theta.parts.order_cost, np.arange(_TESTED_UNITS))
+    return jnp.where(linear & ~moved.any(), unit, 0.0)
+
+
+# The lattice of stock levels by prices, and how demand moves the stock on it.
 
 _LEVELS_PER_RESOLUTION = 4
 # A user's demand gets this many times as many, so that each whole unit can have a level.
@@ -76,7 +165,8 @@ def sizes(
 
 def price_nodes(theta: DatedTheta, count: int) -> Float[Array, " node"]:
     """Return evenly spaced nodes that span the built-in price's range to the horizon."""
-    steps, decay = theta.times.size - 1, -2 * theta.params.reversion_rate * theta.period
+    steps = theta.times.size - 1
+    decay = -2 * theta.params.reversion_rate * theta.period
     spread = jnp.sqrt(steps * exprel(steps * decay) / exprel(decay))
     reach = _REACH_WITH_A_CONTRACT if theta.has_contract else _REACH
     spacing = jnp.minimum(_WIDEST_SPACING, reach * spread / max(count // 2, 1))
@@ -124,7 +214,8 @@ def moving(theta: DatedTheta, demand: Lumps | Listed, lattice: Lattice) -> Latti
     among the levels, even those that are too sharp for the slopes to show. Demand that spreads
     the stock over a step or more rounds the corners off, and then the lattice stays put.
     """
-    p, spread = theta.params, jnp.sqrt(frozen(demand.variance.mean())) / lattice.step
+    p = theta.params
+    spread = jnp.sqrt(frozen(demand.variance.mean())) / lattice.step
     moves = jnp.where(lattice.straight, 0.0, jnp.clip(2 - 2 * spread, 0, 1))
     origin = theta.demand(theta.times[0], p.lead_time) - _fallen(demand, lattice.straight)
     stretch = moves * motion(p.demand_rate) / frozen(p.demand_rate)
@@ -137,7 +228,8 @@ def demand_spectra(demand: Lumps | Listed, lattice: Lattice) -> Complex[Array, "
 
     The chances have the mean and the variance of the true demand.
     """
-    step, count = lattice.step, lattice.levels.shape[1]
+    step = lattice.step
+    count = lattice.levels.shape[1]
     first = -jnp.diff(lattice.levels[:, 0]) - _RISE * step
     chances = demand.shared(first, step, count)
 
@@ -145,7 +237,8 @@ def demand_spectra(demand: Lumps | Listed, lattice: Lattice) -> Complex[Array, "
     # the mean takes it out again. `at_mean` is 1 there, written so that it follows the mean.
     away = jnp.abs(((first - demand.mean) / step)[:, None] + np.arange(count))
     at_mean = jnp.select([away < 0.5, away < 1.5], [1 - away**2, (away - 1) * (away - 2) / 2])
-    variance, blurred = demand.variance / step**2, jnp.sum(chances * away**2, axis=1)
+    variance = demand.variance / step**2
+    blurred = jnp.sum(chances * away**2, axis=1)
     corrects = _follows(demand, lattice.straight) & (blurred > variance + ROUNDING)
     corrects &= demand.mean - first < (count - 3) * step
     kept = jnp.where(corrects, variance / jnp.where(corrects, blurred, 1.0), 1.0)[:, None]
@@ -167,9 +260,12 @@ def extended(V: Sloped, lot: Int[Array, ""]) -> Sloped:
     carry the stock far along it, so an error in its slope would grow from date to date. The slope
     is therefore capped at the greatest that the function has between the two levels.
     """
-    count, span = V.value.shape[1], jnp.maximum(lot, 1)
-    left, near = left_levels(count), np.arange(count) <= span
-    lowest, highest = V.value[:, :1], V.value[:, -1:]
+    count = V.value.shape[1]
+    span = jnp.maximum(lot, 1)
+    left = left_levels(count)
+    near = np.arange(count) <= span
+    lowest = V.value[:, :1]
+    highest = V.value[:, -1:]
     secant = (lax.dynamic_slice_in_dim(V.value, span, 1, axis=1) - lowest) / span
     steepest = jnp.max(V.slope, axis=1, keepdims=True, where=near, initial=-np.inf)
     slope = differentiated_as(jnp.minimum(frozen(secant), steepest), secant)

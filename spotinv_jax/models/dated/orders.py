@@ -14,7 +14,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax.models.dated.hermite import Cell, Sloped, differentiated_as, motion, split, take
-from spotinv_jax.models.dated.minimum import FORBIDDEN, Window, menu_minimum, running_minimum
 from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.params import Numeric
 
@@ -57,7 +56,8 @@ class Limits(NamedTuple):
 
     def permit(self, size: Float[Numeric, "*size"]) -> Bool[Array, "*size"]:
         """Say whether the terms permit orders of these sizes."""
-        least, most = self.sizes[0], self.sizes[1]
+        least = self.sizes[0]
+        most = self.sizes[1]
         return (size > 0) & (size >= least - ROUNDING) & (size <= most + ROUNDING)
 
 
@@ -100,7 +100,8 @@ class Choice(NamedTuple):
 
 def best_order(G: Sloped, cost: OrderCost, limits: Limits, linear: bool) -> Choice:
     """Minimise the order's `cost` plus G. A cost that is `linear` allows a quicker search."""
-    level, G = np.arange(G.value.shape[1]), _in_memory(G)
+    level = np.arange(G.value.shape[1])
+    G = _in_memory(G)
     window = Window(
         jnp.clip(jnp.ceil(limits.sizes[0] - ROUNDING), 1, level.size).astype(int),
         jnp.minimum(jnp.floor(limits.sizes[1] + ROUNDING), level.size - 1).astype(int),
@@ -112,7 +113,8 @@ def best_order(G: Sloped, cost: OrderCost, limits: Limits, linear: bool) -> Choi
         found = running_minimum(fitting + costs, window)
     else:
         found = menu_minimum(fitting, costs, window)
-    best, limited = _near_level(G, cost, limits, *_in_memory(found)), _at_a_limit(G, cost, limits)
+    best = _near_level(G, cost, limits, *_in_memory(found))
+    limited = _at_a_limit(G, cost, limits)
     return _in_memory(best.unless(limited.total < best.total + _TIE * jnp.abs(best.total), limited))
 
 
@@ -126,7 +128,8 @@ def _near_level(
     G: Sloped, cost: OrderCost, limits: Limits, end: Int[Array, "node level"], exists: Array
 ) -> Choice:
     """Return the order that ends on the best level, or between it and the next if that is lower."""
-    level, there = np.arange(end.shape[-1]), _in_memory(_total(G, cost, end))
+    level = np.arange(end.shape[-1])
+    there = _in_memory(_total(G, cost, end))
     held_by = jnp.where(limits.stride > 0, _LOTS, _LEVEL).astype(jnp.int32)
     on_level = Choice(jnp.where(exists, there.value, FORBIDDEN), 1.0 * end, held_by, 1.0 * end)
 
@@ -146,7 +149,8 @@ def _near_level(
     # The secant is far from both slopes where the cost jumps within the cell.
     smooth = (cell.bend > 0) & (jnp.abs(cell.share - 0.5) < 1) & (limits.stride == 0)
     if limits.sizes.size > 2:  # but a small jump would pass that test
-        jumps, size = limits.sizes[2:, None], np.arange(level.size)
+        jumps = limits.sizes[2:, None]
+        size = np.arange(level.size)
         broken = ((jumps > size - ROUNDING) & (jumps < size + 1 + ROUNDING)).any(axis=0)
         smooth &= ~broken.at[jnp.maximum(below - level, 0)].get(mode="promise_in_bounds")
     allowed = exists & limits.permit(below + at - level) & (below + at <= limits.full + ROUNDING)
@@ -156,7 +160,8 @@ def _near_level(
 def _at_a_limit(G: Sloped, cost: OrderCost, limits: Limits) -> Choice:
     """Return the best of the orders that fill the store, or have one of the `Limits.sizes`."""
     level = np.arange(G.value.shape[1])
-    low, high = G.mapped(lambda x: x[:, :-1]), G.mapped(lambda x: x[:, 1:])
+    low = G.mapped(lambda x: x[:, :-1])
+    high = G.mapped(lambda x: x[:, 1:])
     cells = _in_memory(Cell.of(low, high, limits.straight))
 
     def option(held_by: Numeric, limit: Scalar, end: Float[Numeric, " level"]) -> Choice:
@@ -183,7 +188,8 @@ def _at_a_limit(G: Sloped, cost: OrderCost, limits: Limits) -> Choice:
 
 def total_of(choice: Choice, G: Sloped, cost: OrderCost, limits: Limits) -> Sloped:
     """Return the `total` of a choice, with its derivatives, and its slope in the stock."""
-    moved, there = choice.motion(limits), G.between(choice.mixed)
+    moved = choice.motion(limits)
+    there = G.between(choice.mixed)
     size = jnp.maximum(choice.mixed - np.arange(moved.shape[-1]), ROUNDING)
     stand_in = cost(size + moved) + there.value + there.slope * moved
     slope = jnp.where(choice.keeps_its_size, there.slope, -Sloped.of(cost, size, 1.0).slope)
@@ -198,7 +204,86 @@ def end_of(
     A free order moves so as to keep the slope at zero, by the implicit function theorem.
     """
     below, _ = split(jnp.minimum(choice.end, choice.mixed), choice.end.shape[-1])
-    low, high = _total(G, cost, below), _total(G, cost, below + 1)
+    low = _total(G, cost, below)
+    high = _total(G, cost, below + 1)
     free = (choice.held_by == _NOTHING) & (high.slope > low.slope)
     bend = jnp.where(free, high.slope - low.slope, np.inf)
     return choice.end - motion(high.value - low.value) / bend + choice.motion(limits)
+
+
+# Two searches for the best level to order up to, from every level at once.
+#
+# In both, the argmin is packed into the low 13 bits of the mantissa, so that one `minimum` finds
+# it along with the least value. That changes the value by 2e-12 of its size.
+
+_LEVEL_BITS = 2**13 - 1
+FORBIDDEN = 2.0**1000
+"""The cost of what is not allowed. Infinity would not do, since it has no mantissa to use."""
+
+Table = Float[Array, "node level"]
+Argmin = tuple[Int[Array, "node level"], Bool[Array, "node level"]]
+"""The best level, and whether any is allowed. If none is, the level is the next one up."""
+
+
+class Window(NamedTuple):
+    """The sizes that an order may have, in steps: from `first` to `last`, `stride` apart."""
+
+    first: Int[Array, ""]
+    last: Int[Array, ""]
+    stride: Int[Array, ""]
+
+    @property
+    def length(self) -> Int[Array, ""]:
+        """How many sizes there are."""
+        return (self.last - self.first) // self.stride + 1
+
+
+def running_minimum(table: Table, window: Window) -> Argmin:
+    """Find the least entry in the window above each level.
+
+    The span that is covered doubles at each pass, as in the prefix scan of Hillis and Steele
+    (1986), so a window of n sizes takes log₂ n passes over the table.
+    """
+
+    def double(state: tuple[Int[Array, ""], Table]) -> tuple[Int[Array, ""], Table]:
+        covered, least = state
+        more = jnp.minimum(covered, window.length - covered)
+        return covered + more, jnp.minimum(least, _raised(_padded(least), more * window.stride))
+
+    first = jnp.asarray(1), _marked(table, np.arange(table.shape[1]))
+    _, least = lax.while_loop(lambda state: state[0] < window.length, double, first)
+    return _argmin(jnp.where(window.length > 0, _raised(_padded(least), window.first), FORBIDDEN))
+
+
+def menu_minimum(table: Table, costs: Float[Array, "node size"], window: Window) -> Argmin:
+    """Find the least sum of a size's cost and the entry so far above each level. Try every size."""
+    padded = _padded(table)
+    costs = jnp.minimum(costs, FORBIDDEN)
+
+    def try_size(i: Int[Array, ""], least: Table) -> Table:
+        size = window.first + i * window.stride
+        total = _raised(padded, size) + lax.dynamic_slice_in_dim(costs, size, 1, axis=1)
+        return jnp.minimum(least, _marked(total, np.arange(table.shape[1]) + size))
+
+    return _argmin(lax.fori_loop(0, window.length, try_size, jnp.full_like(table, FORBIDDEN)))
+
+
+def _marked(table: Table, level: Int[Array | np.ndarray, " level"]) -> Table:
+    return (table.view(int) & ~_LEVEL_BITS | level & _LEVEL_BITS).view(float)
+
+
+def _argmin(least: Table) -> Argmin:
+    exists = least < FORBIDDEN / 2
+    count = least.shape[1]
+    level = jnp.where(exists, least.view(int) & _LEVEL_BITS, np.arange(count) + 1)
+    return jnp.minimum(level, count - 1).astype(jnp.int32), exists
+
+
+def _padded(table: Table) -> Float[Array, "node 2*level"]:
+    return jnp.pad(table, ((0, 0), (0, table.shape[1])), constant_values=FORBIDDEN)
+
+
+def _raised(padded: Float[Array, "node 2*level"], by: Int[Array, ""]) -> Table:
+    """Return the table a whole number of levels higher up."""
+    count = padded.shape[1] // 2
+    return lax.dynamic_slice_in_dim(padded, by, count, axis=1, allow_negative_indices=False)

@@ -49,7 +49,8 @@ def price_chain(theta: DatedTheta, nodes: Float[Array, " node"], side: Numeric =
     if theta.parts.prices is None:
         return lognormal(theta, nodes, side)
     prices, moves, today = theta.parts.prices(theta.params)
-    prices, moves = jnp.atleast_2d(jnp.asarray(prices, float)), jnp.asarray(moves, float)
+    prices = jnp.atleast_2d(jnp.asarray(prices, float))
+    moves = jnp.asarray(moves, float)
     by_date = prices[np.minimum(np.arange(theta.times.size), len(prices) - 1)]
     return PriceChain(by_date, moves / moves.sum(axis=1, keepdims=True), jnp.asarray(today, int))
 
@@ -69,7 +70,8 @@ def lognormal(theta: DatedTheta, nodes: Float[Array, " node"], side: Numeric) ->
     """
     decay = -theta.params.reversion_rate * theta.period
     deviation = theta.params.sigma * jnp.sqrt(theta.period * exprel(2 * decay))
-    lasting, by_date = jnp.exp(decay), jnp.broadcast_to(nodes, (theta.times.size, nodes.size))
+    lasting = jnp.exp(decay)
+    by_date = jnp.broadcast_to(nodes, (theta.times.size, nodes.size))
     if theta.has_contract and nodes.size > 1:
         by_date += _to_the_strike(theta, nodes, deviation, side)[:, None]
         moves = jax.vmap(_moves, (0, 0, None, None))(by_date[:-1], by_date[1:], lasting, deviation)
@@ -87,7 +89,9 @@ def _to_the_strike(
     The cost has a corner at the contract's price. If that moved among the nodes, the chance of
     taking would be a staircase in the prices, and their gradients would be off by several percent.
     """
-    p, t, spacing = theta.params, theta.times, nodes[1] - nodes[0]
+    p = theta.params
+    t = theta.times
+    spacing = nodes[1] - nodes[0]
     rate = -p.reversion_rate
     log_mean = p.sigma**2 * t * exprel(2 * rate * t) / 2
     log_mean -= deviation**2 * t / theta.period * exprel(rate * t) / exprel(rate * theta.period) / 2
@@ -109,7 +113,8 @@ def _moves(
     and the plan would speculate on that. Some chance is therefore moved to a node on the other side
     of the mean, just enough to put the expected price right.
     """
-    node, away = np.arange(nodes.size), nodes - lasting * before[:, None]
+    node = np.arange(nodes.size)
+    away = nodes - lasting * before[:, None]
     moves = jnp.exp(-((away + deviation / 2) ** 2) / 2)
     moves /= moves.sum(axis=1, keepdims=True)
 

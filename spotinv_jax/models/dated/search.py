@@ -11,8 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax.models.dated.forward_pass import solve_on
-from spotinv_jax.models.dated.grain import Grain
-from spotinv_jax.models.dated.lattice import build
+from spotinv_jax.models.dated.lattice import Grain, build
 from spotinv_jax.models.dated.store import total_demand
 from spotinv_jax.models.dated.theta import DatedTheta, Terms
 
@@ -45,7 +44,8 @@ def _likely_rival(theta: DatedTheta, order: Scalar) -> Scalar:
     That has one more truck, or reaches a break whose discount comes near the cost of carrying it.
     """
     assert theta.breaks
-    p, (quantities, discounts) = theta.params, theta.breaks
+    p = theta.params
+    quantities, discounts = theta.breaks
     saved = (discounts - theta.breaks.discount(order)) * p.y_bar * p.demand_rate
     carrying = (p.holding_cost + p.alpha * p.y_bar) * (quantities / 2 - order)
     may_pay = (saved > 0) & (_BENEFIT_OF_DOUBT * saved > carrying)
@@ -57,8 +57,11 @@ def _survey(
     theta: DatedTheta, grain: Grain, span: Span, levels: int, nodes: Float[Array, " node"]
 ) -> Span:
     """Solve on a coarse lattice over `span`, and return the positions that its policy reaches."""
-    p, lattice = theta.params, build(theta, grain, span.low, span.high, levels, nodes)
-    solved, x, margin = solve_on(theta, lattice), lattice.levels[:-1], _MARGIN * lattice.step
+    p = theta.params
+    lattice = build(theta, grain, span.low, span.high, levels, nodes)
+    solved = solve_on(theta, lattice)
+    x = lattice.levels[:-1]
+    margin = _MARGIN * lattice.step
     s, S = jnp.where(solved.pays, jnp.stack(solved.today[:2]), p.stock)
     high = jnp.where(lax.cumsum(solved.before + solved.after, reverse=True) > _TAIL, x, S).max()
     lowest_before = jnp.where(jnp.cumsum(solved.before) > _TAIL, x, s).min()
@@ -71,13 +74,12 @@ def _survey(
     high = jnp.maximum(high, S + jnp.maximum(solved.schedule.demand[0], p.pack_size))
     if not theta.is_plain:
         high = jnp.maximum(high, s + _likely_rival(theta, S - s))
-    starts_too_high, ends_too_low = (
-        below[jnp.maximum(lattice.lot, 1)] > _CUT_OFF,
-        solved.after[-1] > _CUT_OFF,
-    )
+    starts_too_high = below[jnp.maximum(lattice.lot, 1)] > _CUT_OFF
+    ends_too_low = solved.after[-1] > _CUT_OFF
     low, high = low - starts_too_high * (high - low) / 2, high + ends_too_low * (high - low) / 2
     high = jnp.maximum(jnp.minimum(high, theta.full().max()), p.stock)
-    low, high = low - p.pack_size - margin, high + margin
+    low = low - p.pack_size - margin
+    high = high + margin
     narrow_enough = span.high - span.low <= _NARROW_ENOUGH * (high - low)
     return Span(low, high, narrow_enough & ~starts_too_high & ~ends_too_low)
 

@@ -9,10 +9,9 @@ from jax import Array, lax
 from jaxtyping import Float, Scalar
 
 from spotinv_jax.fields import NO_LIMIT
-from spotinv_jax.models.dated.demand import Listed, Lumps
+from spotinv_jax.models.dated.demand import Listed, Lumps, losses
 from spotinv_jax.models.dated.supply import lead_times
 from spotinv_jax.models.dated.theta import DatedTheta
-from spotinv_jax.processes.losses import losses
 
 # The code divides by the demand in each piece of a period. So the pieces together count as having
 # at least this share of a usual period's.
@@ -38,8 +37,10 @@ def shelf(
     if isinstance(demand, Listed):
         return _under_listed(theta, demand, levels), jnp.zeros(())
     # The first lead time is one more row: it starts today, from today's stock.
-    p, extra = theta.params, np.arange(len(levels) + 1) == len(levels)
-    dates, start = jnp.where(extra, 0.0, theta.times), jnp.where(extra, 0.0, p.lead_time)
+    p = theta.params
+    extra = np.arange(len(levels) + 1) == len(levels)
+    dates = jnp.where(extra, 0.0, theta.times)
+    start = jnp.where(extra, 0.0, p.lead_time)
     spans = _pieces(theta, dates, start, jnp.where(extra, p.lead_time, theta.period))
     levels = jnp.vstack([levels, jnp.full_like(levels[0], p.stock)])
     if theta.is_plain:
@@ -64,7 +65,8 @@ def _over_lead_times(
 
     Each value of the lead time opens a period and closes it. The last row is the first lead time.
     """
-    (leads, chances), extra = lead_times(theta.params), np.arange(len(spans)) == len(spans) - 1
+    leads, chances = lead_times(theta.params)
+    extra = np.arange(len(spans)) == len(spans) - 1
     opens = jnp.where(extra[:, None], 0.0, leads)
     closes = jnp.where(extra[:, None], leads, leads + theta.period)
     cuts = jnp.hstack([opens, spans[:, 1:-1], closes])
@@ -84,12 +86,15 @@ def _with_open_orders(
     assert theta.open_orders
     due, quantities = theta.open_orders
     order = jnp.argsort(due)
-    due, quantities = jnp.where(due > 0, due, 0.0)[order], quantities[order]
-    starts, ends = jnp.append(-NO_LIMIT, due), jnp.append(due, NO_LIMIT)
+    due = jnp.where(due > 0, due, 0.0)[order]
+    quantities = quantities[order]
+    starts = jnp.append(-NO_LIMIT, due)
+    ends = jnp.append(due, NO_LIMIT)
     lacking = lax.cumsum(jnp.append(quantities, 0.0), reverse=True)
 
     def of_stretch(start: Scalar, end: Scalar, late: Scalar) -> Shelf:
-        start, end = start - dates[:, None], end - dates[:, None]
+        start = start - dates[:, None]
+        end = end - dates[:, None]
         within = jnp.where(spans < start, start, jnp.where(spans > end, end, spans))
         return _under_lumps(theta, dates, within, chances, levels - late)
 
@@ -133,7 +138,8 @@ def _under_lumps(
     levels: Float[Array, "row level"],
 ) -> Shelf:
     """The mean backlog over a piece is the rise in the second loss, over the rise in the mean."""
-    p, means = theta.params, theta.demand(dates[:, None], spans)
+    p = theta.params
+    means = theta.demand(dates[:, None], spans)
     least = _LEAST_DEMAND / chances.shape[1] * p.demand_rate * theta.period
     too_little = jnp.maximum(least - jnp.diff(means), 0)
     means = means.at[:, 1:].add(lax.stop_gradient(jnp.cumsum(too_little, axis=1)))
@@ -150,7 +156,8 @@ def _under_lumps(
         return weights.sum(axis=1, keepdims=True) * levels - used
 
     discounted = chances * jnp.exp(-p.alpha * (spans[:, 1:] + spans[:, :-1]) / 2)
-    time, shares = discounted * jnp.diff(spans), chances * jnp.diff(spans) / theta.period
+    time = discounted * jnp.diff(spans)
+    shares = chances * jnp.diff(spans) / theta.period
     either = p.holding_cost + p.shortage_cost
     cost = p.holding_cost * net(time) + either * owed(time, summed)
     slope = p.holding_cost * time.sum(axis=1, keepdims=True) + either * owed(time, summed_slope)
@@ -162,7 +169,9 @@ def _under_lumps(
 
 def _under_listed(theta: DatedTheta, demand: Listed, levels: Float[Array, "date level"]) -> Shelf:
     """Each size of demand is taken to run evenly through its period."""
-    p, x, size = theta.params, levels[..., None], demand.sizes[:, None]
+    p = theta.params
+    x = levels[..., None]
+    size = demand.sizes[:, None]
     backlog = jnp.where(x < 0, -x, 0.0)
     unmet = jnp.where(x < 0, size, jnp.where(size > x, size - x, 0.0))
     owed = backlog + unmet**2 / (2 * jnp.where(size > 0, size, 1.0))
@@ -177,5 +186,6 @@ def _under_listed(theta: DatedTheta, demand: Listed, levels: Float[Array, "date 
     if not theta.is_plain:
         each = weight / theta.period * p.stockout_cost
         runs_out = jnp.sum(demand.chances[:, None] * ((x >= 0) & (size > x)), axis=-1)
-        cost, slope = cost + each * unmet, slope - each * runs_out
+        cost = cost + each * unmet
+        slope = slope - each * runs_out
     return Shelf(cost, slope, held, unmet)

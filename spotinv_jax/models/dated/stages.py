@@ -56,7 +56,8 @@ class Tables(NamedTuple):
 def tabulate(theta: DatedTheta, lattice: Lattice) -> Tables:
     """Put the problem on a lattice."""
     chain = price_chain(theta, lattice.nodes, lattice.side)
-    demand, full = period_demand(theta), theta.full()
+    demand = period_demand(theta)
+    full = theta.full()
     lattice = moving(theta, demand, lattice)
     levels = lattice.levels
     on_shelf, committed = shelf(theta, demand, levels[:-1])
@@ -81,7 +82,9 @@ def _limits(
     variance: Float[Array, " date"],
 ) -> Limits:
     """Return each date's limits, in steps."""
-    step, terms, top = lattice.step, Terms.of(theta.params), lattice.levels.shape[1] - 1
+    step = lattice.step
+    terms = Terms.of(theta.params)
+    top = lattice.levels.shape[1] - 1
     spread = jnp.sqrt(jnp.append(0.0, jnp.cumsum(frozen(variance))[:-1]))
     blur = jnp.where(lattice.straight, 0.0, jnp.minimum(spread / frozen(step), 1))
     # A level on the store's limit stands for stocks on both sides of it, so half of them fit.

@@ -16,7 +16,8 @@ _DEVIATIONS = 6.0
 
 def total_demand(theta: DatedTheta) -> Scalar:
     """Return a quantity that the demand to the last delivery is all but sure to stay under."""
-    p, demand = theta.params, period_demand(theta)
+    p = theta.params
+    demand = period_demand(theta)
     longest = p.lead_time if theta.is_plain else p.lead_time + _DEVIATIONS * p.lead_time_sd
     beyond = theta.demand(theta.times[-1], longest) + p.demand_rate * theta.period
     lump = theta.lump
@@ -28,14 +29,16 @@ def total_demand(theta: DatedTheta) -> Scalar:
 
 def gain_from_hoarding(theta: DatedTheta) -> Float[Array, " date"]:
     """Return what a unit bought on each date and sold at the horizon earns, at built-in costs."""
-    p, discount = theta.params, jnp.exp(-theta.params.alpha * theta.times)
+    p = theta.params
+    discount = jnp.exp(-theta.params.alpha * theta.times)
     left = theta.times[-1] - theta.times
     storage = p.holding_cost * jnp.exp(-p.alpha * p.lead_time) * left * exprel(-p.alpha * left)
     value = discount * expected_price(theta)
     sold = value[-1]
     if theta.breaks:
         value *= 1 - theta.breaks.best()
-        sold, value = theta.leftover * value[-1], value + discount * p.truck_cost / p.truck_size
+        sold = theta.leftover * value[-1]
+        value = value + discount * p.truck_cost / p.truck_size
     return (sold - value - discount * storage)[:-1]
 
 
@@ -45,7 +48,8 @@ def with_finite_store(theta: DatedTheta) -> DatedTheta:
     Far enough below its mean, a price that reverts would reward buying without end. The store
     moves with the fields that set it, so the gradients are right when it binds.
     """
-    p, terms = theta.params, Terms.of(theta.params)
+    p = theta.params
+    terms = Terms.of(theta.params)
     hoard = jnp.sum(gain_from_hoarding(lax.stop_gradient(theta)) > 0) * jnp.where(
         p.max_order < NO_LIMIT, terms.most, 0
     )

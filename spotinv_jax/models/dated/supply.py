@@ -54,7 +54,8 @@ class OpenOrders(NamedTuple):
 
 def trucks(quantity: Float[Numeric, "*state"], size: Numeric) -> Float[Numeric, "*state"]:
     """Return how many trucks an order above zero needs."""
-    xp = (loads := quantity / size).__array_namespace__()
+    loads = quantity / size
+    xp = loads.__array_namespace__()
     return xp.ceil(loads * (1 - ROUNDING))
 
 
@@ -65,10 +66,12 @@ def lead_times(params: Params) -> tuple[Float[Array, " lead"], Float[Array, " le
     are evenly spaced in that, and weighted by the exact density. They are then scaled to have just
     the right mean and deviation. Gauss's nodes would lie too far apart for steady demand.
     """
-    mean, deviation = params.lead_time, params.lead_time_sd
+    mean = params.lead_time
+    deviation = params.lead_time_sd
     variation = deviation / jnp.where(mean > 0, mean, 1.0)
     variation = jnp.where(variation > _LEAST_VARIATION, variation, _LEAST_VARIATION)
-    centre, reach = -(variation**2) / 9, _REACH * variation / 3
+    centre = -(variation**2) / 9
+    reach = _REACH * variation / 3
     low = jnp.where(centre - reach > -1, centre - reach, -1.0)
     root = low + (centre + reach - low) * (np.arange(_LEAD_TIMES) + 0.5) / _LEAD_TIMES
     log = 3 * jnp.log1p(root)  # of each value over the mean

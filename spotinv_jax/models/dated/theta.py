@@ -11,8 +11,7 @@ from spotinv_jax.fields import NO_LIMIT
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts, over_arrays
 from spotinv_jax.models.dated.supply import ROUNDING, Breaks, OpenOrders
 from spotinv_jax.params import Numeric, Params
-from spotinv_jax.processes.price import Price
-from spotinv_jax.processes.profiles import Curve, Seasons
+from spotinv_jax.processes import Price
 
 # Orders of this many different counts of full trucks are tried.
 _TRUCKLOADS = 64
@@ -46,10 +45,8 @@ class Terms(NamedTuple):
     ) -> Float[Numeric, "*row"]:
         """Return the allowed order that is nearest to the one `wanted`, or 0 if none has `room`."""
         xp = (wanted + room + self.lot).__array_namespace__()
-        most, lot = (
-            xp.where(room < self.most, room, self.most),
-            xp.where(self.lot > 0, self.lot, 1.0),
-        )
+        most = xp.where(room < self.most, room, self.most)
+        lot = xp.where(self.lot > 0, self.lot, 1.0)
         size = xp.where(wanted < self.least, self.least, xp.where(wanted > most, most, wanted))
         lots = xp.minimum(xp.round(size / lot), xp.floor(most / lot + ROUNDING))
         fits = self.least <= most + ROUNDING * abs(most)
@@ -59,6 +56,31 @@ class Terms(NamedTuple):
 def _not_negative(length: Float[Array, "*span"]) -> Float[Array, "*span"]:
     """Remove the rounding error that takes a span with no demand below 0, and keep its slopes."""
     return length - lax.stop_gradient(jnp.minimum(length, 0))
+
+
+class Curve(NamedTuple):
+    """Expected prices: linear in the logarithm from today's through these, then flat."""
+
+    maturities: Array
+    prices: Array
+
+    def log_expected(self, today: Array, time: Array) -> Array:
+        """Return ln F at each `time`, given `today`'s price."""
+        lengths = jnp.diff(self.maturities, prepend=0.0)
+        passed = jnp.clip(1 + (time[..., None] - self.maturities) / lengths, 0, 1)
+        return jnp.log(today) + passed @ jnp.diff(jnp.log(jnp.append(today, self.prices)))
+
+
+class Seasons(NamedTuple):
+    """Demand runs at ``factors[i]`` times its rate from ``starts[i]`` on, and at first at 1."""
+
+    starts: Array
+    factors: Array
+
+    def elapsed(self, time: Array) -> Array:
+        """Return how long demand at its own rate would take to equal that up to each `time`."""
+        since = time[..., None] - jnp.where(self.starts > 0, self.starts, 0.0)
+        return time + jnp.where(since >= 0, since, 0.0) @ jnp.diff(self.factors, prepend=1.0)
 
 
 class DatedTheta(NamedTuple):
@@ -129,7 +151,8 @@ class DatedTheta(NamedTuple):
 
     def full(self) -> Float[Array, " date"]:
         """Return the highest position after an order, which the store or the shelf life sets."""
-        p, full = self.params, self.full_store()
+        p = self.params
+        full = self.full_store()
         if self.is_plain:
             return full
         perishes = p.shelf_life < NO_LIMIT
@@ -188,7 +211,8 @@ class DatedTheta(NamedTuple):
         """
         if self.breaks is None:
             return jnp.sort(self.own_jumps())
-        p, cheaper = self.params, self.breaks.rises() > 0
+        p = self.params
+        cheaper = self.breaks.rises() > 0
         apart = jnp.maximum(jnp.ceil(lax.stop_gradient(reach / p.truck_size) / _TRUCKLOADS), 1)
         loads = p.truck_size * apart * np.arange(1, _TRUCKLOADS + 1)
         sizes = jnp.hstack([self.breaks.quantities * jnp.where(cheaper, 1, 1 - _JUST_BELOW), loads])

@@ -12,7 +12,7 @@ from spotinv_jax.models.dated import orders
 from spotinv_jax.models.dated.backward_induction import Decided, order_cost, take_cost
 from spotinv_jax.models.dated.hermite import Cell, Sloped, frozen, motion
 from spotinv_jax.models.dated.lattice import Lattice
-from spotinv_jax.models.dated.minimum import FORBIDDEN
+from spotinv_jax.models.dated.orders import FORBIDDEN
 from spotinv_jax.models.dated.stages import NUDGE, Tables
 from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.models.dated.theta import DatedTheta, Terms
@@ -53,14 +53,19 @@ class TodaysOrders(NamedTuple):
 
 def read_today(theta: DatedTheta, tables: Tables, found: Decided) -> TodaysOrders:
     """Read the results from today's solution at today's price."""
-    (_, G, ordering, choice, take), lattice = found, tables.lattice
-    step, x, full = lattice.step, lattice.levels[0], tables.full[0]
+    _, G, ordering, choice, take = found
+    lattice = tables.lattice
+    step = lattice.step
+    x = lattice.levels[0]
+    full = tables.full[0]
     cost = order_cost(theta, lattice, tables.chain.prices[0, tables.chain.today][None])
     limits = jax.tree.map(lambda by_date: by_date[0], tables.stages.limits)
-    terms, level = Terms.of(theta.params), np.arange(x.size)
+    terms = Terms.of(theta.params)
+    level = np.arange(x.size)
     size = step * (orders.end_of(choice, G, cost, limits)[0] - level)
     gain = Sloped(G.value[0] - ordering.value[0], G.slope[0] - ordering.slope[0])
-    pays, keeps_size = gain.value > 0, choice.keeps_its_size[0]
+    pays = gain.value > 0
+    keeps_size = choice.keeps_its_size[0]
 
     last = jnp.max(jnp.where(pays, level, 0))
     s = x[last] + step * _crossing(gain, last, lattice)
@@ -80,7 +85,10 @@ def read_today(theta: DatedTheta, tables: Tables, found: Decided) -> TodaysOrder
     here = jnp.round((theta.params.stock - x[0]) / step).astype(int)
     moved = motion(theta.params.stock - x[here])
     V_here = found.total.value[0, here] + found.total.slope[0, here] * moved / step
-    stock, there, takes, take_now = x[here] + moved, here, None, jnp.zeros(())
+    stock = x[here] + moved
+    there = here
+    takes = None
+    take_now = jnp.zeros(())
     if take:
         takes, held = _takes(theta, tables, found)
         take_now = takes[here] - jnp.where(held[here], 0.0, moved)
@@ -106,7 +114,8 @@ def _takes(
 ) -> tuple[Float[Array, " level"], Bool[Array, " level"]]:
     """Return what is taken on the contract from each level, and whether a limit holds its size."""
     assert found.take
-    (_, nothing, taking, choice, _), step = found.take, tables.lattice.step
+    _, nothing, taking, choice, _ = found.take
+    step = tables.lattice.step
     limits = jax.tree.map(lambda by_date: by_date[0], tables.stages.take_limits)
     end = orders.end_of(choice, found.V, take_cost(theta, tables.lattice), limits)[0]
     size = step * (end - np.arange(end.size))
@@ -161,3 +170,63 @@ def _rival(
     others = jnp.where(dips & (jnp.abs(level - best.end) > 1 - ROUNDING), options, np.inf)
     excess = jnp.maximum(others.min() - best.total, 0)
     return Rival(jnp.where(excess < np.inf, x[others.argmin()], np.nan), excess)
+
+
+# Following a policy from a stock that lies between the levels of its lattice.
+
+# Two sizes are the same if they differ by less than this share of a step.
+_SAME = 1e-6
+
+
+def order_between_levels(
+    levels: Float[np.ndarray, " level"],
+    sizes: Float[np.ndarray, "node level"],
+    node: Int[Numeric, "*path"],
+    stock: Float[Numeric, "*path"],
+    terms: Terms,
+    room: Float[Numeric, "*path"],
+    jumps: Float[np.ndarray, " jump"],
+) -> Float[np.ndarray, "*path"]:
+    """Return the order from each `stock`, given the `sizes` of those from the `levels`.
+
+    The nearest level decides. If its order has the same size as a neighbour's, a limit holds it,
+    and that size is kept. Otherwise its end is kept, short of crossing a jump in the cost.
+    """
+    step = levels[1] - levels[0]
+    top = levels.size - 1
+    level = np.clip(np.round((stock - levels[0]) / step), 0, top).astype(int)
+    # An order cut down to fit would lose its discount, so the next level decides in its place.
+    too_large = _on_a_jump(sizes[node, level], jumps, step) & (
+        sizes[node, level] > room + _SAME * step
+    )
+    level = np.minimum(level + too_large, top)
+    size, below, above = (
+        sizes[node, x] for x in (level, abs(level - 1), top - abs(top - level - 1))
+    )
+    held = np.minimum(abs(size - below), abs(size - above)) < _SAME * step
+    wanted = np.where(held, size, size + levels[level] - stock)
+    if len(jumps):
+        crosses = np.searchsorted(jumps, size) != np.searchsorted(jumps, wanted)
+        exact = jumps[np.minimum(np.searchsorted(jumps, size - _SAME * step), len(jumps) - 1)]
+        wanted = np.where(_on_a_jump(size, jumps, step), exact, np.where(crosses, size, wanted))
+    return np.where(size > 0, terms.nearest(wanted, room), 0.0)
+
+
+def _on_a_jump(
+    size: Float[Numeric, "*path"], jumps: Float[np.ndarray, " jump"], step: float
+) -> Bool[np.ndarray, "*path"]:
+    """Say which sizes are among the `jumps`, which are in rising order."""
+    return np.searchsorted(jumps, size - _SAME * step) < np.searchsorted(jumps, size + _SAME * step)
+
+
+def take_between_levels(
+    levels: Float[np.ndarray, " level"],
+    sizes: Float[np.ndarray, "node level"],
+    node: Int[Numeric, "*path"],
+    stock: Float[Numeric, "*path"],
+    limits: Float[np.ndarray, " 2"],
+    room: Float[Numeric, "*path"],
+) -> Float[np.ndarray, "*path"]:
+    """Return the same for a contract, whose `limits` are what is paid for and the most to take."""
+    terms = Terms(*np.array([0.0, limits[1], 0.0]))
+    return order_between_levels(levels, sizes, node, stock, terms, room, np.zeros(0))

@@ -7,15 +7,18 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Scalar
 
+from spotinv_jax._core.compiling import compiled
+from spotinv_jax._core.problem import Problem
+from spotinv_jax.model import Engine
 from spotinv_jax.models.dated.backward_induction import Tolls, after_order, induct
-from spotinv_jax.models.dated.grain import Grain
 from spotinv_jax.models.dated.hermite import Cell, Sloped, differentiated_as, frozen, split
-from spotinv_jax.models.dated.lattice import Lattice, build, price_nodes
+from spotinv_jax.models.dated.lattice import Grain, Lattice, build, price_nodes
 from spotinv_jax.models.dated.stages import Stage, tabulate
 from spotinv_jax.models.dated.store import with_finite_store
 from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.models.dated.theta import DatedTheta, Terms
 from spotinv_jax.params import Numeric
+from spotinv_jax.precision import in_float64
 
 # Beside each spot order, this many takes on a contract are tried, and the least that is paid for.
 _TAKES = 25
@@ -39,7 +42,8 @@ class Orders(NamedTuple):
 
 def allowed(theta: DatedTheta, orders: Orders) -> Bool[Array, "*order"]:
     """Say which orders meet the terms, and fit the item's own store and shelf life today."""
-    (least, most, lot), size = Terms.of(theta.params), orders.quantity
+    least, most, lot = Terms.of(theta.params)
+    size = orders.quantity
     lots = size / jnp.where(lot > 0, lot, 1.0)
     whole = (lot == 0) | (jnp.abs(lots - jnp.round(lots)) < _SLACK)
     most = jnp.minimum(most, theta.full()[0] - orders.stock)
@@ -60,7 +64,9 @@ def order_totals(
     theta = with_finite_store(theta)
     tables = tabulate(theta, lattice)
     G = induct(theta, tables, Tolls.none(theta, lattice), at_every_price=True)[0].G
-    x, step, prices = tables.lattice.levels[0], tables.lattice.step, tables.chain.prices[0]
+    x = tables.lattice.levels[0]
+    step = tables.lattice.step
+    prices = tables.chain.prices[0]
     stock, price, quantity = (each[..., None] for each in jnp.broadcast_arrays(*orders))
 
     paid = jnp.where(quantity > 0, theta.order_cost(jnp.maximum(quantity, ROUNDING), price), 0.0)
@@ -70,7 +76,8 @@ def order_totals(
         room = jnp.maximum(tables.full[0] - end, 0)
         takes = jnp.append(most * np.linspace(0, 1, _TAKES), least)
         takes = jnp.where(takes < room, takes, room)
-        paid, end = paid + theta.take_cost(takes), end + takes
+        paid = paid + theta.take_cost(takes)
+        end = end + takes
 
     rising = jnp.argsort(prices)
     place = jnp.interp(frozen(price), frozen(prices[rising]), np.arange(prices.size, dtype=float))
@@ -100,9 +107,11 @@ def cost_of_following(
 ) -> Scalar:
     """Return the cost of taking and ordering so much in each state, as far as the limits allow."""
     theta = with_finite_store(theta)
-    tables, tolls = tabulate(theta, lattice), Tolls.none(theta, lattice)
+    tables = tabulate(theta, lattice)
+    tolls = Tolls.none(theta, lattice)
     terms = Terms.of(theta.params)
-    level, chain = jnp.arange(lattice.levels.shape[1]), tables.chain
+    level = jnp.arange(lattice.levels.shape[1])
+    chain = tables.chain
 
     def one_date(V: Sloped, date: tuple[Stage, Tolls, Array, Array, Array]) -> tuple[Sloped, None]:
         stage, toll, room, take, order = date
@@ -123,3 +132,65 @@ def cost_of_following(
     V, _ = lax.scan(one_date, last, (tables.stages, tolls, room, takes, orders), reverse=True)
     here = jnp.round((theta.params.stock - lattice.levels[0, 0]) / lattice.step).astype(int)
     return V.value[chain.today, here] + tables.committed
+
+
+# The compiled programs that value orders under a calendar.
+
+Vector = Float[Numeric, " entry"]
+
+# Orders are valued this many at a time, so that any count of them shares one program.
+_AT_ONCE = 512
+# One lattice serves orders whose ends differ by up to this factor, from its lowest level.
+_BAND = 3.0
+
+
+def theta_of(vector: Vector, engine: Engine) -> DatedTheta:
+    """Return the problem that a vector holds."""
+    return engine.prepare(engine.unpack(vector), vector[len(engine.fields) :])
+
+
+@compiled(static_argnums=(1, 2, 3))
+def totals_between(
+    vector: Vector,
+    engine: Engine,
+    levels: int,
+    nodes: int,
+    span: tuple[Scalar, Scalar],
+    orders: Orders,
+) -> tuple[Float[Array, "*order"], Float[Array, "*order"], Bool[Array, "*order"]]:
+    """Return `order_totals` on a lattice with that `span`, and which of the orders are allowed."""
+    theta = theta_of(vector, engine)
+    lattice = spanning(theta, *span, levels, nodes)
+    return *order_totals(theta, lattice, orders), allowed(theta, orders)
+
+
+@in_float64
+def excess_of(
+    problem: Problem, lattice: Lattice, best: float, quantities: Float[np.ndarray, " order"]
+) -> tuple[Float[np.ndarray, " order"], Float[np.ndarray, " order"]]:
+    """Return what each order costs above the `best`, which was found on that `lattice`.
+
+    Return too the take on any contract that goes with each.
+    """
+    p = problem.params
+    levels = np.asarray(lattice.levels)
+    found = np.full(quantities.size, np.inf)
+    takes = np.zeros(quantities.size)
+    low = levels.min()
+    width = np.ptp(levels)
+    sizes = 2 * levels.shape[1], lattice.nodes.size
+    usable = (quantities >= 0) & (quantities <= p.max_order * 2) & (quantities < np.inf)
+    # A far larger order needs a wider lattice, which would be too coarse for the others.
+    reach = np.maximum((p.stock + np.where(usable, quantities, 0) - low) / width, 1)
+    bands = np.floor(np.log(reach) / np.log(_BAND))
+    for band in np.unique(bands[usable]):
+        chosen = np.flatnonzero(usable & (bands == band))
+        span = low, low + width * 1.05 * reach[chosen].max()
+        for part in np.array_split(chosen, -(-chosen.size // (_AT_ONCE - 1))):
+            padded = np.pad(quantities[part], (0, _AT_ONCE - part.size), constant_values=best)
+            orders = Orders(p.stock, p.y_bar, padded)
+            valued = totals_between(problem.vectors(), problem.engine, *sizes, span, orders)
+            totals, taken, fits = map(np.asarray, valued)
+            found[part] = np.where(fits, np.maximum(totals - totals[-1], 0), np.inf)[: part.size]
+            takes[part] = taken[: part.size]
+    return np.where(np.isnan(quantities), np.nan, found), takes

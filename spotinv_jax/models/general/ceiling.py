@@ -15,9 +15,9 @@ from jaxtyping import Float, Scalar
 
 from spotinv_jax import newton
 from spotinv_jax._numerics.special import exp_excess
-from spotinv_jax.models.basic.option import price_reach
+from spotinv_jax.models.basic.closed_forms import price_reach
 from spotinv_jax.models.units import GeneralTheta
-from spotinv_jax.processes.price import Price
+from spotinv_jax.processes import Price
 
 # Added to κ and σ², so that neither needs code of its own at zero.
 _FLOOR = 1e-10
@@ -40,7 +40,8 @@ def fall(price: Price, log_price: Scalar) -> Scalar:
     With ν the drift of the log price there, f = ∫ t^(1/κ - 1) exp((νt - σ²t²/4) / κ) dt.
     Integrating by parts gives d = σ² E[t] / 2 - ν, under that integrand times t.
     """
-    kappa, variance = price.kappa + _FLOOR, price.variance + _FLOOR
+    kappa = price.kappa + _FLOOR
+    variance = price.variance + _FLOOR
     growth = price.growth(log_price)
     mode = 1 / price_reach(growth / (1 + kappa), variance / (1 + kappa)).down
     curvature = variance * mode**2 / 2
@@ -78,12 +79,15 @@ def demand_cost(theta: GeneralTheta, log_ceiling: Scalar) -> Scalar:
     A unit bought at the best time costs c(y), and -Ac is -Ay below the ceiling and P above
     it. So this is ∫ t exp(-t) E[-Ac(Y)] dt, whose mean is that of a lognormal price.
     """
-    price, today = theta.price, jnp.log(theta.price.y)
-    mean, variance = price.log_mean(today, _TIMES), price.log_variance(_TIMES)
+    price = theta.price
+    today = jnp.log(theta.price.y)
+    mean = price.log_mean(today, _TIMES)
+    variance = price.log_variance(_TIMES)
     # Without volatility the integrand jumps as the price crosses, so smooth it over a step.
     smoothing = (price.growth(mean) - price.variance / 2) * _TIME_WEIGHTS / 2
     spread = (variance**2 + smoothing**4 + 1e-60) ** 0.25
-    above, tilted = (mean - log_ceiling) / spread, (log_ceiling - mean - variance) / spread
+    above = (mean - log_ceiling) / spread
+    tilted = (log_ceiling - mean - variance) / spread
     log_price = jnp.minimum(mean + variance / 2, _LARGEST_LOG)
     buying = (1 - price.growth(mean + variance)) * jnp.exp(log_price) * ndtr(tilted)
     buying -= price.kappa * spread * jnp.exp(log_price - tilted**2 / 2) / np.sqrt(2 * np.pi)

@@ -19,15 +19,15 @@ from spotinv_jax.fields import GENERAL_FIELDS
 from spotinv_jax.model import Engine, Evaluation, Search, Values
 from spotinv_jax.models.general.ceiling import ceiling, demand_cost, find_ceiling, log_ceiling
 from spotinv_jax.models.general.equations import GeneralGrid, build_grid, on_prices, one_unit
-from spotinv_jax.models.general.fixed_policy import policy_cost
+from spotinv_jax.models.general.grid import room
 from spotinv_jax.models.general.interpolation import (
     at_stock,
     reorder_points,
     total_cost,
     where_flat,
 )
-from spotinv_jax.models.general.levels import room
 from spotinv_jax.models.general.march import follow
+from spotinv_jax.models.general.policy_cost import policy_cost
 from spotinv_jax.models.general.search import Solved, least_w, paired, solve_grids
 from spotinv_jax.models.units import (
     GeneralTheta,
@@ -53,7 +53,8 @@ class _AtTodaysPrice(NamedTuple):
 
 def _trigger(solved: Solved, stock: Scalar) -> Scalar:
     """Return the highest price at which s reaches `stock`, or else the lowest, over today's."""
-    offsets, surplus = solved.layout.offsets, solved.curves.s - stock
+    offsets = solved.layout.offsets
+    surplus = solved.curves.s - stock
     k = jnp.max(jnp.where(surplus >= 0, np.arange(offsets.size), 0)[:-1])
     (price, dearer), (here, there) = (lax.dynamic_slice(x, [k], [2]) for x in (offsets, surplus))
     share = jnp.where((here >= 0) & (there < 0), here / (here - there), 0.0)
@@ -93,7 +94,8 @@ def _equations(
 ) -> tuple[Float[Array, " node"], _AtTodaysPrice]:
     """Return the residuals that `solve_grids` brought to zero, and the results there."""
     grid, solved = problem
-    levels, today = grid.at(solved.scale * x), grid.columns.today
+    levels = grid.at(solved.scale * x)
+    today = grid.columns.today
     march = follow(grid.chain, levels, solved.policy.march)
     least, S = least_w(grid, solved.layout, march.w, solved.policy)
     s, orders = reorder_points(grid, levels, march, np.append(today[0], today[1] + np.r_[-1:2]))
@@ -103,12 +105,15 @@ def _equations(
 
 
 def _evaluate(theta: GeneralTheta, roots: tuple[Solved, newton.Root], stock: Scalar) -> Evaluation:
-    (solved, limit), (theta, stock) = roots, computed_once((theta, stock))
+    solved, limit = roots
+    theta, stock = computed_once((theta, stock))
     prices = on_prices(theta, solved.layout.offsets, solved.layout.ceiling)
     option = follow(prices.chain, one_unit(theta, prices), solved.option)
     grid = build_grid(theta, prices, solved.layout, option)
     x, residuals, today = computed_once(newton.implicit(_equations, solved.root, (grid, solved)))
-    rate, anchor, here = solved.scale * x, solved.layout.below.size, grid.columns.today
+    rate = solved.scale * x
+    anchor = solved.layout.below.size
+    here = grid.columns.today
     S = where_flat(grid.x, today.w, grid.row_of(anchor), today.S)
     is_lowest = np.arange(len(grid.x))[:, None] <= grid.row_of(0)
     w = today.w - is_lowest * theta.demand.lump * option.w[0, here]  # it was a lump lower
@@ -116,14 +121,17 @@ def _evaluate(theta: GeneralTheta, roots: tuple[Solved, newton.Root], stock: Sca
     # Most of the grid's error is in the cost with free orders, so take that out.
     rest = total_cost(theta, grid, rate - option.w[0], w, stock)
     coarse, fine = computed_once(jnp.stack([today.s, S, rest], axis=1))
-    (ds, dS, d_cost), (s, S, rest) = (fine - coarse) / 3, fine
+    ds, dS, d_cost = (fine - coarse) / 3
+    s, S, rest = fine
     cost = rest + demand_cost(theta, log_ceiling(theta, limit)) + committed
 
     # The corrections are held fixed in derivatives: they would only add the coarse grid's
     # noise. Next to the ceiling the grids disagree wildly, and s is not corrected at all.
-    frozen, order = lax.stop_gradient, S - s
+    frozen = lax.stop_gradient
+    order = S - s
     s += order * frozen(ds / order / (1 + (10 * ds / order) ** 4))
-    corrected, highest = S + order * frozen(dS / order), theta.L + theta.capacity
+    corrected = S + order * frozen(dS / order)
+    highest = theta.L + theta.capacity
     S = jnp.where((highest < S) | (highest < corrected), highest, corrected)
     s = S - jnp.abs(S - s)  # an order may be smaller than the grid's error
     values = Values(s, S, cost * frozen(1 + d_cost / cost))

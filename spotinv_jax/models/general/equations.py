@@ -1,21 +1,93 @@
-"""The coefficients of the march on one grid, or on a pair."""
+"""The equations of a general item, made discrete."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Scalar
+from jaxtyping import Bool, Float, Int, Scalar, Shaped
 
-from spotinv_jax._core.kernels import computed_once
-from spotinv_jax._numerics.pointwise import pointwise
-from spotinv_jax._numerics.tridiagonal import Tridiagonal, previous, solve_tridiagonal
-from spotinv_jax.models.general.columns import Columns, side_by_side
-from spotinv_jax.models.general.levels import Layout, positions
+from spotinv_jax._core.kernels import computed_once, pointwise
+from spotinv_jax._numerics.linalg import Tridiagonal, previous, solve_tridiagonal
+from spotinv_jax.models.general.grid import Layout, positions
 from spotinv_jax.models.general.march import Chain, GeneralMarch, Level
 from spotinv_jax.models.units import GeneralTheta
-from spotinv_jax.processes.demand import Demand
-from spotinv_jax.processes.price import Price
+from spotinv_jax.params import Numeric
+from spotinv_jax.processes import Demand, Price
+
+# Two grids side by side in one array, so that the code for them is compiled once.
+#
+# The coarse grid has every second node and level of the fine one. Its nodes come first, and since
+# no price moves past the end of a grid, the two do not interact. It has fewer levels, so it
+# repeats its lowest until both end on the same row.
+
+T = TypeVar("T")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """One grid of so many `nodes`, after its coarse grid if it is `paired`."""
+
+    nodes: int
+    paired: bool = False
+
+    @property
+    def _strides(self) -> Int[np.ndarray, " grid"]:
+        return np.array([2, 1] if self.paired else [1])
+
+    @property
+    def today(self) -> Int[np.ndarray, " grid"]:
+        """The column at today's price, in each grid."""
+        counts = (self.nodes - 1) // self._strides + 1
+        return np.cumsum(counts) - counts + counts // 2
+
+    def row_of(self, level: int, levels: int) -> Int[np.ndarray, " grid"]:
+        """Return the highest row in each grid that holds that one of so many `levels`."""
+        return levels - 1 - (levels - 1 - level) // self._strides
+
+    def take_levels(self, values: Float[Array, " level"]) -> Float[Array, "level grid"]:
+        """Lay out values at the levels by [row, grid]."""
+        if not self.paired:
+            return values[:, None]
+        top = len(values) - 1
+        return values[np.maximum(top - np.arange(top, -1, -1)[:, None] * self._strides, 0)]
+
+    def spread(self, values: Shaped[Numeric, "*level grid"]) -> Shaped[Numeric, "*level node"]:
+        """Make values by [..., grid] broadcast against those by [..., column]."""
+        if not self.paired:
+            return values
+        is_fine = np.arange(self.nodes // 2 + 1 + self.nodes) > self.nodes // 2
+        xp = np if isinstance(values, np.ndarray) else jnp
+        return xp.where(is_fine, values[..., 1:], values[..., :1])
+
+
+def side_by_side(
+    coarse: Shaped[Array, "*fewer_levels coarse"], fine: Shaped[Array, "*level fine"]
+) -> Shaped[Array, "*level coarse+fine"]:
+    """Join two arrays by [node], or by [level, node]."""
+    if fine.ndim > 1:
+        coarse = coarse[np.maximum(np.arange(len(coarse) - len(fine), len(coarse)), 0)]
+    return jnp.concatenate([coarse, fine], axis=-1)
+
+
+def apart(pair: T, nodes: int) -> tuple[T, T]:
+    """Split what is by [..., column] in a `pair`, whose fine grid has so many `nodes`."""
+
+    def part(count: int, columns: slice) -> T:
+        def take(x: Any) -> Any:
+            if isinstance(x, Columns):
+                return Columns(count)
+            return x[..., columns] if jnp.ndim(x) else x
+
+        return jax.tree.map(take, pair, is_leaf=lambda x: isinstance(x, Columns))
+
+    return part(nodes // 2 + 1, np.s_[:-nodes]), part(nodes, np.s_[-nodes:])
+
+
+# The coefficients of the march on one grid, or on a pair.
 
 # The step into the lowest level, which stands for all the levels below it.
 _ENDLESS = 1e9
@@ -88,9 +160,12 @@ def movement_rates(
     """
     mu = price.growth(jnp.log(price.y) + offsets)
     steps = jnp.diff(offsets, prepend=np.inf, append=-np.inf)
-    has_cheaper, has_dearer = steps[:-1] > 0, steps[1:] > 0
-    log_fall, log_rise = jnp.where(has_cheaper, steps[:-1], 1), jnp.where(has_dearer, steps[1:], 1)
-    fall, rise = -jnp.expm1(-log_fall), jnp.expm1(log_rise)
+    has_cheaper = steps[:-1] > 0
+    has_dearer = steps[1:] > 0
+    log_fall = jnp.where(has_cheaper, steps[:-1], 1)
+    log_rise = jnp.where(has_dearer, steps[1:], 1)
+    fall = -jnp.expm1(-log_fall)
+    rise = jnp.expm1(log_rise)
     keeps_rates_positive = mu * jnp.where(mu > 0, 1 - log_rise / rise, 1 - log_fall / fall)
     diffusion = ((price.variance / 2 + 1e-12) ** _NORM + keeps_rates_positive**_NORM) ** (1 / _NORM)
     scale = 1 / (rise * log_fall - fall * log_rise)
@@ -122,7 +197,8 @@ def free_levels(
     first_step: float,
 ) -> Level:
     """Return the levels `x` with no order placed on any. `cost` is their `running_cost` at L."""
-    x, cost = columns.take_levels(x), columns.take_levels(jnp.exp(-theta.L) * cost)
+    x = columns.take_levels(x)
+    cost = columns.take_levels(jnp.exp(-theta.L) * cost)
     lead, step, x, cost = map(columns.spread, (*bdf2(x, first_step), *computed_once((x, cost))))
     never = np.zeros((len(x), 1), bool)
     return Level(lead, step, cost - x * growth, never, ~never)
@@ -132,8 +208,10 @@ def on_prices(
     theta: GeneralTheta, offsets: Float[Array, " fine"], ceiling: Scalar | float
 ) -> PriceNodes:
     """Return the pair of grids whose fine one has nodes at these log `offsets` from today's."""
-    columns, offsets = Columns(offsets.size, paired=True), side_by_side(offsets[::2], offsets)
-    y, cheaper = theta.price.y * jnp.exp(offsets), jnp.append(np.inf, offsets[:-1])
+    columns = Columns(offsets.size, paired=True)
+    offsets = side_by_side(offsets[::2], offsets)
+    y = theta.price.y * jnp.exp(offsets)
+    cheaper = jnp.append(np.inf, offsets[:-1])
     chain = Chain(*movement_rates(theta.price, offsets), theta.demand.lump, theta.K)
     growth = computed_once(chain.moved(y) - (1 + chain.down + chain.up) * y)
     return PriceNodes(columns, chain, growth, (cheaper < ceiling) | (cheaper > offsets))
@@ -143,7 +221,8 @@ def on_levels(
     theta: GeneralTheta, prices: PriceNodes, x: Float[Array, " level"], first_step: float
 ) -> GeneralGrid:
     """Return the equations on the levels `x`, with no order placed on any."""
-    (columns, chain, growth, _), x = prices, computed_once(x)
+    columns, chain, growth, _ = prices
+    x = computed_once(x)
     levels = free_levels(theta, columns, x, running_cost(theta, x, theta.L), growth, first_step)
     return GeneralGrid(columns, chain, growth, columns.take_levels(x), levels)
 
@@ -153,7 +232,8 @@ def one_unit(theta: GeneralTheta, prices: PriceNodes) -> Level:
 
     Its solution is the *option* to wait, whose w is what waiting saves, as a negative number.
     """
-    source, zero = jnp.exp(-theta.L) + prices.growth, np.zeros((1, 1))
+    source = jnp.exp(-theta.L) + prices.growth
+    zero = np.zeros((1, 1))
     return Level(zero, zero + _ENDLESS, source[None], prices.may_order[None], zero > 0)
 
 
@@ -162,7 +242,8 @@ def build_grid(
 ) -> GeneralGrid:
     """Return the equations of the best policy, given the `option` that solves `one_unit`."""
     grid = on_levels(theta, prices, positions(theta, layout), _ENDLESS)
-    row, spread = np.arange(len(grid.x))[:, None], grid.columns.spread
+    row = np.arange(len(grid.x))[:, None]
+    spread = grid.columns.spread
     # Far down, each unit more of backlog changes w by just that. The endless step makes the
     # lowest w equal its v, so that level is solved a lump lower.
     far_down = computed_once(option.w + theta.demand.lump * one_unit(theta, prices).source)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int, Scalar
 
 from spotinv_jax._core.kernels import computed_once
-from spotinv_jax._numerics.tridiagonal import Tridiagonal, solve_tridiagonal
+from spotinv_jax._numerics.linalg import Tridiagonal, solve_tridiagonal
 from spotinv_jax.models.general.equations import GeneralGrid, free_levels, running_cost
 from spotinv_jax.models.general.march import GeneralMarch, Level
 from spotinv_jax.models.units import GeneralTheta
@@ -109,7 +109,8 @@ def where_flat(
     the gradients of S. A cubic for its slope does not.
     """
     steps = jnp.diff(x, axis=0)
-    middle, descent = x[:-1] + steps / 2, -jnp.diff(w, axis=0) / jnp.where(steps > 0, steps, 1.0)
+    middle = x[:-1] + steps / 2
+    descent = -jnp.diff(w, axis=0) / jnp.where(steps > 0, steps, 1.0)
     k = jnp.clip(jnp.sum(middle <= S, axis=0) - 1, first, len(middle) - 2)
     cubic = _cubic(middle, descent, k, first, len(middle) - 1)
     anchor, below, above = jnp.take_along_axis(x, jnp.stack([first, k, k + 2]), 0, mode="clip")
@@ -131,7 +132,8 @@ def reorder_points(
     """
     margin = levels.source / 2 + grid.chain.moved(march.w)
     orders = march.waiting & (margin > 0) & (march.w > -1e-6 * grid.chain.K)
-    x, bottom = grid.columns.spread(grid.x), grid.columns.spread(grid.row_of(0))
+    x = grid.columns.spread(grid.x)
+    bottom = grid.columns.spread(grid.row_of(0))
     x, margin, orders, bottom = (a[..., nodes] for a in (x, margin, orders, bottom))
     k = jnp.max(jnp.maximum(orders * np.arange(len(x))[:, None], bottom), axis=0)
     cubic = _cubic(x, margin, k, bottom, len(x) - 1)
@@ -146,9 +148,12 @@ def _between_levels(
     grid: GeneralGrid, w: Float[Array, "level grid"], stock: Scalar, kink: int
 ) -> Float[Array, " grid"]:
     """Interpolate w, which may bend at the level `kink`. Below the levels it is a straight line."""
-    x, bottom, bend = grid.x, grid.row_of(0), grid.row_of(kink)
+    x = grid.x
+    bottom = grid.row_of(0)
+    bend = grid.row_of(kink)
     k = jnp.clip(jnp.sum(x <= stock, axis=0) - 1, bottom, len(x) - 2)
-    low, high = jnp.where(k < bend, bottom, bend), jnp.where(k < bend, bend, len(x) - 1)
+    low = jnp.where(k < bend, bottom, bend)
+    high = jnp.where(k < bend, bend, len(x) - 1)
     cubic = _cubic(x, w, k, low, high)
     t = (stock - cubic.start) / cubic.step
     return jnp.where(t < 0, cubic.a - t * cubic.fall, cubic(jnp.clip(t, -1e-9, 1 + 1e-9)))
@@ -161,8 +166,10 @@ def _above_levels(
     down, up, m, _ = grid.chain
 
     def advance(carry: tuple, level: tuple[Float[Array, " node"], ...]) -> tuple[tuple, None]:
-        (before, last, _), (lead, step, psi) = carry, level
-        v_ahead, length = last + lead * (last - before), step + m
+        before, last, _ = carry
+        lead, step, psi = level
+        v_ahead = last + lead * (last - before)
+        length = step + m
         matrix = Tridiagonal(-length * down, 1 + length * (1 + down + up), -length * up)
         w = solve_tridiagonal(matrix, v_ahead + length * psi)
         return (last, v_ahead + step / length * (w - v_ahead), w), None
@@ -183,12 +190,14 @@ def at_stock(
 
     Both need the `running_cost`, which is slow to compile, so they share one call of it.
     """
-    top, columns = grid.x[-1, -1], grid.columns
+    top = grid.x[-1, -1]
+    columns = grid.columns
     over = stock > top + 1e-12
     x = top + jnp.where(over, stock - top, 1.0) * np.linspace(0, 1, columns.nodes // 6 * 2 + 1) ** 2
 
     runs_out = jnp.where(stock <= 0, 0.0, jnp.where(stock < theta.L, stock, theta.L))
-    start, length = jnp.stack([0.0, runs_out])[:, None], jnp.stack([runs_out, theta.L - runs_out])
+    start = jnp.stack([0.0, runs_out])[:, None]
+    length = jnp.stack([runs_out, theta.L - runs_out])
     time = (start + length[:, None] * (_POINTS + 1) / 2).ravel()
     stocks = jnp.append(x, jnp.full(time.size, stock))
     times = jnp.append(jnp.full(x.size, theta.L), time)

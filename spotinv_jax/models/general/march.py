@@ -21,9 +21,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Scalar
 
-from spotinv_jax._core.kernels import as_one_kernel
-from spotinv_jax._numerics.pointwise import pointwise_jvp
-from spotinv_jax._numerics.tridiagonal import Tridiagonal, following, previous, solve_tridiagonal
+from spotinv_jax._core.kernels import as_one_kernel, pointwise_jvp
+from spotinv_jax._numerics.linalg import Tridiagonal, following, previous, solve_tridiagonal
 from spotinv_jax.params import Numeric
 from spotinv_jax.precision import with_own_settings
 
@@ -129,7 +128,8 @@ def _march(problem: tuple[Chain, Level]) -> Float[Array, "level 3 node"]:
 
     def advance(carry: tuple, level: Level) -> tuple[tuple, Float[Array, "3 node"]]:
         before, last, w, waiting = carry
-        v_ahead, waiting = _ahead(level.lead, before, last), waiting & level.may_order
+        v_ahead = _ahead(level.lead, before, last)
+        waiting = waiting & level.may_order
 
         # Newton's method on the obstacle, which frees at least a node a step.
         def unsettled(state: tuple[Float[Array, " node"], _Equation, int]) -> Bool[Array, ""]:
@@ -202,7 +202,8 @@ def _march_tangents(
     def advance(
         carry: tuple, inputs: tuple[_Linear, Float[Array, "2 node direction"]]
     ) -> tuple[tuple, Float[Array, "2 node direction"]]:
-        (before, last), (linear, (w_force, v_force)) = carry, inputs
+        before, last = carry
+        (linear, (w_force, v_force)) = inputs
         w, v = linear.step(before, last, w_force)
         return (last, v + v_force), jnp.stack([w, v + v_force])
 
@@ -225,7 +226,8 @@ def _follow(
 def _follow_jvp(
     primals: tuple, tangents: tuple
 ) -> tuple[Float[Array, "level 2 node"], Float[Array, "level 2 node"]]:
-    state, (chain, levels, _, waiting) = _follow(*primals), primals
+    state = _follow(*primals)
+    chain, levels, _, waiting = primals
     march = GeneralMarch(state[:, 0], state[:, 1], waiting)
 
     def implied(
@@ -235,7 +237,8 @@ def _follow_jvp(
         K: Float[Array, "level node"],
         *varied: Float[Array, "level node"],
     ) -> tuple:
-        chain, moved = Chain(down, up, lump, K), Level(*varied, *levels[3:])
+        chain = Chain(down, up, lump, K)
+        moved = Level(*varied, *levels[3:])
         equations, v = _all_equations(chain, moved, march)
         return equations.residual, v
 
@@ -265,7 +268,8 @@ def _march_identity(
     def advance(
         carry: tuple, inputs: tuple[_Linear, Float[Array, " node"], Float[Array, " node"]]
     ) -> tuple[tuple, None]:
-        (before, last, total), (linear, by_source, weight) = carry, inputs
+        before, last, total = carry
+        linear, by_source, weight = inputs
         w, v = linear.step(before, last, by_source[:, None] * identity)
         return (last, v, total + weight[:, None] * w), None
 

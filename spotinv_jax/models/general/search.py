@@ -14,25 +14,29 @@ from jax import Array, lax
 from jaxtyping import Float, Int, Scalar
 
 from spotinv_jax import newton
-from spotinv_jax.models.general.columns import apart, side_by_side
 from spotinv_jax.models.general.equations import (
     GeneralGrid,
     PriceNodes,
+    apart,
     build_grid,
     on_prices,
     one_unit,
+    side_by_side,
 )
-from spotinv_jax.models.general.guess import PolicyByNode, carrying_rates, guess_policy
-from spotinv_jax.models.general.interpolation import lowest, reorder_points
-from spotinv_jax.models.general.levels import (
+from spotinv_jax.models.general.grid import (
     Layout,
+    PolicyByNode,
     RoughPolicy,
+    carrying_rates,
+    cell_count,
+    guess_policy,
     positions,
+    price_offsets,
     step_counts,
     stock_levels,
 )
+from spotinv_jax.models.general.interpolation import lowest, reorder_points
 from spotinv_jax.models.general.march import GeneralMarch, run_march, source_jacobian
-from spotinv_jax.models.general.nodes import cell_count, price_offsets
 from spotinv_jax.models.units import GeneralTheta
 from spotinv_jax.params import Numeric
 
@@ -119,13 +123,17 @@ def _solve_grid(
     trust: Float[Array, " node"],
     tolerance: Scalar | float,
 ) -> Solved:
-    grid, scale = build_grid(theta, prices, layout, option), _scale(theta, layout.offsets)
-    x, index, holds_S = grid.x, np.arange(len(grid.x))[:, None], grid.levels.holds_S
+    grid = build_grid(theta, prices, layout, option)
+    scale = _scale(theta, layout.offsets)
+    x = grid.x
+    index = np.arange(len(grid.x))[:, None]
+    holds_S = grid.levels.holds_S
 
     def linearise(
         unknowns: Float[Array, " node"], last: Policy
     ) -> tuple[Float[Array, " node"], Float[Array, "node node"], Policy]:
-        levels, given = grid.at(scale * unknowns), last.steps == 0
+        levels = grid.at(scale * unknowns)
+        given = last.steps == 0
         may_order = levels.may_order & (index < last.best) & ((x <= last.s) | ~given)
         levels = levels._replace(
             source=jnp.where(may_order & given, _PROHIBITIVE, levels.source), may_order=may_order
@@ -167,7 +175,8 @@ def _trust(theta: GeneralTheta, layout: Layout, known: PolicyByNode) -> Float[Ar
 def _rough_policy(curves: PolicyByNode, otherwise: RoughPolicy) -> RoughPolicy:
     today = curves.s.size // 2
     s = jnp.maximum(curves.s[today - 1 : today + 2], -_PROHIBITIVE)
-    step, highest = jnp.min(jnp.abs(jnp.diff(s))), jnp.max(curves.S[today // 2 :])
+    step = jnp.min(jnp.abs(jnp.diff(s)))
+    highest = jnp.max(curves.S[today // 2 :])
     found = RoughPolicy(s[1], s[1] + jnp.abs(curves.S[today] - s[1]), step, highest)
     return jax.tree.map(
         lambda new, old: jnp.where(s[1] > -_PROHIBITIVE, new, old), found, otherwise

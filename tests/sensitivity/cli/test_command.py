@@ -54,7 +54,7 @@ def test_above_the_ceiling_there_is_a_cost_but_no_policy(spotinv):
     [
         (["report", METAL, "--sigma", "-0.1"], "sigma is -0.1"),
         (["report", METAL, "--sigma", "nan"], "sigma is 'nan'"),
-        (["report", METAL, "--sigam", "0.1"], "Did you mean --sigma"),
+        (["report", METAL, "--sigam", "0.1"], "Did you mean '--sigma'"),
         (["report", METAL, "--mu", "0.2"], "mu is 0.2.*alpha"),
         (["report", METAL, "--model", "best"], "'best'"),
         (["report", METAL, "--resolution", "7"], "resolution is 7"),
@@ -63,7 +63,7 @@ def test_above_the_ceiling_there_is_a_cost_but_no_policy(spotinv):
         (["report", METAL, "--plot", "absent/a.png"], "Cannot write"),
         (["estimate", PRICES, "--column", "Gold"], "No column is named 'Gold'"),
         (["calibrate", EXAMPLES / "targets.csv", "--fit", "trend"], "'trend'"),
-        (["calibrate", EXAMPLES / "targets.csv", "--bound", "mu"], "Cannot read the bound"),
+        (["calibrate", EXAMPLES / "targets.csv", "--bound", "mu"], "Cannot read --bound mu"),
         (["sweep", "--mu", "0:1"], "START:STOP:COUNT"),
         (["sweep", "--mu", "0:1:1e6", "--sigma", "0:1:1e6"], "1,000,000,000,000 points"),
     ],
@@ -120,6 +120,6 @@ def test_an_estimated_drift_is_flagged_or_refused_but_never_clipped(spotinv, tmp
 def test_help_lists_every_field_without_importing_jax():
     finished = python("-X", "importtime", "-m", "sensitivity", "report", "--help")
     assert "--fixed-cost" in finished.stdout
-    assert "argparse" in finished.stderr
+    assert "click" in finished.stderr
     assert not re.search(r"\| +jax", finished.stderr)
     assert all(f"--{name}".replace("_", "-") in finished.stdout for name in FIELDS)

@@ -9,7 +9,7 @@ import pytest
 from common import EXAMPLES, METAL, strict_json
 
 from sensitivity import sweep
-from sensitivity.cli import sweep as sweep_command
+from sensitivity.cli import grids
 from sensitivity.files.items.records import read_records
 from spotinv_jax import PAPER_EXAMPLE, solve
 from spotinv_jax.fields import BASIC_FIELDS
@@ -101,14 +101,14 @@ def test_a_sweep_as_json(spotinv):
 
 @pytest.mark.parametrize(("kind", "read"), [("csv", pd.read_csv), ("parquet", pd.read_parquet)])
 def test_an_interrupted_sweep_keeps_its_rows_apart(spotinv, tmp_path, monkeypatch, kind, read):
-    solve_chunks = sweep_command.solve_chunks
+    solve_chunks = grids.solve_chunks
 
     def two_chunks(*arguments):
         chunks = solve_chunks(*arguments)
         yield from (next(chunks), next(chunks))
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sweep_command, "solve_chunks", two_chunks)
+    monkeypatch.setattr(grids, "solve_chunks", two_chunks)
     (path := tmp_path / f"a.{kind}").write_text("earlier work")
     words = "--model", "sulem", "--y-bar", "7000:9000:1000000", "-o", path
     status, _, err = spotinv("sweep", EXAMPLES / "metal.toml", *words)

@@ -158,14 +158,14 @@ def test_a_signal_while_compiling_leaves_nothing_behind(name, stage, tmp_path):
 SWALLOW = """
 import contextlib, signal, sys, time
 from pathlib import Path
-from sensitivity.cli import estimate, main
+from sensitivity.cli import commands, main
 from sensitivity.files.writing import replacing
 
 class Finaliser:
     def __del__(self):
         signal.raise_signal(signal.SIGTERM)
 
-def run(_):
+def run(**_):
     with replacing(Path(output)):
         with contextlib.suppress(KeyboardInterrupt):
             Finaliser() if where == "finaliser" else signal.raise_signal(signal.SIGTERM)
@@ -174,7 +174,7 @@ def run(_):
 
 signal.signal(signal.SIGINT, signal.SIG_IGN)  # as in a background job
 _, where, output = sys.argv
-estimate.run, sys.argv[1:] = run, ["estimate", "prices.csv"]
+commands.estimate.callback, sys.argv[1:] = run, ["estimate", "prices.csv"]
 sys.exit(main())
 """
 

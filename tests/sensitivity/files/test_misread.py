@@ -5,31 +5,26 @@ import re
 import shlex
 
 import pytest
-from common import DATA, reference, strict_json
+from common import DATA, as_keywords, reference, strict_json
 
-from sensitivity.cli import table
-
-
-@pytest.fixture(autouse=True)
-def tables_are_not_solved(monkeypatch):
-    """Have the command print each item of a table as it would hand it to the solver."""
-    monkeypatch.setattr(
-        table, "solve_table", lambda _, items, *__, **___: (items.numbers, "Read", [])
-    )
+from sensitivity import load
 
 
 @pytest.mark.parametrize("case", reference("misread/expected"), ids=lambda x: x["command"][:40])
 def test_each_file_has_its_outcome(case, spotinv, monkeypatch):
     monkeypatch.chdir(DATA / "misread")
-    status, out, err = spotinv(*shlex.split(case["command"]), "--json")
+    command, *words = shlex.split(case["command"])
+    if case["outcome"] != "warn" and isinstance(case["values"], list):  # a table, left unsolved
+        paths, options = as_keywords(words)
+        for item, values in zip(load(*paths, **options), case["values"], strict=True):
+            fields = item.completed().fields
+            assert {name: fields[name] for name in values} == pytest.approx(values, rel=3e-3)
+        return
+    status, out, err = spotinv(command, *words, "--json")
     if case["outcome"] == "warn":
         assert re.search(case["mentions"], err)
     elif case["outcome"] == "either" and status == 2:
         assert "--where" in err
-    elif isinstance(case["values"], list):
-        for row, values in zip(strict_json(out or err)["items"], case["values"], strict=True):
-            row = {"stock": 0.0} | row  # the default, which the solver fills in
-            assert {name: row[name] for name in values} == pytest.approx(values, rel=3e-3)
     else:
         assert status == 0, err
         for path, value in case["values"].items():

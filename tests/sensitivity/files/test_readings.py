@@ -139,11 +139,19 @@ def test_a_unit_that_cannot_be_converted_is_refused(text, unit, saved):
         ("Price,Demand,Per|4,20,month", "demand_rate", 240),
         ("Price,Demand|4,2 Mtpa", "demand_rate", 2e6),
         ("Price,Annual demand (plan)|4,20", "demand_rate", 20),
-        ("Price,Demand (fcst)|4,20", "demand_rate", 20),
     ],
 )  # fmt: skip
 def test_only_a_unit_is_taken_for_one(text, field, value, saved):
     assert getattr(read_items(saved(text), unit="tonnes")[0], field) == pytest.approx(value)
+
+
+def test_a_word_that_may_be_a_period_is_refused_until_a_recipe_says_what_it_is(saved):
+    file = saved("Price,Demand (fcst)|4,20")
+    with pytest.raises(ValueError, match="'fcst', which is no period"):
+        read_items(file)
+    columns = '[columns]|Price = "y_bar"|"Demand (fcst)" = "demand_rate"'
+    recipe = f'version = 1|kind = "items"|{columns}|[units]|"Demand (fcst)" = "per year"'
+    assert read_items(file, recipe=saved(recipe, "recipe.toml"))[0].demand_rate == 20
 
 
 def test_a_price_for_a_case_beside_its_count_of_units_is_asked_about(saved):

@@ -5,12 +5,11 @@ import json
 import numpy as np
 import pytest
 
-from sensitivity import read_items
+from sensitivity import load, read_items
 from sensitivity._common.figures import Labels
+from sensitivity.decisions.calendars import fields_from, forecast_on, open_orders_on
 from sensitivity.files.reading import Doubt
 from sensitivity.files.supply.forecast import read_forecast, yearly_rates
-from sensitivity.files.supply.lists import read_supply_list
-from sensitivity.market.supplied import fields_from, forecast_on, open_orders_on
 
 DAY, TONNES = np.datetime64("2027-01-01"), Labels("tonnes", "$", "year")
 
@@ -132,23 +131,22 @@ def test_open_orders_count_in_the_stock_once(saved, stock, result):
 
 
 def test_a_file_of_breaks_is_matched_by_code(saved):
-    listed = read_supply_list(
-        saved("Quote\nMaterial,From qty,Price,UoM\n007,60000,0.18,kg\n007,20000,0.19,kg\nX,5,1,kg"),
-        "breaks",
+    breaks = saved(
+        "Quote\nMaterial,From qty,Price,UoM\n007,60000,0.18,kg\n007,20000,0.19,kg\nX,5,1,kg"
     )
-    texts = read_items(saved("Item,Price\n7,200\n8,100", "items.csv")).texts
-    found, unmatched, _ = listed.by_row(texts)
-    assert (list(found), unmatched) == ([2], ["X"])
-    np.testing.assert_allclose(found[2].discounts(200, TONNES, []), [[20, 60], [0.05, 0.1]])
+    cases = load(saved("Item,Price\n7,200\n8,100", "items.csv"), breaks=breaks)
+    assert [bool(case.supply) for case in cases] == [True, False]
+    assert cases.doubts == ("These codes in file.csv match no item, and are not used: X.",)
+    np.testing.assert_allclose(cases[0].supply.discounts(200, TONNES, []), [[20, 60], [0.05, 0.1]])
     with pytest.raises(ValueError, match="several items"):
-        listed.of_one("Resin")
+        load(saved('name = "Resin"', "item.toml"), breaks=breaks)
 
 
 def test_a_file_of_open_orders_takes_what_is_still_to_come(saved):
     rows = (
         "PO number,Item,PO date,Delivery date,Quantity,Open qty\n41,A,2026-11-01,2027-02-01,90,30"
     )
-    supply = read_supply_list(saved(rows), "open-orders").of_one(None)
+    supply = load(open_orders=saved(rows))[0].supply
     np.testing.assert_allclose(open_orders_on(DAY, supply, TONNES, []), [[31 / 365.25], [30]])
     for faulty, message in (
         (rows.replace("Open qty", "Received"), "what is still to come"),
@@ -156,7 +154,7 @@ def test_a_file_of_open_orders_takes_what_is_still_to_come(saved):
         (rows + "\n42,A,2026-11-01,,5,5", "In row 3"),
     ):
         with pytest.raises(ValueError, match=message):
-            read_supply_list(saved(faulty), "open-orders")
+            load(open_orders=saved(faulty))
 
 
 @pytest.mark.parametrize(

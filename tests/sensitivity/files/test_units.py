@@ -99,7 +99,7 @@ def test_two_candidates_are_asked_about_and_map_settles_it(report):
     found, err = report(text, *rest, "--map", "price=unit cost")
     assert found["items"][0]["y_bar"] == 45
     assert "'Unit cost' as y_bar" in err
-    assert "Not used: 'Item', 'Unit price', 'Weight'" in err
+    assert "Not used: 'Unit price', 'Weight'" in err
 
 
 def test_stock_adds_up_its_parts_and_results_are_read_back_as_they_are(report, spotinv, tmp_path):

@@ -7,9 +7,8 @@ import pandas as pd
 import pytest
 from common import EXAMPLES
 
-from sensitivity.market.futures import Dealing, Futures
-from sensitivity.market.quoted import Quoted
-from sensitivity.market.setting import Dated
+from sensitivity.decisions.calendars import Dated, Quoted
+from sensitivity.decisions.futures import Futures
 from spotinv_jax import Calendar
 
 slow = pytest.mark.slow
@@ -81,7 +80,9 @@ def futures(labels, days, **dealing):
     times = (np.array(days, "datetime64[D]") - day).astype(float) / 365.25
     quoted = Quoted(np.array(labels), times, np.ones(len(days)))
     return Futures.of(
-        Dated(Calendar(7 / 365.25, 52), day, 1.0, quoted, 0.0, False, []), Dealing(**dealing)
+        Dated(Calendar(7 / 365.25, 52), day, 1.0, quoted, 0.0, False, []),
+        dealing.get("size"),
+        dealing.get("held", {}),
     )
 
 

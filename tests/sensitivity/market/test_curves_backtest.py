@@ -7,7 +7,7 @@ from common import EXAMPLES, dated_case, strict_json
 from scipy.special import stdtrit
 
 from sensitivity import Curves, PriceHistory, backtest, gradients, plots
-from sensitivity.market.hedging import by_contract, futures_gains, outlook
+from sensitivity.decisions.outlook import by_contract, futures_gains, outlook
 from spotinv_jax import Calendar, Params, plan
 from spotinv_jax.extend import follow_plan
 

@@ -8,7 +8,7 @@ import pytest
 from sensitivity import order_list, with_service_level
 from sensitivity.ordering.limits import SharedLimits, Warehouse, limit_costs
 from sensitivity.ordering.menus import Menu, Request
-from sensitivity.ordering.suppliers import Supplier, cost_shares
+from sensitivity.ordering.program import Supplier, cost_shares
 from spotinv_jax import Calendar, Params, plan
 
 slow = pytest.mark.slow

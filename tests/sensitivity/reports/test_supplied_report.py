@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from common import EXAMPLES, METAL, strict_json
 
-from sensitivity.market import replay
+from sensitivity.backtests import replay
 
 RESIN = EXAMPLES / "resin.toml"
 LATE = """Item,Price,Weekly use,Use SD,Lead time (days),On hand,On order,Due date,Stockout cost

@@ -9,7 +9,7 @@ from scipy import stats
 
 from sensitivity import study
 from sensitivity.studies.analysis import Responses, analyse
-from sensitivity.studies.inputs import Input
+from sensitivity.studies.polynomial import Input
 from spotinv_jax import PAPER_EXAMPLE, Params, Status
 
 

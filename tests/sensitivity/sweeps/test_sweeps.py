@@ -10,9 +10,8 @@ import pandas as pd
 import pytest
 from common import EXAMPLES, python
 
-from sensitivity import batch, gradients, sweep
+from sensitivity import batch, gradients, sweep, sweeps
 from sensitivity._common import progress
-from sensitivity.sweeps import api, chunks
 from spotinv_jax import PAPER_EXAMPLE, Status
 
 AXES = {"y_bar": [2.0, 3.0, 12.0], "mu": [-0.001, 0.015, 0.02, 0.5]}
@@ -74,7 +73,7 @@ def test_working_memory_does_not_grow_with_the_sweep(grid):
         assert result.ok.all()
         return peak - kept
 
-    in_flight = (2 * chunks.worker_count() + 2) * 2**20
+    in_flight = (2 * progress.worker_count() + 2) * 2**20
     assert overhead(5000) < overhead(500) + in_flight
 
 
@@ -111,7 +110,7 @@ def test_the_progress_bar_shows_on_a_terminal_of_no_size(monkeypatch):
     ],
 )
 def test_a_bad_grid_is_refused(axes, message, monkeypatch):
-    monkeypatch.setattr(api, "_memory", lambda: 2**30)
+    monkeypatch.setattr(sweeps, "_memory", lambda: 2**30)
     with pytest.raises(ValueError, match=message):
         sweep(PAPER_EXAMPLE, "paper", **axes)
 

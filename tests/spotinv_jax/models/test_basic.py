@@ -20,10 +20,9 @@ from spotinv_jax import (
 )
 from spotinv_jax._core.compiling import compiled
 from spotinv_jax.fields import BASIC_FIELDS
-from spotinv_jax.models.basic.area import least_area
+from spotinv_jax.models.basic.area import area_and_jacobian, least_area
+from spotinv_jax.models.basic.closed_forms import find_scales
 from spotinv_jax.models.basic.grid import build_grids
-from spotinv_jax.models.basic.guess import find_scales
-from spotinv_jax.models.basic.jacobian import area_and_jacobian
 from spotinv_jax.models.basic.march import run_march
 from spotinv_jax.models.units import natural_params
 

@@ -10,10 +10,10 @@ from common import dated_case, reference, solved, stack
 from sensitivity import check_gradients, gradients
 from spotinv_jax import Calendar, Params, Status, plan, simulate, solve
 from spotinv_jax.extend import pose
+from spotinv_jax.models.dated.demand import losses as loss_functions
 from spotinv_jax.models.dated.lattice import price_nodes
 from spotinv_jax.models.dated.prices import price_chain
 from spotinv_jax.processes import Demand
-from spotinv_jax.processes.losses import losses as loss_functions
 
 METAL, WEEKLY = dated_case("metal, weekly")
 GAS, WINTER = dated_case("gas before winter")

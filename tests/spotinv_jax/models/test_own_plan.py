@@ -13,19 +13,12 @@ from jax.scipy.stats import poisson
 
 from sensitivity import batch, calibrate, check_gradients, decide, gradients
 from spotinv_jax import Calendar, Params, Status, custom_plan, field, plan, simulate, solve
-from spotinv_jax._core.compiling import Program
 
 REFERENCE = strict_json((DATA / "parts.json").read_text())
 CASES = {case["name"]: case for case in REFERENCE["cases"]}
 FIELDS = {"K": "fixed_cost", "h": "holding_cost", "p": "shortage_cost"}
 METAL, WEEKLY = dated_case("metal, weekly")
 slow = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def compile_as_the_built_in_plan(monkeypatch):
-    """Halve the compiling. The manual's examples and the transforms below use XLA's defaults."""
-    monkeypatch.setattr(Program, "_outermost", lambda self, args: self._with_options)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,52 @@
+# The public names. `lazy_loader` reads this file, and imports each on first use.
+
+from . import plots as plots
+from .backtests.api import backtest as backtest
+from .backtests.result import Backtest as Backtest
+from .cache import disable_cache as disable_cache
+from .cache import enable_cache as enable_cache
+from .calibration.api import calibrate as calibrate
+from .calibration.orders import OrderFit as OrderFit
+from .calibration.orders import calibrate_orders as calibrate_orders
+from .calibration.result import Calibration as Calibration
+from .cases.case import Case as Case
+from .cases.listing import ItemList as ItemList
+from .cases.listing import read_items as read_items
+from .cases.loading import Cases as Cases
+from .cases.loading import load as load
+from .decisions.decision import Decision as Decision
+from .decisions.decision import decide as decide
+from .decisions.mistakes import break_even as break_even
+from .decisions.mistakes import regret as regret
+from .decisions.service import with_service_level as with_service_level
+from .derivatives import Gradients as Gradients
+from .derivatives import check_gradients as check_gradients
+from .derivatives import gradients as gradients
+from .derivatives import hessian as hessian
+from .files.curves.reading import Curves as Curves
+from .files.curves.reading import read_curves as read_curves
+from .files.prices import PriceHistory as PriceHistory
+from .files.prices import read_prices as read_prices
+from .files.reading import Reading as Reading
+from .files.usage.reading import Usage as Usage
+from .files.usage.reading import read_usage as read_usage
+from .fits.demand import DemandEstimate as DemandEstimate
+from .fits.demand import estimate_demand as estimate_demand
+from .fits.forward import ForwardFit as ForwardFit
+from .fits.forward import fit_forward_curve as fit_forward_curve
+from .fits.prices import Estimate as Estimate
+from .fits.prices import estimate as estimate
+from .ordering.api import order_list as order_list
+from .ordering.choice import OrderList as OrderList
+from .ordering.report import OrderReport as OrderReport
+from .reports.api import report as report
+from .reports.saving import save as save
+from .studies.api import study as study
+from .studies.emulation import emulate as emulate
+from .studies.emulator import Emulator as Emulator
+from .studies.result import Study as Study
+from .sweeps import Sweep as Sweep
+from .sweeps import batch as batch
+from .sweeps import sweep as sweep
+
+__version__: str

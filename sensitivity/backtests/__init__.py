@@ -1,0 +1,1 @@
+"""Testing a policy on past prices, beside the rules that buyers use."""

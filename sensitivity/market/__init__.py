@@ -1,1 +1,0 @@
-"""Fitting the price process to a history or a forward curve, and testing a policy on history."""

@@ -1,1 +1,0 @@
-"""Many solves at once: over a grid, or row by row."""
