@@ -109,14 +109,18 @@ class Join(NamedTuple):
     repeated: list[str]
 
 
-def join(items: pd.DataFrame, codes: Sequence[str], file: str, is_table: bool) -> Join:
+def join(
+    items: pd.DataFrame, codes: Sequence[str], file: str, is_table: bool, title: str = ""
+) -> Join:
     """Match a file's `codes` to the `items`, by whichever of their columns has most of them.
 
     A file of one item serves for a lone item, whatever they are called. It serves for a table of
-    one row only if the two do not disagree on the code.
+    one row only if the two do not disagree on the code. If it has no code, the `title` of its
+    figures may be one.
     """
-    known = Codes([code for code in codes if code])
-    columns = [cells.map(known.find).dropna() for _, cells in items.items()]
+    by_name = {code or title: code for code in codes if code or (title and len(codes) == 1)}
+    known = Codes(list(by_name))
+    columns = [cells.map(known.find).dropna().map(by_name) for _, cells in items.items()]
     found = max(columns, key=pd.Series.nunique, default=pd.Series())
     if found.empty and len(items) == len(codes) == 1:
         is_named = any(names_items(str(header)) for header in items)

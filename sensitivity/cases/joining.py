@@ -9,7 +9,7 @@ from sensitivity.cases.case import Case, Origin
 from sensitivity.cases.codes import LISTED_CODES, Join, join, rows_by_code
 from sensitivity.cases.journal import Journal
 from sensitivity.decisions.calendars import fields_from
-from sensitivity.files.reading import Doubt
+from sensitivity.files.reading import Doubt, Reading
 from sensitivity.files.selection import key
 from sensitivity.files.supply.forecast import yearly_rates
 from sensitivity.files.units.amounts import SHARE
@@ -25,8 +25,10 @@ ByRow = dict[int, Case]
 _DEMAND = {"demand_rate", "demand_sd"}
 
 
-def _join(origin: Origin, file: str, codes: list[str]) -> Join:
-    return join(origin.records.extras, codes, origin.inputs.name(file), origin.inputs.is_table)
+def _join(origin: Origin, file: str, codes: list[str], reading: Reading | None = None) -> Join:
+    inputs = origin.inputs
+    titles = [x.column for x in reading.columns if x.field == "quantity"] if reading else []
+    return join(origin.records.extras, codes, inputs.name(file), inputs.is_table, *titles[:1])
 
 
 def _doubt_codes(journal: Journal, file: str, unmatched: list[str], repeated: list[str]) -> None:
@@ -61,7 +63,7 @@ def with_usage(cases: ByRow, origin: Origin) -> ByRow:
     usage = inputs.usage()
     assert usage.reading
     try:
-        joined = _join(origin, "usage", usage.codes)
+        joined = _join(origin, "usage", usage.codes, usage.reading)
     except ValueError:
         journal.enter(usage.reading)
         raise
@@ -160,7 +162,7 @@ def with_forecast(cases: ByRow, origin: Origin) -> ByRow:
     forecast = origin.inputs.forecast()
     origin.journal.enter(forecast.reading)
     file = origin.inputs.name("forecast")
-    joined = _join(origin, "forecast", forecast.codes)
+    joined = _join(origin, "forecast", forecast.codes, forecast.reading)
     _doubt_codes(origin.journal, file, joined.unmatched, joined.repeated)
     others = [row for row in cases if row not in joined.codes.index]
     if others:
