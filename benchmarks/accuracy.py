@@ -15,7 +15,7 @@ from sensitivity.plots import plot_sweep
 from spotinv_jax import PAPER_EXAMPLE, policy_curve, price_ceiling, simulate, solve
 
 OUTPUTS = ("s", "S", "cost")
-FINE = sized(128, 16)
+FINE = sized(128, 32)
 
 
 def convergence() -> None:

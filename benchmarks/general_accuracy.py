@@ -18,8 +18,8 @@ from sensitivity.plots import plot_sweep
 from spotinv_jax import Params, Status
 
 OUTPUTS = ("s", "S", "cost")
-FINE = sized(64, 16)
-FINEST = sized(96, 16)
+FINE = sized(64, 32)
+FINEST = sized(96, 32)
 REVERTING_METAL = Params(
     mu=0,
     sigma=0.25,

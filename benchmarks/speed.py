@@ -108,7 +108,7 @@ def scaling() -> None:
 
 def accuracy() -> None:
     """Error against time, by resolution. Draws docs/images/accuracy_time.png."""
-    items, resolutions = random_items(100, seed=1), sized((16, 24, 32, 48, 64), (16,))
+    items, resolutions = random_items(100, seed=1), sized((16, 24, 32, 48, 64), (32,))
     solve = partial(batch, items, progress=False)
     exact, times, errors = solve(wrt=(), resolution=sized(128, 32)), [], []
     sizes = exact.order_quantity, exact.order_quantity, exact.cost

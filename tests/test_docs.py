@@ -6,12 +6,14 @@ import re
 import runpy
 import shlex
 import shutil
+from functools import partial
 
 import in_python
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
-from common import EXAMPLES, ROOT
+from common import EXAMPLES, ROOT, solved
 
 import sensitivity
 import spotinv_jax
@@ -27,7 +29,31 @@ def blocks(page, language):
 
 def run_doctest(text, names):
     test = doctest.DocTestParser().get_doctest(text, names, "example", None, 0)
-    assert doctest.DocTestRunner(optionflags=LOOSELY).run(test).failed == 0
+    assert doctest.DocTestRunner(optionflags=LOOSELY).run(test, clear_globs=False).failed == 0
+    return test.globs
+
+
+def check_the_four_variants(page):
+    """Each takes a minute to compile, so they are checked here, where the page has built them."""
+    item, example = page["item"], runpy.run_path("examples/own_plan.py")
+    stocks = np.linspace(-50, 400, 10)
+    arguments = {"prices": (), "carry_over": (stocks,), "stock_cost": (stocks, item.y_bar)}
+    names = "leaping", "restless", "decaying", "losing"
+    for name, (twin, own) in zip(names, example["VARIANTS"].values(), strict=True):
+        model = page[name]
+        assert repr(twin) == repr(model)
+        for part in model.parts.own:
+            ours = getattr(model.parts, part)(*arguments[part], item)
+            theirs = getattr(twin.parts, part)(*arguments[part], example["ITEM"])
+            jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-3, atol=1e-7), ours, theirs)
+
+        checked = sensitivity.check_gradients(item, own, model).set_index("output")
+        assert checked["agrees"].all(), name
+        assert checked.loc["cost", "error"] < 0.2 * checked.loc["cost", "derivative"]
+        found = solved(item, model)
+        followed = spotinv_jax.simulate(item, found, paths=16_000)
+        assert followed.standard_error < 0.02 * found.running_cost
+        assert followed.cost == pytest.approx(found.cost, abs=3 * followed.standard_error), name
 
 
 @pytest.fixture(autouse=True)
@@ -41,7 +67,9 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_is_true(page, spotinv):
     assert not blocks(page, "python"), "write it as pycon, so that it runs"
-    run_doctest("\n".join(blocks(page, "pycon")), {})
+    names = run_doctest("\n".join(blocks(page, "pycon")), {})
+    if page.name == "own-plan.md":
+        check_the_four_variants(names)
     for example in re.split(r"(?m)^\$ ", "".join(blocks(page, "console")))[1:]:
         command, shown = example.replace("on the CPU", "on the ...").split("\n", 1)
         words = shlex.split(command.removeprefix("spotinv "))

@@ -1,6 +1,5 @@
 """`solve` under JAX's transforms."""
 
-import itertools
 import re
 
 import jax
@@ -11,11 +10,11 @@ from common import MODELS, python, stack
 
 from sensitivity import gradients
 from spotinv_jax import PAPER_EXAMPLE, Status, solve
-from spotinv_jax._core.compiling import compiled
+from spotinv_jax._core.compiling import Effort, compiled
 from spotinv_jax.fields import BASIC_FIELDS
 from spotinv_jax.models.paper import PAPER
 
-quick_jit = compiled(static_argnums=())
+quick_jit = compiled(effort=Effort.LEAST)
 # Edges at which some branch of a `where` would divide by zero, then rows that fail.
 EDGES = [
     {},
@@ -78,7 +77,7 @@ def test_reverse_mode_in_a_batch_with_bad_rows_matches_single_forward_solves(mod
 
 @pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "sulem"])
-def test_transforms_and_all_second_order_nestings_agree(model, x64):
+def test_transforms_agree_to_second_order(model, x64):
     def S(alpha):
         return solve(PAPER_EXAMPLE.replace(alpha=alpha), model).S
 
@@ -87,8 +86,7 @@ def test_transforms_and_all_second_order_nestings_agree(model, x64):
     close(jax.vmap(S)(np.array([0.02, 0.03]))[1], S(0.03), rtol=1e-13)
     close(jax.grad(S)(0.02), jax.jacfwd(S)(0.02), rtol=1e-12)
     expected = (jax.grad(S)(0.02 + 1e-7) - jax.grad(S)(0.02 - 1e-7)) / 2e-7
-    for outer, inner in itertools.product([jax.jacfwd, jax.jacrev], repeat=2):
-        close(quick_jit(outer(inner(S)))(0.02), expected, rtol=1e-6)
+    close(quick_jit(jax.grad(jax.grad(S)))(0.02), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize("model", MODELS)

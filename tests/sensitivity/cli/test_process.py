@@ -244,7 +244,8 @@ print(*map(float, np.ravel(program(np.array([3.0])))))
 
 @pytest.mark.parametrize("fields", [{}, {"lead_time": 1.0}], ids=["basic", "general"])
 def test_the_accelerator_path_lowers_for_cuda_and_gives_the_same_numbers_on_a_cpu(fields):
-    finished = python("-c", ACCELERATOR, fields)
+    # What is lowered does not depend on this flag, and one row needs no fast code.
+    finished = python("-c", ACCELERATOR, fields, XLA_FLAGS="--xla_backend_optimization_level=0")
     assert finished.stdout.startswith("[] True\n"), finished.stderr  # with no library calls
     found = finished.stdout.split()[2:]
     g = gradients(PAPER_EXAMPLE.replace(**fields))

@@ -22,6 +22,7 @@ from spotinv_jax import (
     simulate,
     solve,
 )
+from spotinv_jax._core.compiling import Effort
 from spotinv_jax.extend import compiled
 
 pytestmark = pytest.mark.slow
@@ -54,7 +55,7 @@ def test_the_cost_of_a_curve_has_its_gradients_in_the_item_and_the_curve(x64):
         return policy_cost(item, (prices, jax.numpy.stack([x[2], 30.0]), np.array([150.0, 110.0])))
 
     point = np.array([0.25, 0.05, 60.0])
-    both = compiled()(jax.value_and_grad(cost))
+    both = compiled(effort=Effort.LEAST)(jax.value_and_grad(cost))
     for slope, step in zip(both(point)[1], np.diag(point * 1e-3), strict=True):
         difference = (both(point + step)[0] - both(point - step)[0]) / (2 * step.sum())
         assert slope == pytest.approx(float(difference), rel=0.02)

@@ -2,13 +2,12 @@
 
 import dataclasses
 import functools
-import runpy
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import DATA, EXAMPLES, dated_case, solved, strict_json
+from common import DATA, dated_case, solved, strict_json
 from jax.scipy.stats import poisson
 
 from sensitivity import batch, calibrate, check_gradients, decide, gradients
@@ -248,21 +247,3 @@ def test_a_jump_that_is_not_listed_gets_a_warning():
     assert model.cautions(Rebated(**METAL.given())) == []
     (caution,) = model.cautions(Rebated(**METAL.given(), off=0.01, big=123.5))
     assert "jumps at a quantity of 123.5." in caution
-
-
-@functools.cache
-def example():
-    return runpy.run_path(str(EXAMPLES / "own_plan.py"))
-
-
-@slow
-@pytest.mark.parametrize("name", ["price jumps", "two regimes", "decay", "lost sales"])
-def test_the_examples_meet_differences_and_simulation(name):
-    item, (model, own) = example()["ITEM"], example()["VARIANTS"][name]
-    checked = check_gradients(item, own, model).set_index("output")
-    assert checked["agrees"].all()
-    assert checked.loc["cost", "error"] < 0.2 * checked.loc["cost", "derivative"]
-    found = solved(item, model)
-    followed = simulate(item, found, paths=16_000)
-    assert followed.standard_error < 0.02 * found.running_cost
-    assert followed.cost == pytest.approx(found.cost, abs=3 * followed.standard_error)

@@ -8,6 +8,7 @@ from scipy import stats
 
 from sensitivity import gradients
 from spotinv_jax import Calendar, Params, Status, plan, simulate
+from spotinv_jax._core.compiling import Effort
 from spotinv_jax.extend import compiled, pose
 from spotinv_jax.models.dated.supply import lead_times
 
@@ -98,7 +99,9 @@ def test_gradients_meet_differences(name, field, step):
 def test_gradients_in_the_breaks_and_the_open_orders(x64):
     item = RESIN.replace(stock=90.0)
     calendar = WEEKS.replace(breaks=([60.0, 120.0], [0.005, 0.012]), open_orders=([0.07], [50.0]))
-    slopes = compiled(barriers=True)(jax.grad(lambda c: plan(item, c).cost))(calendar)
+    slopes = compiled(effort=Effort.LEAST, barriers=True)(jax.grad(lambda c: plan(item, c).cost))(
+        calendar
+    )
     for name, half, step in (
         ("breaks", 0, 3),
         ("breaks", 1, 3e-4),
