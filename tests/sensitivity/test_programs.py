@@ -14,10 +14,13 @@ from spotinv_jax._core import compiling, kernels
 from spotinv_jax.extend import pose
 
 TOOLS = """
-import json, sys, jax, numpy as np, optax
-from sensitivity import batch, calibrate, gradients, hessian, study, sweep
+import json, re, sys, jax, numpy as np, optax
+from sensitivity import batch, calibrate, enable_cache, gradients, hessian, study, sweep
 from spotinv_jax import PAPER_EXAMPLE, cost_curve, policy_curve, trigger_price
-built = []
+from spotinv_jax._core import store
+enable_cache()
+built, needed, keep = [], [], store.current
+store.keep_programs_in(lambda key, build: needed.append(str(key).split("(")[0]) or keep(key, build))
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, _, fun_name="", **__: event.endswith("backend_compile_duration")
     and built.append(fun_name)
@@ -33,24 +36,25 @@ study(item, y_bar=(2, 4), fixed_cost=(0.1, 0.2), max_solves=128)
 cost_curve(item, np.linspace(-1, 2, 7))
 policy_curve(item, np.linspace(2, 4, 13))
 hessian(item, wrt="mu"), trigger_price(item)
-print(json.dumps([name for name in built if "rows" in name or "solve" in name or "points" in name]))
+solvers = lambda names: [x.split(".")[-1] for x in names if re.search("rows|solve|points", x)]
+print(json.dumps([solvers(needed), solvers(built)]))
 """
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("fields", "sets"), [({}, 2), ({"lead_time": 1.0}, 1)], ids=str)
-def test_all_tools_share_an_engines_programs_and_a_second_process_compiles_none(
-    fields, sets, tmp_path
-):
-    def built():
-        settings = NO_JAX_CACHE | {"SPOTINV_CACHE_DIR": str(tmp_path)}
-        finished = python("-c", TOOLS, json.dumps(fields), **settings)
+def test_all_tools_share_an_engines_programs_and_a_second_process_compiles_none(fields, sets):
+    def needed_and_built():
+        finished = python("-c", TOOLS, json.dumps(fields), **NO_JAX_CACHE)
         assert finished.returncode == 0, finished.stderr[-3000:]
-        return collections.Counter(json.loads(finished.stdout))
+        return map(collections.Counter, json.loads(finished.stdout))
 
+    needed, built = needed_and_built()
     # A set is a search, with derivatives or values after it. A basic item has one for blocks too.
-    assert built() == {"jit(search_rows)": sets, "jit(differentiate_rows)": 2 * sets}
-    assert not built()
+    assert needed == {"search_rows": sets, "differentiate_rows": 2 * sets}
+    if built:  # or else other tests have left them all in the cache, and this was the second
+        _, built = needed_and_built()
+    assert not built
 
 
 EVERY_ENGINE = """
@@ -95,8 +99,6 @@ def test_every_engine_gives_the_same_numbers_without_our_options_and_hints(tmp_p
         # They may differ by rounding, which is far below the error that each figure states.
         allowed = 1e-9 * np.abs(plain[name]) + 1e-2 * plain[name.split()[0] + " errors"]
         misses += [(name, *x) for x in np.argwhere(np.abs(ours[name] - plain[name]) > allowed)]
-    if misses == [("dated", 71, 0, 13)]:
-        pytest.xfail("An open fault: one plan's ds/d reversion_rate differs by 1.2% of its error.")
     assert not misses
 
 

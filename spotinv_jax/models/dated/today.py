@@ -20,6 +20,8 @@ from spotinv_jax.params import Numeric
 
 # The reorder point is sought at these places in its cell.
 _PLACES = np.linspace(0, 1, 65)
+# A slope that changes by less than this share over a cell is constant.
+_LEAST_BEND = 1e-6
 
 
 class Today(NamedTuple):
@@ -147,7 +149,9 @@ def _crossing(gain: Sloped, last: Int[Array, ""], lattice: Lattice) -> Scalar:
     at = (before + values[before] / (values[before] - values[before + 1])) * _PLACES[1]
 
     # By the implicit function theorem, the root moves by the change in the gain over its slope.
-    curved = (cell.share > 0) & (cell.share < 1)
+    # Where the gain is a straight line, its `share` is one rounding error over another.
+    bends = jnp.abs(cell.bend) > _LEAST_BEND * jnp.abs(cell.low.slope)
+    curved = bends & (cell.share > 0) & (cell.share < 1)
     mix = jnp.where(curved, cell.climbed(at), at)
     slope = cell.low.slope + mix * cell.bend
     slope = jnp.where((slope < 0) & ~lattice.straight, slope, cell.high.value - cell.low.value)
