@@ -54,7 +54,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "Newton's method did not converge. Check that all fields use the same units, "
-        "or try another resolution, or for your own model another guess."
+        "or try another resolution, or for your own model another guess. An emulator says this "
+        "near where it missed its tolerance: narrow its ranges, or use the model itself."
     ),
 }
 

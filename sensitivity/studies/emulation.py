@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 from sensitivity._common.items import own_names
 from sensitivity.studies import polynomial
-from sensitivity.studies.emulator import Axis, Emulator, Series
+from sensitivity.studies.emulator import Axis, Checks, Emulator, Series
 from sensitivity.studies.polynomial import input_for
 from sensitivity.studies.result import failure_notes, places
 from sensitivity.sweeps import solve_chunks
@@ -129,7 +129,8 @@ def emulate(
         notes.append(
             f"After {len(u):,} solves, the emulator misses by up to {worst.max():.1e}, and not by "
             f"{tolerance:g}; at half of the points, by under {np.median(worst):.1e}. It is worst "
-            f"where {where}. Look there for a kink, a jump or the ceiling, and narrow the ranges."
+            f"where {where}. Look there for a kink, a jump or the ceiling, and narrow the ranges. "
+            "A point near any miss gets the status NOT_CONVERGED."
         )
     for text in notes:
         warnings.warn(text, stacklevel=2)
@@ -144,7 +145,31 @@ def emulate(
         has_ceiling=bool(np.any(known.status == Status.NO_ORDER)),
         solves=len(u),
         notes=tuple(notes),
+        checks=_checks(series, axes, u, known, tolerance, problem.engine.ceiling is not None),
     )
+
+
+def _checks(
+    series: Series,
+    axes: dict[str, Axis],
+    u: np.ndarray,
+    known: Results,
+    tolerance: float,
+    knows_ceiling: bool,
+) -> Checks | None:
+    """Sort all the solved points by whether the fit meets them. Return None if it meets them all.
+
+    Only the later half, which the fit has not seen, can speak for it.
+    """
+    worst = np.nan_to_num(_misses(series, axes, u, known)[..., 0]).max(axis=1)
+    missed = (worst > tolerance) | np.isin(known.status, [Status.NO_SOLUTION, Status.NOT_CONVERGED])
+    if not knows_ceiling:
+        missed |= known.status == Status.NO_ORDER
+    if not missed.any():
+        return None
+    is_fresh = np.arange(len(u)) >= len(u) // 2
+    standard = -np.cos(np.pi * u)
+    return Checks(standard[is_fresh & ~missed & (known.status != Status.INVALID)], standard[missed])
 
 
 def _axis(params: Params, name: str, given: Any) -> Axis:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Scalar
+from jax import Array
+from jaxtyping import Bool, Float, Scalar
 
 from sensitivity.studies.polynomial import basis
 from spotinv_jax import Params, Status
@@ -30,6 +31,8 @@ from spotinv_jax.extend import (
 _ROWS_PER_BLOCK = 250
 # A value within this share of a range's width, or of a fixed field, is taken to be in it.
 _SLACK = 1e-9
+# A point is served if the nearest miss is this many times as far as the nearest good fit.
+_NEARER = 3.0
 
 
 class Axis(NamedTuple):
@@ -114,6 +117,20 @@ def _products(
     return terms
 
 
+class Checks(NamedTuple):
+    """Points, in the standard variables, at which a fit met its tolerance, and missed it."""
+
+    met: Float[np.ndarray, "point axis"]
+    missed: Float[np.ndarray, "miss axis"]
+
+    def vouch_for(self, point: Float[Array, " axis"]) -> Bool[Array, ""]:
+        """Say whether the fit was found good far nearer to a point than it was found wanting."""
+        to_met, to_missed = (
+            jnp.min(jnp.linalg.norm(points - point, axis=1), initial=np.inf) for points in self
+        )
+        return _NEARER * to_met < to_missed
+
+
 @jax.custom_jvp
 def _unknown_slope(x: Scalar) -> Scalar:
     """Return zero, with no derivative in x, and without spoiling those in anything else."""
@@ -128,7 +145,7 @@ class Emulator(Displayed, Model):
     """A polynomial that goes wherever a model's name does.
 
     An item outside its ranges, or with another value in a fixed field, is `INVALID`. Derivatives in
-    a fixed field are NaN.
+    a fixed field are NaN. An item near where the fit missed its tolerance is `NOT_CONVERGED`.
 
     Attributes
     ----------
@@ -141,6 +158,8 @@ class Emulator(Displayed, Model):
         The item in the middle of the ranges, the model, and each range's ``low`` and ``high``.
     series, slope_error, has_ceiling
         The polynomial, the errors of its slopes, and whether its ranges reach the price ceiling.
+    checks
+        Where it met its tolerance and where it did not, or None if it did everywhere.
     """
 
     params: Params
@@ -152,6 +171,7 @@ class Emulator(Displayed, Model):
     has_ceiling: bool
     solves: int
     notes: tuple[str, ...]
+    checks: Checks | None = None
 
     name = "emulator"
     summary = "a polynomial that was fitted to another model's solves."
@@ -167,6 +187,10 @@ class Emulator(Displayed, Model):
         given = self.params.given()
         fixed = {name: float(x) for name, x in given.items() if name not in self.axes}
 
+        def standard_of(params: Params) -> list[Scalar]:
+            standard = [x.standard(getattr(params, name)) for name, x in self.axes.items()]
+            return [jnp.where(jnp.abs(x) < 2, x, 0.0) for x in standard]  # in an invalid row
+
         def search(params: Params, resolution: int) -> Search:
             engine = source.engine
             status = jnp.asarray(Status.OK)
@@ -174,12 +198,14 @@ class Emulator(Displayed, Model):
                 ceiling = engine.ceiling(engine.prepare(params, source.constants))
                 orders = params.y_bar < ceiling * engine.units(params).price
                 status = jnp.where(orders, Status.OK, Status.NO_ORDER)
+            if self.checks:
+                served = self.checks.vouch_for(jnp.stack(standard_of(params)))
+                status = jnp.where(served, status, Status.NOT_CONVERGED)
             return Search(None, status, jnp.asarray(0))
 
         def evaluate(params: Params, roots: None, stock: Scalar) -> Evaluation:
             params = params.replace(stock=stock)
-            standard = [x.standard(getattr(params, name)) for name, x in self.axes.items()]
-            standard = [jnp.where(jnp.abs(x) < 2, x, 0.0) for x in standard]  # in an invalid row
+            standard = standard_of(params)
             s, S, order, cost = self.series.at(standard)
             unknown = sum(_unknown_slope(getattr(params, name)) for name in fixed)
             moved = motion(jnp.stack(standard))

@@ -103,3 +103,16 @@ def test_a_chain_through_it_meets_the_posterior_of_exact_solves(emulator):
 def test_bad_requests(options, words):
     with pytest.raises(ValueError, match=words):
         emulate(ITEM, **options)
+
+
+def test_a_point_near_a_miss_is_not_ok_and_the_others_are_within_the_tolerance():
+    ranges = {"y_bar": (2.0, 6.9), "sigma": (0.06, 0.12)}
+    with pytest.warns(UserWarning, match="NOT_CONVERGED"):
+        found = emulate(ITEM, tolerance=0.01, max_solves=512, **ranges)
+    rng = np.random.default_rng(0)
+    points = {name: rng.uniform(*ends, 400) for name, ends in ranges.items()}
+    points["y_bar"][0], points["sigma"][0] = 6.89, 0.119
+    exact, quick = (batch(ITEM.replace(**points), x) for x in ("optimal", found))
+    assert quick.status[0] == Status.NOT_CONVERGED and np.isnan(quick.s[0])
+    assert quick.ok.mean() > 0.3
+    assert (np.abs(quick.s - exact.s) / exact.order_quantity)[quick.ok].max() < 0.01
