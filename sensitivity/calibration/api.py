@@ -21,6 +21,7 @@ from sensitivity.calibration.objective import (
 )
 from sensitivity.calibration.result import (
     TOO_LOOSE,
+    TOO_WIDE,
     Calibration,
     insensitive,
     loose_directions,
@@ -205,7 +206,8 @@ def _summarise(
     covariance, freedom, known = spread(point, used & ~np.isnan(point.fitted), ~held)
     deviation = np.where(known, np.sqrt(np.diag(covariance)), np.inf)
     correlation = covariance / np.outer(deviation, deviation)
-    reach = stdtrit(freedom, 0.975) * deviation * rates
+    reach = stdtrit(freedom, 0.975) * deviation
+    too_wide = known & (reach > TOO_WIDE)
     allowed = np.maximum(tolerance * np.sqrt(targets.weight), point.residual_error)
 
     table = _target_table(targets, rows.params.y_bar, point)
@@ -220,13 +222,12 @@ def _summarise(
         residuals=table["residual"].to_numpy(copy=True),
         standard_error=named(deviation * rates),
         interval={
-            name: tuple(ends)
-            for name, ends in named(np.column_stack([fields - reach, fields + reach])).items()
+            name: tuple(ends) for name, ends in named(space.interval(point.u, reach).T).items()
         },
         correlation={
             name: named(np.array(row), known) for name, row in named(correlation, known).items()
         },
-        unidentified=tuple(named(fields, held | loose.any(axis=0))),
+        unidentified=tuple(named(fields, held | loose.any(axis=0) | too_wide)),
         held=tuple(named(fields, held)),
         combinations=tuple(named(axis * rates, axis != 0) for axis in loose),
         on_bound=tuple(

@@ -47,6 +47,10 @@ class Coordinates(NamedTuple):
 
     Attributes
     ----------
+    lower, upper
+        The limits of the search. They keep a little way inside the `domain`.
+    domain
+        The least and the greatest value that the model and the user's bounds allow.
     mu, alpha
         Masks of these two among the fitted fields, if μ ≤ α ties them. Otherwise all False.
     """
@@ -58,6 +62,7 @@ class Coordinates(NamedTuple):
     squared: Mask
     lower: ByField
     upper: ByField
+    domain: Float[np.ndarray, "2 fitted"]
     mu: Mask
     alpha: Mask
 
@@ -76,6 +81,13 @@ class Coordinates(NamedTuple):
         change = (_square(fields, self.squared) - _square(self.start, self.squared)) / self.size
         nearest = np.where(self.linear, change, np.log1p(change))
         return np.where(fields == wanted, u, nearest), fields
+
+    @np.errstate(over="ignore")  # an interval may have no end
+    def interval(self, u: ByField, reach: ByField) -> Float[np.ndarray, "2 fitted"]:
+        """Return the fields at `reach` on each side of `u`, as far as the domain goes."""
+        ends = np.array([self.fields(u - reach), self.fields(u + reach)])
+        ends = np.where(ends <= self.lower, -np.inf, ends)
+        return np.clip(ends, *self.domain)
 
     def rates(self, u: ByField, fields: ByField) -> ByField:
         """Return the derivative of each field in its coordinate."""
@@ -135,19 +147,28 @@ def choose_coordinates(
     reach = np.exp(_MAX_DISTANCE) * size
     low, high = np.array([_user_bounds(*pair, bounds) for pair in zip(fit, start, strict=True)]).T
     least, most = np.array([field.bounds for field in fields]).T
-    lower = np.max([low, least, np.where(signed, -reach, floor)], axis=0)
-    upper = np.min([high, most, reach], axis=0)
+    least = np.max([low, least, np.where(signed, -np.inf, 0.0)], axis=0)
+    most = np.minimum(high, most)
 
     mu = rows.params.mu
     alpha = rows.params.alpha
     capped = not rows.replace(mu=2 * alpha).allows().all()
     is_mu, is_alpha = ((names == name) & capped for name in ("mu", "alpha"))
     tied = is_mu.any() and is_alpha.any()
-    lower[is_alpha] = np.maximum(lower[is_alpha], lower[is_mu] if tied else mu.max())
+    least[is_alpha] = np.maximum(least[is_alpha], least[is_mu] if tied else mu.max())
     if not tied:
-        upper[is_mu] = np.minimum(upper[is_mu], alpha.min())
+        most[is_mu] = np.minimum(most[is_mu], alpha.min())
     return Coordinates(
-        directions, start, size, linear, squared, lower, upper, is_mu & tied, is_alpha & tied
+        directions,
+        start,
+        size,
+        linear,
+        squared,
+        lower=np.maximum(least, np.where(signed, -reach, floor)),
+        upper=np.minimum(most, reach),
+        domain=np.array([least, most]),
+        mu=is_mu & tied,
+        alpha=is_alpha & tied,
     )
 
 

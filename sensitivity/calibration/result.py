@@ -33,8 +33,9 @@ class Calibration(Displayed):
         The scaled misfit of each target, in the order of `to_pandas`. It is 50 where the
         model has no value, as for a policy above the price ceiling.
     standard_error, interval
-        For each fitted field, its standard error and its 95% interval. They are infinite
-        where the targets cannot bound it, as when there are no more targets than fields.
+        For each fitted field, its standard error and its 95% interval, which stays within its
+        domain and its bounds. The error is infinite where the targets cannot bound the field, as
+        when there are no more targets than fields.
     correlation
         Between the fields that have a finite standard error, as ``[field][field]``.
     unidentified
@@ -121,6 +122,12 @@ class Calibration(Displayed):
             if set(change) == {"mu", "alpha"} and math.isclose(*change.values(), rel_tol=0.2):
                 gap = self.params.alpha - self.params.mu
                 lines.append(f"They do reveal alpha - mu, which is {gap:.4g}.")
+        explained = {*self.held, *(name for change in self.combinations for name in change)}
+        lines += [
+            f"Not identified: the targets scatter too much to pin down {name}."
+            for name in self.unidentified
+            if name not in explained
+        ]
         if self.on_bound:
             lines.append(f"On a bound, where intervals are only rough: {', '.join(self.on_bound)}.")
         if len(self.residuals) <= len(self.fit) - len(self.held):
@@ -149,6 +156,8 @@ class Calibration(Displayed):
 # A direction is unidentified if errors the size of the noise floor could move the fit this far
 # along it. In these coordinates that is about a third of a parameter's size.
 TOO_LOOSE = 1 / 3
+# So is a field whose interval reaches further than this to each side: about its own size.
+TOO_WIDE = 1.0
 # A parameter takes part in a direction if it has at least this share of it.
 _PART = 0.1
 # A kind of target gets a variance of its own from this many degrees of freedom.

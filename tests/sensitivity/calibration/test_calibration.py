@@ -196,3 +196,15 @@ def test_a_long_table_of_targets_is_fitted_in_blocks():
 def test_bad_input_is_named(targets, options, message):
     with pytest.raises(ValueError, match=message):
         calibrate(PAPER_EXAMPLE, targets, **options)
+
+
+def test_intervals_stay_in_the_domain_and_a_field_that_noise_hides_is_named():
+    prices, rng = np.linspace(1, 3, 6), np.random.default_rng(0)  # far below the ceiling
+    truth = solve(PAPER_EXAMPLE.replace(y_bar=prices))
+    for _ in range(5):
+        noisy = {x: getattr(truth, x) * (1 + 0.03 * rng.standard_normal(6)) for x in "sS"}
+        fit = calibrate(PAPER_EXAMPLE, {"y_bar": prices} | noisy, ("mu", "sigma"))
+        low, high = fit.interval["sigma"]
+        assert 0 <= low <= fit.params.sigma <= high
+        assert fit.interval["mu"][1] <= PAPER_EXAMPLE.alpha
+        assert "sigma" in fit.unidentified and "sigma" in fit.message
