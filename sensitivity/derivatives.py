@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from sensitivity._common.cautions import cautions, near_a_jump
+from sensitivity._common.cautions import WITHOUT_DRIFT, cautions, near_a_jump
 from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity._common.figures import number
 from sensitivity._common.items import (
@@ -19,6 +19,8 @@ from sensitivity._common.items import (
     one_item,
     refuse_model_as_fields,
 )
+from sensitivity._common.progress import progress_bar
+from sensitivity.refinement import check_tolerance, reached, refined, shortfalls
 from spotinv_jax import Params, Solution, Status
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import DEFAULT_RESOLUTION, Model, Problem, Results, solve_vectors
@@ -109,6 +111,7 @@ def gradients(
     model: str | Model = "optimal",
     *,
     resolution: int = DEFAULT_RESOLUTION,
+    tolerance: float | None = None,
 ) -> Gradients:
     """Solve one item, and differentiate its policy and cost with respect to `wrt`.
 
@@ -125,6 +128,10 @@ def gradients(
         A model's name, a `custom_model` or a `Calendar`.
     resolution
         The size of the grids: larger is slower and more accurate.
+    tolerance
+        Refine the grids until each figure's estimated error is within this share of it, or for a
+        gradient near zero, of an elasticity of 0.01. A note lists the figures that fall short.
+        Where a gradient ripples with the grid, it is then a difference of fine solves.
 
     Returns
     -------
@@ -144,7 +151,25 @@ def gradients(
     """
     refuse_model_as_fields(wrt, "gradients")
     params, problem = one_item(params, model, resolution, "gradients")
-    return named(params, problem, given_names(wrt, params), _differentiate(problem))
+    names = given_names(wrt, params)
+    check_tolerance(tolerance)
+    found = _differentiate(problem)
+    if tolerance is None:
+        return named(params, problem, names, found)
+
+    with progress_bar(None, "solves", True) as bar:
+        fine = refined(problem, names, tolerance, bar.update)
+    # The first solve has the derivatives in every other number, such as a curve's deltas.
+    slopes = np.array([found.jacobian, found.jacobian_error])
+    slopes[..., problem.columns(names)] = fine.jacobian, fine.jacobian_error
+    result = named(
+        params, problem, names, fine._replace(jacobian=slopes[0], jacobian_error=slopes[1])
+    )
+    short = shortfalls(reached(problem, names, fine), names, tolerance)
+    if not short:
+        return result
+    note = f"These figures fell short of the tolerance of {tolerance:g}, and reached: {short}."
+    return dataclasses.replace(result, notes=(note, *result.notes))
 
 
 def named(params: Params, problem: Problem, names: tuple[str, ...], found: Results) -> Gradients:
@@ -154,6 +179,8 @@ def named(params: Params, problem: Problem, names: tuple[str, ...], found: Resul
     notes = [f"The {name} gradients are 0: {ignored[name]}." for name in names if name in ignored]
     jacobian = found.jacobian[:, columns] + 0.0
     values = problem.vectors()[columns]
+    if found.implied and found.implied.without_drift:
+        notes.append(WITHOUT_DRIFT)
     undefined = ~np.isfinite(jacobian) & np.isfinite(found.value)[:, None]
     notes += [
         f"Some {name} gradients are infinite or do not exist, as a square root's is at 0."

@@ -5,20 +5,21 @@ import dataclasses
 import functools
 import math
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jaxtyping import Float
 
 from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity._common.figures import counted
 from sensitivity._common.items import by_name, elasticity, given_names, own_names
-from sensitivity._common.progress import in_order, progress_bar
+from sensitivity._common.progress import in_order, progress_bar, with_progress
+from sensitivity.refinement import check_tolerance, reached, refined, shortfalls
 from spotinv_jax import Params, Solution, Status
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import (
@@ -67,6 +68,8 @@ class Sweep(Displayed):
         Derivatives as ``jacobian[output][field]``, NaN where the output is.
     error
         Estimated absolute error of each output, as ``error[output]``.
+    jacobian_error
+        With a tolerance, that of each derivative, indexed like `jacobian`.
     """
 
     params: Params
@@ -82,6 +85,7 @@ class Sweep(Displayed):
     steps: np.ndarray
     jacobian: dict[str, dict[str, np.ndarray]]
     error: dict[str, np.ndarray]
+    jacobian_error: dict[str, dict[str, np.ndarray]] | None = None
 
     @classmethod
     def of(
@@ -104,6 +108,9 @@ class Sweep(Displayed):
             steps=found.steps,
             jacobian=by_name(found.jacobian, wrt),
             error={output: found.value_error[..., i] for i, output in enumerate(OUTPUTS)},
+            jacobian_error=None
+            if found.jacobian_error is None
+            else by_name(found.jacobian_error, wrt),
         )
 
     @property
@@ -196,6 +203,7 @@ def batch(
     wrt: str | Iterable[str] = MARKET_FIELDS,
     *,
     resolution: int = DEFAULT_RESOLUTION,
+    tolerance: float | None = None,
     progress: bool = True,
 ) -> Sweep:
     """Solve and differentiate row by row. The fields broadcast, as in NumPy.
@@ -211,6 +219,8 @@ def batch(
         As in `solve`.
     wrt
         The fields to differentiate with respect to; ``()`` skips the gradients.
+    tolerance
+        As in `gradients`. Each point is refined alone, and a warning says what fell short.
     progress
         Whether long work shows a progress bar, on a terminal or in a notebook.
 
@@ -223,7 +233,7 @@ def batch(
     ValueError
         At once, if there are more than 1e9 points or the result would not fit in memory.
     """
-    return collect(params, {}, model, wrt, resolution, progress)
+    return collect(params, {}, model, wrt, resolution, progress, tolerance)
 
 
 def sweep(
@@ -232,6 +242,7 @@ def sweep(
     wrt: str | Iterable[str] = MARKET_FIELDS,
     *,
     resolution: int = DEFAULT_RESOLUTION,
+    tolerance: float | None = None,
     progress: bool = True,
     **axes: Numeric,
 ) -> Sweep:
@@ -241,7 +252,7 @@ def sweep(
     ----------
     params
         One item.
-    model, wrt, resolution, progress
+    model, wrt, resolution, tolerance, progress
         As in `batch`.
     **axes
         For each field to vary, a list of its values.
@@ -264,7 +275,7 @@ def sweep(
     axes = {
         name: np.array(as_float64(name, axes[name]), ndmin=1) for name in own_names(axes, params)
     }
-    return collect(on_grid(params, axes), axes, model, wrt, resolution, progress)
+    return collect(on_grid(params, axes), axes, model, wrt, resolution, progress, tolerance)
 
 
 def on_grid(params: Params, axes: Mapping[str, np.ndarray]) -> Params:
@@ -288,6 +299,7 @@ def collect(
     wrt: str | Iterable[str],
     resolution: int,
     progress: bool,
+    tolerance: float | None,
 ) -> Sweep:
     """Gather every chunk's results into arrays of the grid's shape."""
     problem = pose(params, model, resolution)
@@ -305,13 +317,13 @@ def collect(
         value=rows_first(np.empty((count, size))),
         value_error=rows_first(np.empty((count, size))),
         jacobian=rows_first(np.empty((count, len(names), size))),
-        jacobian_error=None,
+        jacobian_error=None if tolerance is None else np.empty((size, count, len(names))),
         status=np.empty(size, np.int32),
         residual=np.empty(size),
         steps=np.empty(size, np.int32),
     )
-    for rows, chunk in solve_chunks(problem, names, progress):
-        parts = jax.tree.leaves(chunk._replace(trigger=None))
+    for rows, chunk in solve_chunks(problem, names, progress, tolerance):
+        parts = jax.tree.leaves(chunk._replace(trigger=None, implied=None))
         for whole, part in zip(jax.tree.leaves(found), parts, strict=True):
             whole[rows] = part
     found = jax.tree.map(lambda array: array.reshape(shape + array.shape[1:]), found)
@@ -371,9 +383,12 @@ def rows_of(params: Params, rows: slice) -> Float[np.ndarray, "field point"]:
 
 
 def solve_chunks(
-    problem: Problem, wrt: Sequence[str], progress: bool
+    problem: Problem, wrt: Sequence[str], progress: bool, tolerance: float | None = None
 ) -> Iterator[tuple[slice, Results]]:
     """Yield, in order, each chunk's place in the flattened grid and its results."""
+    if tolerance is not None:
+        yield from _refine_points(problem, wrt, progress, tolerance)
+        return
     size = math.prod(problem.shape)
     engine = problem.engine
     resolution = problem.resolution
@@ -396,7 +411,7 @@ def solve_chunks(
                 found = solve_alone(vectors[:, 0], directions, engine, resolution)
                 found = jax.tree.map(lambda array: array[None], found)
             else:
-                found = solve_block(_sharded(vectors, mesh), directions, engine, resolution, mesh)
+                found = solve_block(vectors, directions, engine, resolution, mesh)
         found = found._replace(jacobian_error=None, details=None, order=None)
         return rows, jax.tree.map(lambda array: array[:count], found)
 
@@ -406,10 +421,29 @@ def solve_chunks(
             bar.update(rows.stop - rows.start)
 
 
-def _sharded(
-    vectors: Float[np.ndarray, "entry point"], mesh: Mesh | None
-) -> Float[np.ndarray | Array, "entry point"]:
-    if mesh is None:
-        return vectors
-    by_point = NamedSharding(mesh, PartitionSpec(None, mesh.axis_names))
-    return jax.make_array_from_callback(vectors.shape, by_point, vectors.__getitem__)
+def _refine_points(
+    problem: Problem, wrt: Sequence[str], progress: bool, tolerance: float
+) -> Iterator[tuple[slice, Results]]:
+    """Yield each point as a chunk of its own, and then warn of any that fell short."""
+    check_tolerance(tolerance)
+    check_memory(problem.engine, problem.resolution, len(wrt))
+    size = math.prod(problem.shape)
+
+    def solve(place: int) -> tuple[Results, np.ndarray]:
+        fields = rows_of(problem.params, slice(place, place + 1))[:, 0]
+        point = problem.replace(**dict(zip(problem.engine.fields, fields, strict=True)))
+        found = refined(point, wrt, tolerance)._replace(details=None, order=None)
+        return jax.tree.map(lambda x: np.array([x]), found), reached(point, wrt, found)
+
+    worst = np.zeros((len(OUTPUTS), 1 + len(wrt)))
+    count = 0
+    for place, (found, shares) in enumerate(with_progress(solve, range(size), "points", progress)):
+        worst = np.maximum(worst, shares)
+        count += shares.max() > tolerance
+        yield slice(place, place + 1), found
+    if count:
+        warnings.warn(
+            f"{count:,} of {counted(size, 'point')} fell short of the tolerance of {tolerance:g}. "
+            f"At worst, these figures reached: {shortfalls(worst, wrt, tolerance)}.",
+            stacklevel=5,
+        )

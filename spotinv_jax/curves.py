@@ -13,7 +13,7 @@ from spotinv_jax._core.blocks import over_vectors, rows_per_block
 from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax._core.domain import make_safe
-from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION, Problem, pose, priced
 from spotinv_jax._core.programs import search_alone, values_from
 from spotinv_jax._core.rows import finish_row, search_row
 from spotinv_jax.fields import OUTPUTS
@@ -61,7 +61,8 @@ def policy_curve(
 ) -> PolicyCurve:
     """Solve with each of `prices` as today's price.
 
-    From the price ceiling up, s and S are NaN and the status is `NO_ORDER`.
+    From the price ceiling up, s and S are NaN and the status is `NO_ORDER`. This is one policy,
+    so a service level implies one shortage cost for all the prices: that of the item as given.
 
     Parameters
     ----------
@@ -81,6 +82,7 @@ def policy_curve(
     """
     prices = as_float64("prices", prices)
     pose(params, model).checked()
+    params = priced(params, model, resolution)
     solution = solve(params.replace(y_bar=prices), model, resolution=resolution)
     return PolicyCurve(jnp.asarray(prices), solution.s, solution.S, solution.cost, solution.status)
 
@@ -115,6 +117,7 @@ def cost_curve(
     ValueError
         If a single concrete item is invalid.
     """
+    params = priced(params, model, resolution)
     problem = pose(params, model, resolution).checked()
     stocks = as_float64("stocks", stocks)
     engine = problem.engine
@@ -190,7 +193,7 @@ def price_ceiling(params: Params, model: str | Model = "optimal") -> Numeric:
     >>> print(f"{price_ceiling(PAPER_EXAMPLE):.4f}")
     6.9643
     """
-    return ceiling_of(pose(params, model).checked(), "price_ceiling")
+    return ceiling_of(pose(params, model).priced().checked(), "price_ceiling")
 
 
 @in_float64

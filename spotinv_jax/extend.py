@@ -8,10 +8,12 @@ from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import HALF_A_REVERSION, Constraint, make_safe, own_constraints
 from spotinv_jax._core.problem import (
     DEFAULT_RESOLUTION,
+    FINEST_RESOLUTION,
     Problem,
     check_memory,
     check_resolution,
     pose,
+    priced,
     solve_vectors,
 )
 from spotinv_jax._core.programs import (
@@ -22,6 +24,7 @@ from spotinv_jax._core.programs import (
     solve_many,
 )
 from spotinv_jax._core.rows import Results
+from spotinv_jax._core.service import unreachable
 from spotinv_jax._numerics.bracketing import first_root
 from spotinv_jax._simulation.dated import PlanPaths, follow_plan
 from spotinv_jax.curves import ceiling_of, whole_curve
@@ -55,6 +58,7 @@ from spotinv_jax.valuation import costs_of_curves, costs_of_plans
 __all__ = [
     "DEFAULT_RESOLUTION",
     "DIRECTIONS_PER_PASS",
+    "FINEST_RESOLUTION",
     "HALF_A_REVERSION",
     "MODELS",
     "Breaks",
@@ -92,6 +96,7 @@ __all__ = [
     "motion",
     "own_constraints",
     "pose",
+    "priced",
     "refuse_others",
     "rows_first",
     "search_trigger",
@@ -102,6 +107,7 @@ __all__ = [
     "totals_between",
     "trucks",
     "typical_sizes",
+    "unreachable",
     "waiting_value",
     "whole_curve",
     "with_own_settings",

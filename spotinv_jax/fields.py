@@ -235,13 +235,15 @@ SERVICE_LEVEL = Field(
     "",
     "positive",
     percent=True,
+    bounds=(0.0, 1.0),
 )
-"""No field of `Params`, but files and flags may give it in place of ``shortage_cost``."""
+
+ITEM_FIELDS = FIELDS | {"service_level": SERVICE_LEVEL}
+"""Every field of `Params`. No numerical method takes a service level, so `FIELDS` lacks that."""
 
 BOTH_GIVEN = "Give shortage_cost or service_level, but not both: each implies the other."
 
-INPUTS = FIELDS | {
-    "service_level": SERVICE_LEVEL,
+INPUTS = ITEM_FIELDS | {
     "review_period": Field(
         "review period",
         "time between the dates on which you can order",
@@ -329,9 +331,9 @@ def _describe(kind: type) -> dict[str, Field]:
         )
     found = {}
     for each in dataclasses.fields(kind):
-        # A subclass may have a field of its own that shares its name with one of `SUPPLY`.
-        is_own = each.name in SUPPLY and each.default is not None
-        built_in = None if is_own else FIELDS.get(each.name)
+        # A subclass may have a field of its own that shares its name with one of these.
+        is_own = each.name in (*SUPPLY, "service_level") and each.default is not None
+        built_in = None if is_own else ITEM_FIELDS.get(each.name)
         described = each.metadata.get(Field) or built_in or Field("", "", "", "any")
         found[each.name] = described._replace(label=described.label or each.name)
     return found
@@ -348,7 +350,9 @@ def suggest(name: object, choices: Iterable[str]) -> str:
     return f"Did you mean {close[0]!r}?" if close else f"Choose from {', '.join(choices)}."
 
 
-def field_names(names: str | Iterable[str], known: Mapping[str, Field] = FIELDS) -> tuple[str, ...]:
+def field_names(
+    names: str | Iterable[str], known: Mapping[str, Field] = ITEM_FIELDS
+) -> tuple[str, ...]:
     """Return `names` as a tuple, checked to be distinct and among the `known` fields."""
     chosen = (names,) if isinstance(names, str) else tuple(names)
     for name in chosen:

@@ -11,7 +11,7 @@ from spotinv_jax._core.blocks import over_rows
 from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import COMMON_CONSTRAINTS, check, make_safe
 from spotinv_jax._core.jacobian_rule import Function, by_jacobian
-from spotinv_jax._core.problem import DEFAULT_RESOLUTION, check_resolution, pose
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION, check_resolution, pose, priced
 from spotinv_jax.model import Engine
 from spotinv_jax.models.general.ceiling import demand_cost, find_ceiling
 from spotinv_jax.models.general.policy_cost import cost_as_needed
@@ -84,7 +84,7 @@ def fixed_policy_cost(
         If a single concrete item is invalid, its `s` is not below its `S`, or its `S` does
         not fit the store. In a batch or under a transform, that row is NaN instead.
     """
-    params, s, S, engine = _checked(params, s, S)
+    params, s, S, engine = _checked(priced(params, "optimal", resolution), s, S)
     check_fits_store(params, S)
     resolution = check_resolution(resolution)
     if params.is_basic or not is_traced((params, s, S)):
@@ -157,10 +157,7 @@ def fill_rate(params: Params, s: Numeric, S: Numeric) -> Numeric:
 @compiled(static_argnums=())
 def _fill_rate(params: Params, s: Array, S: Array) -> Array:
     params, s, S, valid = _safe(params, s, S)
-    demand = Demand.of(params)
-    L = params.lead_time
-    late = demand.shortfall(s, L, extra_lump=True) - demand.shortfall(S, L)
-    return jnp.where(valid, jnp.clip(1 - late / (S - s + demand.lump), 0, 1), np.nan)
+    return jnp.where(valid, Demand.of(params).fill_rate(s, S, params.lead_time), np.nan)
 
 
 @in_float64

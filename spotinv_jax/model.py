@@ -17,7 +17,7 @@ from jaxtyping import Float, Int, Scalar
 from spotinv_jax._core import blocks
 from spotinv_jax._core.compiling import Effort
 from spotinv_jax._core.domain import HALF_A_REVERSION, Constraint
-from spotinv_jax.fields import FIELDS, NEUTRAL, TERMS, Field, fields_of
+from spotinv_jax.fields import FIELDS, ITEM_FIELDS, NEUTRAL, TERMS, Field, fields_of
 from spotinv_jax.params import Numeric, Params, assemble
 
 
@@ -102,6 +102,8 @@ def typical_sizes(params: Params) -> Params:
         "capacity": p.capacity + order,
         "reversion_rate": p.reversion_rate + p.alpha,
     }
+    if params.has_service_level:
+        sizes["service_level"] = p.service_level * (1 - p.service_level)
     added = dict.fromkeys([*TERMS, "truck_size"], order) | {
         "lead_time_sd": cycle / 4,
         "stockout_cost": carrying * cycle,
@@ -189,6 +191,8 @@ class Engine:
         ``memory(resolution, derivatives)`` is about the most bytes that one item needs.
     difference_step
         The relative step for differences of its gradients: long enough to span their noise.
+    is_smooth
+        Whether its gradients converge as its values do, with no ripple from the grid.
     """
 
     key: str | None
@@ -217,6 +221,7 @@ class Engine:
     effort_in_blocks: Effort = Effort.LIGHT
     memory: Callable[[int, int], float] = lambda resolution, derivatives: 0.0
     difference_step: float = 1e-5
+    is_smooth: bool = True
 
     def unpack(self, vector: Float[Numeric, " entry *row"]) -> Params:
         """Return the item in `vector`, whose first axis is that of the fields."""
@@ -280,7 +285,10 @@ class NamedModel(Model):
         if (params.reversion_rate is None) != (params.long_run_price is None):
             raise ValueError(HALF_A_REVERSION)
         given = params.given().keys()
-        engine = next((x for x in self.engines if given <= x.fields.keys()), self.engines[-1])
+        engines = [
+            x for x in self.engines if ("service_level" in x.fields) == params.has_service_level
+        ]
+        engine = next((x for x in engines if given <= x.fields.keys()), engines[-1])
         refuse_others(params, engine.fields, f"The {self.name!r} model")
         return engine
 
@@ -292,8 +300,10 @@ def refuse_others(params: Params, taken: Mapping[str, Field], subject: str) -> N
     """Raise `ValueError` if the item has a field besides those `taken`, and say what takes it."""
     extra = [name for name in params.given() if name not in taken]
     if extra:
-        remedy = "the 'optimal' model" if set(extra) <= NEUTRAL.keys() else "a Calendar"
-        remedy = remedy if set(extra) <= FIELDS.keys() else "a custom_model or a custom_plan"
+        remedy = (
+            "the 'optimal' model" if set(extra) <= {*NEUTRAL, "service_level"} else "a Calendar"
+        )
+        remedy = remedy if set(extra) <= ITEM_FIELDS.keys() else "a custom_model or a custom_plan"
         raise ValueError(
             f"{subject} would ignore {', '.join(extra)}. Use {remedy}, or leave "
             f"{'it' if len(extra) == 1 else 'them'} out."

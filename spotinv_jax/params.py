@@ -37,6 +37,9 @@ class Params:
         Cost of storing one unit for one unit of time, without interest (q).
     shortage_cost
         Cost of owing one unit for one unit of time (p).
+    service_level
+        In place of `shortage_cost`: the share of demand to meet from the shelf. The shortage cost
+        is then the one whose best policy has that fill rate, and derivatives hold the level fixed.
     fixed_cost
         Cost of placing one order (K).
     stock
@@ -74,10 +77,12 @@ class Params:
     alpha: Numeric
     demand_rate: Numeric
     holding_cost: Numeric
-    shortage_cost: Numeric
+    # None is no leaf of a pytree, so the kind of item shows in the tree's structure.
+    # These two are neighbours so that either has the same place among the leaves.
+    shortage_cost: Numeric = None
+    service_level: Numeric = None
     fixed_cost: Numeric
     stock: Numeric = 0.0
-    # None is no leaf of a pytree, so the kind of item shows in the tree's structure.
     lead_time: Numeric = None
     demand_sd: Numeric = None
     capacity: Numeric = None
@@ -115,6 +120,8 @@ class Params:
     def given(self) -> dict[str, Numeric]:
         """Return the fields by name, without the optional ones that are left out."""
         fields = {name: getattr(self, name) for name in fields_of(type(self))}
+        if self.has_service_level:
+            del fields["shortage_cost"]
         return {name: x for name, x in fields.items() if name in BASIC_FIELDS or x is not None}
 
     def filled(self) -> Self:
@@ -122,9 +129,14 @@ class Params:
         return self.replace(**NEUTRAL | self.given())
 
     @property
+    def has_service_level(self) -> bool:
+        """Whether a service level stands in place of the shortage cost."""
+        return self.shortage_cost is None and self.service_level is not None
+
+    @property
     def is_basic(self) -> bool:
-        """Whether all the optional fields are left out."""
-        return self.given().keys() == BASIC_FIELDS.keys()
+        """Whether all the optional fields are left out, but for any service level."""
+        return self.given().keys() <= {*BASIC_FIELDS, "service_level"}
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={x!r}" for name, x in self.given().items())

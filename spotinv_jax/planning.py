@@ -1,19 +1,20 @@
 """`plan`: what to order today on a calendar, and what to expect on each later date."""
 
 import dataclasses
+import functools
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.tree_util import GetAttrKey
 
 from spotinv_jax._core.display import Displayed, Section
-from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose
+from spotinv_jax._core.problem import DEFAULT_RESOLUTION, pose, priced
 from spotinv_jax._core.rows import Results
 from spotinv_jax.fields import NO_LIMIT, OUTPUTS
 from spotinv_jax.models.dated.calendar import Calendar
+from spotinv_jax.models.dated.differences import by_differences
 from spotinv_jax.models.dated.lattice import Lattice
 from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.models.dated.today import order_between_levels, take_between_levels
@@ -26,15 +27,17 @@ from spotinv_jax.solution import Status, status_names
 _CLOSE = 0.02
 # A store binds if an order fills it with more than this chance.
 _BINDS = 1e-3
+# These belong to the lattice, which changes in jumps, and not to the problem.
+_WORKINGS = "error", "lattice", "ends", "takes"
 
 
-@jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Plan(Displayed):
     """The best orders on a `Calendar`. Arrays by date have the dates on their last axis.
 
-    `order_now`, `s`, `S` and `cost` can be differentiated. The derivatives of the other results
-    are NaN.
+    The derivatives of `order_now`, `s`, `S` and `cost` come from the adjoint, and those of the
+    other results from central differences. `error`, `lattice`, `ends` and `takes` have none, and to
+    read one while it is being differentiated raises `TypeError`.
 
     Attributes
     ----------
@@ -71,7 +74,7 @@ class Plan(Displayed):
         Where the next best order would end, and how much more it costs. That is the order from
         today's stock, or from `s` if none is due. They are NaN and infinite if there is none.
     params, calendar
-        What was solved.
+        What was solved, with the shortage cost of any service level.
     lattice, ends, takes
         The points on which it was solved. From each level, where today's order ends, and what is
         taken on any contract.
@@ -111,6 +114,16 @@ class Plan(Displayed):
     takes: Numeric = None
     full: Numeric = None
     jumps: Numeric = None
+
+    if not TYPE_CHECKING:  # or a type checker would allow any attribute
+
+        def __getattribute__(self, name: str) -> Any:
+            value = super().__getattribute__(name)
+            return (
+                _without_derivative(name, value)
+                if name in _WORKINGS and is_traced(value)
+                else value
+            )
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Open a pickle. Up to format 4, a plan without supply lacks `jumps`, and in 3 `full`."""
@@ -189,28 +202,18 @@ class Plan(Displayed):
     @classmethod
     def of(cls, params: Params, calendar: Calendar, found: Results) -> "Plan":
         """Return the plan that the results of a solve on `calendar` hold."""
-        details = found.details
         solution = found.solution
-        rest = details.schedule._asdict() | {
-            "running_cost": details.running_cost,
-            "service": details.fill_rate,
-            "error": {name: found.value_error[..., i][()] for i, name in enumerate(OUTPUTS)},
-            "rival_level": details.rival.S,
-            "rival_excess": details.rival.excess,
-        }
-        shared = "ends", "store", "store_filled", "take_now", "takes", "full", "jumps"
-        rest |= {name: getattr(details, name) for name in shared}
         return cls(
-            order_now=details.order_now,
+            order_now=found.details.order_now,
             s=solution.s,
             S=solution.S,
             cost=solution.cost,
             status=solution.status,
             times=calendar.period * np.arange(calendar.steps),
-            params=params,
+            params=found.priced(params),
             calendar=calendar,
-            lattice=details.lattice,
-            **jax.tree.map(_without_derivative, rest) if is_traced(rest) else rest,
+            **_expected(found),
+            **_workings(found),
         )
 
     def _sections(self) -> list[Section]:
@@ -232,12 +235,45 @@ class Plan(Displayed):
         )
 
 
-@jax.custom_jvp
-def _without_derivative(x: Array) -> Array:
-    return x
+def _flatten(plan: Plan) -> tuple[list, None]:
+    """Take the fields as they are stored, since a transform that passes them on reads none."""
+    fields = dataclasses.fields(Plan)
+    return [(GetAttrKey(x.name), vars(plan).get(x.name, x.default)) for x in fields], None
 
 
-_without_derivative.defjvps(lambda dx, _, x: dx * jnp.nan)
+jax.tree_util.register_pytree_with_keys(Plan, _flatten, lambda _, fields: Plan(*fields))
+
+
+def _expected(found: Results) -> dict[str, Numeric]:
+    """Return the results whose derivatives come from differences."""
+    details = found.details
+    shared = "running_cost", "store", "store_filled", "take_now", "full", "jumps"
+    return {
+        **details.schedule._asdict(),
+        **{name: getattr(details, name) for name in shared},
+        "service": details.fill_rate,
+        "rival_level": details.rival.S,
+        "rival_excess": details.rival.excess,
+    }
+
+
+def _workings(found: Results) -> dict[str, Any]:
+    details = found.details
+    error = {name: found.value_error[..., i][()] for i, name in enumerate(OUTPUTS)}
+    return dict(zip(_WORKINGS, (error, details.lattice, details.ends, details.takes), strict=True))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _without_derivative(name: str, value: Any) -> Any:
+    return value
+
+
+@_without_derivative.defjvp
+def _refuse(name: str, primals: tuple, tangents: tuple) -> NoReturn:
+    raise TypeError(
+        f"Plan.{name} has no derivative, since it describes the lattice. To read it inside a "
+        f"function that is differentiated, write jax.lax.stop_gradient(plan).{name}."
+    )
 
 
 @in_float64
@@ -285,8 +321,15 @@ def plan(params: Params, calendar: Calendar, *, resolution: int = DEFAULT_RESOLU
     if not isinstance(calendar, Calendar):
         raise TypeError(f"Expected a Calendar, but got {calendar!r}. For other models, use solve.")
     problem = pose(params, calendar, resolution)
-    found = Plan.of(params, calendar, problem.solve())
-    if not problem.shape and not problem.traced:
+    if problem.traced:
+        params = priced(params, calendar, resolution)
+        problem = pose(params, calendar, resolution)
+    results = problem.solve()
+    found = Plan.of(params, calendar, results)
+    if problem.traced:
+        expected, workings = by_differences(_expected, results, _workings(results), problem)
+        return dataclasses.replace(found, **expected, **workings)
+    if not problem.shape:
         for caution in calendar.cautions(params) + found.cautions():
             warnings.warn(caution, stacklevel=4)
     return found

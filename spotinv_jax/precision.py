@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spotinv_jax._core.sharding import with_automatic_axes
+from spotinv_jax.fields import BOTH_GIVEN, SERVICE_LEVEL, fields_of
 from spotinv_jax.params import Numeric, Params
 
 P = ParamSpec("P")
@@ -96,6 +97,13 @@ def float64_params(params: Params, **changes: Numeric) -> Params:
     if not isinstance(params, Params):
         raise TypeError(f"Expected a Params, but got a {type(params).__name__}.")
     params = params.replace(**changes)
+    if params.shortage_cost is None and params.service_level is None:
+        raise ValueError(
+            "shortage_cost is None, but must be given, or a service_level in its place."
+        )
+    is_built_in = fields_of(type(params))["service_level"] == SERVICE_LEVEL
+    if is_built_in and params.service_level is not None and not params.has_service_level:
+        raise ValueError(f"{BOTH_GIVEN} Set one of them to None.")
     fields = {name: as_float64(name, value) for name, value in params.given().items()}
     shapes = {name: value.shape for name, value in fields.items() if value.shape}
     try:

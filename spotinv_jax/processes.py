@@ -92,6 +92,11 @@ class Demand(NamedTuple):
         """Return a level that the demand over `time` is under with a chance below exp(-width²)."""
         return jnp.maximum(jnp.sqrt(self.rate * time) - width * jnp.sqrt(self.lump), 0) ** 2
 
+    def fill_rate(self, s: Array, S: Array, lead_time: Array) -> Array:
+        """Return the share of demand that (s, S) meets from the shelf, in the long run."""
+        late = self.shortfall(s, lead_time, extra_lump=True) - self.shortfall(S, lead_time)
+        return jnp.clip(1 - late / (S - s + self.lump), 0, 1)
+
     def shortfall(self, stock: Array, time: Array, extra_lump: bool = False) -> Array:
         """Return E max(D - stock, 0), where D is the demand over `time`, and maybe a lump more.
 

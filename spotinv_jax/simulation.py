@@ -152,7 +152,7 @@ def simulate(
         store, or a path would have more than ten million lumps.
     """
     planned = isinstance(policy, Plan)
-    problem = pose(params, policy.calendar if planned else "optimal")
+    problem = pose(params, policy.calendar if planned else "optimal").priced()
     params = problem.params
     if is_traced((params, policy)) or any(map(np.ndim, jax.tree.leaves(params))):
         raise ValueError("simulate takes one item and one policy, as concrete numbers.")

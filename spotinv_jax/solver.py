@@ -60,6 +60,7 @@ def solve_problem(problem: Problem) -> Solution:
     """Like `solve`, for an item that is under its model already."""
     if not problem.traced:
         return problem.solve().solution
+    problem = problem.priced()
     packed = _differentiable(problem.engine, problem.resolution)(problem.checked().vectors())
     s, S, cost, *facts = jnp.unstack(packed, axis=-1)
     status, residual, steps = lax.stop_gradient(facts)

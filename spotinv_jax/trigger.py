@@ -61,7 +61,7 @@ def trigger_price(
     >>> print(f"{trigger_price(PAPER_EXAMPLE.replace(stock=-0.3)):.1f}")
     5.4
     """
-    problem = pose(params, model, resolution).checked()
+    problem = pose(params, model, resolution).priced().checked()
 
     def posed(rows: Params, constants: Array) -> Problem:
         return dataclasses.replace(problem, params=rows, constants=constants)

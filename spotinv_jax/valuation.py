@@ -82,7 +82,7 @@ def costs_of_curves(
     resolution: int,
 ) -> Float[Array, " policy"]:
     """Return the cost of each of several curves, all on one grid."""
-    params = float64_params(pose(params, "optimal").params.filled())
+    params = float64_params(pose(params, "optimal", resolution).priced().params.filled())
     if any(map(np.ndim, jax.tree.leaves(params))):
         raise ValueError("policy_cost takes one item. For several, use jax.vmap.")
     check(params, COMMON_CONSTRAINTS)

@@ -13,7 +13,7 @@ import spotinv_jax
 LAYERS = [
     {"_common", "_moved"},
     {"files"},
-    {"plots", "derivatives", "sweeps", "calibration", "studies", "fits", "cache"},
+    {"plots", "derivatives", "refinement", "sweeps", "calibration", "studies", "fits", "cache"},
     {"decisions"},
     {"cases"},
     {"backtests", "ordering"},

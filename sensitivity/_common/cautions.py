@@ -7,6 +7,11 @@ from spotinv_jax.extend import Model, Results
 # An error in s or S of more than this share of the order makes the choice close.
 ROUGH = 0.1
 
+WITHOUT_DRIFT = (
+    "Buying ahead of the rising price meets the service level at any shortage cost, so the "
+    "shortage cost is the one that meets it with mu = 0."
+)
+
 
 def cautions(params: Params, model: Model, found: Results) -> list[str]:
     """Return the model's warnings about one item, and its plan's."""

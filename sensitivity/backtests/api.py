@@ -20,6 +20,7 @@ from sensitivity.backtests.trial import FITTED, NEEDS_CURVES, Trial, as_at_the_s
 from sensitivity.cases.case import Case
 from sensitivity.cases.market import up_to
 from sensitivity.decisions.fixed_policies import Levels, textbook_rule
+from sensitivity.decisions.rows import priced_item
 from sensitivity.files.curves.reading import Curves
 from sensitivity.files.prices import PriceHistory
 from sensitivity.files.usage.reading import Usage
@@ -156,6 +157,7 @@ def backtest(
     )
     if purchases is not None:
         trial = trial.over_the_purchases()
+    level = params.fields.get("service_level") if isinstance(params, Case) else params.service_level
     if isinstance(params, Case):
         params, trial = as_at_the_start(params, trial)
     if current_rule is not None:
@@ -166,7 +168,7 @@ def backtest(
     return dataclasses.replace(
         result,
         notes=(*trial.notes, *result.notes),
-        service_level=case.fields.get("service_level") if case else None,
+        service_level=level,
     )
 
 
@@ -175,6 +177,7 @@ def _on_fits(params: Params, trial: Trial) -> Backtest:
     if has_terms or trial.season is not None or trial.breaks or trial.open_orders:
         raise ValueError(NEEDS_CURVES)
     params, _ = one_item(params, "optimal", trial.resolution, "backtest")
+    params = priced_item(params, "optimal", trial.resolution)
     dates, prices = checked_history(trial.history)
     reverting = params.reversion_rate is not None if trial.reverting is None else trial.reverting
     kept = field_names(trial.keep)

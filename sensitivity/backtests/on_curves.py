@@ -16,6 +16,7 @@ from sensitivity.files.curves.reading import Curves
 from sensitivity.files.items.seasons import parse_season
 from sensitivity.files.prices import PriceHistory
 from spotinv_jax import Calendar, Params
+from spotinv_jax.extend import priced
 
 _DAY = np.timedelta64(1, "D")
 _RANKS = (
@@ -58,8 +59,8 @@ def on_curves(params: Params, trial: Trial, curves: Curves) -> Backtest:
     review_period = curve_replay.possible_period(
         trial.review_period, np.unique(history.dates), notes
     )
-    priced, quoted = (np.isin(days[:-1], x) for x in (history.dates, curves.dates))
-    reviews = curve_replay.review_days(priced, quoted, review_period, notes)
+    has_price, has_curve = (np.isin(days[:-1], x) for x in (history.dates, curves.dates))
+    reviews = curve_replay.review_days(has_price, has_curve, review_period, notes)
     seen = _days_seen(history, curves, days[reviews], trial.delay)
     spot = replay.known_at(history.dates, history.prices, seen)
     quotes = curve_replay.quotes_on(curves, seen, days[reviews])
@@ -78,6 +79,9 @@ def on_curves(params: Params, trial: Trial, curves: Curves) -> Backtest:
             )
         )
         notes.append(f"No capacity is given, so the plans hold at most {item.capacity:,.4g}.")
+    if item.has_service_level:
+        item = priced(item, dated[0].replace(forward=([1.0], price[:1])), trial.resolution)
+        params = params.replace(service_level=None, shortage_cost=item.shortage_cost)
     between = np.add.reduceat(demand, reviews)
     taken, planned = curve_replay.first_orders(
         item, dated, spot, quotes, between, trial.resolution, trial.progress
@@ -107,12 +111,12 @@ def on_curves(params: Params, trial: Trial, curves: Curves) -> Backtest:
     hedges = None
     if curves.named:
         # Futures are traded only on a day that has its own quotes, and are held in between.
-        trades = reviews[quoted[reviews]]
+        trades = reviews[has_curve[reviews]]
         stocks = {
             n: (params.stock + np.cumsum(x + takes[n] - demand) + demand)[trades]
             for n, x in orders.items()
         }
-        calendars = [x for x, day in zip(dated, reviews, strict=True) if quoted[day]]
+        calendars = [x for x, day in zip(dated, reviews, strict=True) if has_curve[day]]
         own = curve_replay.quotes_on(curves, days[trades], days[trades])
         ends = np.append(days[trades], days[-1])
         hedges = curve_replay.hedge(

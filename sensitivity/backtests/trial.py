@@ -15,6 +15,7 @@ from sensitivity.backtests.actual import Actual
 from sensitivity.cases.case import Case, settle_one
 from sensitivity.decisions.calendars import Setting
 from sensitivity.decisions.fixed_policies import Levels
+from sensitivity.decisions.rows import priced_item
 from sensitivity.files.curves.reading import Curves, ForwardCurve
 from sensitivity.files.prices import PriceHistory
 from sensitivity.fits.prices import checked_history, estimate, parse_date
@@ -122,7 +123,8 @@ def as_at_the_start(case: Case, trial: Trial) -> tuple[Params, Trial]:
             breaks=calendar.breaks,
             open_orders=calendar.open_orders,
         )
-    return item.params, dataclasses.replace(trial, notes=(*notes, *item.notes))
+    params = priced_item(item.params, item.model, trial.resolution)
+    return params, dataclasses.replace(trial, notes=(*notes, *item.notes))
 
 
 def _in_years(case: Case, price: float) -> Case:

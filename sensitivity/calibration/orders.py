@@ -14,6 +14,7 @@ from scipy import optimize, special, stats
 
 from sensitivity._common.figures import figure
 from sensitivity._common.items import given_names, one_item
+from sensitivity.calibration.log import calendar_from, checked_log, log_times
 from spotinv_jax import Calendar, Params, Plan
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import (
@@ -26,12 +27,11 @@ from spotinv_jax.extend import (
     in_float64,
     make_safe,
     pose,
+    priced,
     totals_between,
 )
 
-# A log of review dates, the orders that could have been placed on each, and what those cost.
-
-COLUMNS = ("y_bar", "stock", "order_now")
+# The orders that could have been placed on each date of a log, and what those cost.
 
 # On each date, this many orders are tried, up to so many times the largest in the log.
 _ALTERNATIVES = 200
@@ -40,39 +40,16 @@ _MOST_JUMPS = 24
 # One solve serves prices within this share of its nodes' reach, and at least within this distance.
 _SERVED = 0.5
 _LEAST_DISTANCE = 0.03
-
-
-def checked_log(log: Any, params: Params) -> pd.DataFrame:
-    """Return the log's `COLUMNS`, or raise `ValueError`. Without prices, the item's serves."""
-    frame = pd.DataFrame(log)
-    missing = [name for name in COLUMNS[1:] if name not in frame]
-    if missing:
-        raise ValueError(
-            f"The log has no {' or '.join(missing)}. It needs y_bar, stock and order_now for each "
-            "review date, with an order_now of 0 where nothing was ordered."
-        )
-    frame = frame.assign(y_bar=frame.get("y_bar", params.y_bar))[list(COLUMNS)]
-    frame = frame.apply(pd.to_numeric, errors="coerce").astype(float)
-    for name, wrong, allowed in (
-        ("y_bar", ~(frame["y_bar"] > 0), "above 0"),
-        ("stock", frame["stock"].isna(), "a number"),
-        ("order_now", ~(frame["order_now"] >= 0), "0 or more, with 0 for a wait"),
-    ):
-        wrong = wrong | np.isinf(frame[name])
-        if wrong.any():
-            raise ValueError(
-                f"In row {frame.index[wrong][0]} of the log, {name} must be {allowed}."
-            )
-    if (frame["order_now"] > 0).sum() < 3:
-        raise ValueError("The log needs at least three orders.")
-    return frame
+# A second lattice measures the error of the first. Its step is about this many times as wide.
+_WIDER = 2.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Alternatives:
     """The orders to compare on each date, the observed one first, and where to solve for them.
 
-    A few `anchors` are solved, as today's price, and each date belongs to the `nearest`.
+    A few `anchors` are solved, as today's price, and each date belongs to the `nearest`. If the
+    calendar changes from date to date, each date is its own anchor, at its own place in `times`.
     """
 
     orders: Orders
@@ -81,9 +58,10 @@ class Alternatives:
     nearest: Numeric
     span: tuple[np.float64, np.float64]
     sizes: tuple[int, int]
+    times: Float[np.ndarray, " anchor"] | None = None
 
     @classmethod
-    def of(cls, log: pd.DataFrame, plan: Plan) -> "Alternatives":
+    def of(cls, log: pd.DataFrame, times: np.ndarray | None, plan: Plan) -> "Alternatives":
         """Choose them around a `plan` of the item."""
         p = plan.params
         price, stock, chosen = log.to_numpy().T
@@ -102,6 +80,9 @@ class Alternatives:
 
         reach = float(plan.lattice.nodes[-1]) * p.sigma * plan.calendar.period**0.5
         anchors, nearest = _anchors(price, max(_SERVED * reach, _LEAST_DISTANCE))
+        if times is not None:
+            anchors = price
+            nearest = np.arange(price.size)
         levels = np.asarray(plan.lattice.levels)
         margin = chosen.max() / 2
         span = (
@@ -110,28 +91,36 @@ class Alternatives:
         )
         possible &= stock[:, None] + sizes <= span[1]
         orders = Orders(stock[:, None], price[:, None], np.where(possible, sizes, 0.0))
-        return cls(
-            orders, possible, anchors, nearest, span, (2 * levels.shape[1], plan.lattice.nodes.size)
-        )
+        counts = 2 * levels.shape[1], plan.lattice.nodes.size
+        return cls(orders, possible, anchors, nearest, span, counts, times)
+
+    def on_a_coarser_lattice(self) -> "Alternatives":
+        """Return the same orders, to be valued with as many levels over a wider span."""
+        low, high = self.span
+        more = (_WIDER - 1) * (high - low) / 2
+        return dataclasses.replace(self, span=(low - more, high + more))
+
+    def _vectors(self, problem: Problem) -> Float[Numeric, "anchor entry"]:
+        vectors = problem.replace(y_bar=self.anchors).vectors()
+        if self.times is None:
+            return vectors
+        assert isinstance(problem.model, Calendar)
+        constants = [calendar_from(problem.model, t).constants(problem.params) for t in self.times]
+        xp: Any = jnp if problem.traced else np
+        return xp.hstack([vectors[:, : len(problem.engine.fields)], np.array(constants)])
 
     def costs(self, problem: Problem) -> tuple[Array, Array]:
         """Return the cost of each order, and whether it could be chosen. It can be traced."""
-        column = problem.columns(["y_bar"])[0]
-        where = self.span, self.orders, self.anchors, self.nearest
-        costs, allowed = _at_anchors(
-            problem.vectors(), problem.engine, (*self.sizes, column), *where
-        )
+        where = self.span, self.orders, self.nearest
+        costs, allowed = _at_anchors(self._vectors(problem), problem.engine, self.sizes, *where)
         return costs, jnp.asarray(self.possible & allowed).at[:, 0].set(True)
 
     def with_slopes(
         self, problem: Problem, directions: Float[np.ndarray, "parameter entry"]
     ) -> tuple:
         """Return the costs, their slopes along the `directions`, and which orders are allowed."""
-        column = problem.columns(["y_bar"])[0]
-        where = self.span, self.orders, self.anchors, self.nearest
-        found = _with_slopes(
-            problem.vectors(), problem.engine, (*self.sizes, column), directions, where
-        )
+        where = self.span, self.orders, self.nearest
+        found = _with_slopes(self._vectors(problem), problem.engine, self.sizes, directions, where)
         return jax.tree.map(np.asarray, found)
 
 
@@ -147,30 +136,33 @@ def _anchors(prices: Float[np.ndarray, " date"], distance: float) -> tuple[np.nd
 
 @compiled(static_argnums=(1, 2))
 def _at_anchors(
-    vector: Array,
+    vectors: Float[Array, "anchor entry"],
     engine: Engine,
-    shape: tuple[int, int, int],
+    sizes: tuple[int, int],
     span: tuple,
     orders: Orders,
-    anchors: Array,
     nearest: Array,
 ) -> tuple[Array, Array]:
-    levels, nodes, column = shape
+    def at(vector: Array) -> tuple[Array, Array, Array]:
+        return totals_between(vector, engine, *sizes, span, orders)
 
-    def at(price: Array) -> tuple[Array, Array, Array]:
-        return totals_between(vector.at[column].set(price), engine, levels, nodes, span, orders)
-
-    costs, _, allowed = jax.lax.map(at, anchors)
-    return costs[nearest, np.arange(nearest.size)], allowed[0]
+    costs, _, allowed = jax.lax.map(at, vectors)
+    own = nearest, np.arange(nearest.size)
+    return costs[own], allowed[own]
 
 
 @compiled(static_argnums=(1, 2))
 def _with_slopes(
-    vector: Array, engine: Engine, shape: tuple, directions: Array, where: tuple
+    vectors: Float[Array, "anchor entry"],
+    engine: Engine,
+    sizes: tuple[int, int],
+    directions: Array,
+    where: tuple,
 ) -> tuple:
     def along(direction: Array) -> tuple:
+        tangent = jnp.broadcast_to(direction, vectors.shape)
         return jax.jvp(
-            lambda x: _at_anchors(x, engine, shape, *where), (vector,), (direction,), has_aux=True
+            lambda x: _at_anchors(x, engine, sizes, *where), (vectors,), (tangent,), has_aux=True
         )
 
     return jax.vmap(along, out_axes=(None, -1, None))(directions)
@@ -344,7 +336,8 @@ def calibrate_orders(
     """Find the fields under which a buyer's orders and waits come nearest to being the best.
 
     The chance of each order is taken to fall exponentially with its `Plan.excess`, on a scale that
-    is fitted too. Each date is taken as the calendar's first, at its own price and stock.
+    is fitted too. Each date is planned at its own price and stock, to a horizon that is as far off
+    as the calendar's.
 
     Parameters
     ----------
@@ -352,11 +345,13 @@ def calibrate_orders(
         One item. It gives the other fields, and where the search starts.
     log
         A DataFrame or a dictionary, with ``y_bar``, the ``stock`` before the order, and
-        ``order_now``, for every review date. A wait is an order of 0.
+        ``order_now``, for every review date. A wait is an order of 0. If the calendar has seasons,
+        a curve or open orders, each row needs its ``date`` too. The earliest is the calendar's
+        first, and the usual gap is its period. A ``time`` on the calendar will do instead.
     fit
         The fields to fit.
     calendar
-        The buyer's review dates, or a `custom_plan`.
+        The buyer's review dates, or a `custom_plan`. Any seasons should outlast the log.
     resolution
         The size of the lattice: larger is slower and more accurate.
 
@@ -374,7 +369,11 @@ def calibrate_orders(
             f"calibrate_orders needs the Calendar of the review dates, but got {calendar!r}."
         )
     start, problem = one_item(params, calendar, resolution, "calibrate_orders")
+    if start.has_service_level:  # the log shows what a shortage costs, so this is only a start
+        start = priced(start, calendar, resolution)
+        problem = pose(start, calendar, resolution)
     names = given_names(fit, start)
+    times = log_times(log, calendar)
     log = checked_log(log, start)
     if not names or {"y_bar", "stock"} & set(names):
         raise ValueError("Name at least one field to fit. The log itself gives y_bar and stock.")
@@ -382,17 +381,20 @@ def calibrate_orders(
         y_bar=log["y_bar"].median(), stock=log["stock"].median()
     )
     search = _OrderSearch(problem, names)
-    alternatives = Alternatives.of(log, Plan.of(problem.params, calendar, problem.solve()))
+    alternatives = Alternatives.of(log, times, Plan.of(problem.params, calendar, problem.solve()))
     converged = search.run(alternatives)
     # The first lattice was chosen for the start, which may have been far off.
     plan = Plan.of(search.problem.params, calendar, search.problem.solve())
     if np.isfinite(plan.cost):
-        alternatives = Alternatives.of(log, plan)
+        alternatives = Alternatives.of(log, times, plan)
         converged = search.run(alternatives)
 
     choices = search.choices
     point = np.append(np.zeros(len(names)), search.log_scale)
     widths = choices.half_widths(point, search.bounds(_UNDETERMINED))
+    # Orders with no noise pin the fields more tightly than the lattice can value them.
+    coarser = search.linearised(search.problem, alternatives.on_a_coarser_lattice())
+    widths += np.abs(coarser.best(point, search.bounds(_UNDETERMINED))[:-1])
     low, high = (
         search.moved(sign * np.where(widths < _UNDETERMINED, widths, np.inf)) for sign in (-1, 1)
     )
@@ -405,10 +407,8 @@ def calibrate_orders(
         notes.append("The search did not settle. Fit fewer fields, or start nearer.")
     if (log["order_now"] > 0).all():
         notes.append("The log has no waits, which are what shows the reorder point.")
-    if calendar.demand or calendar.forward or calendar.open_orders:
-        notes.append(
-            "Each date is taken as the calendar's first, so it sees the same curve and season."
-        )
+    if times is not None and calendar.demand and times.max() > calendar.demand[0][-1]:
+        notes.append("The log outlasts the calendar's seasons, so their last factor is kept on.")
     least = np.min(choices.costs, axis=1, where=choices.possible, initial=np.inf)
     return OrderFit(
         start.replace(**{name: float(getattr(search.problem.params, name)) for name in names}),
@@ -458,7 +458,7 @@ class _OrderSearch:
         steps = np.column_stack([-np.minimum(room, longest), np.full(room.size, longest)])
         return np.vstack([steps, np.log(self._size * np.array([_LEAST_SCALE, 1 / _LEAST_SCALE]))])
 
-    def _linearised(self, problem: Problem, alternatives: Alternatives) -> Choices:
+    def linearised(self, problem: Problem, alternatives: Alternatives) -> Choices:
         rates = np.where(
             self._in_logs, [getattr(problem.params, n) for n in self.names], self._typical
         )
@@ -471,7 +471,7 @@ class _OrderSearch:
 
     def run(self, alternatives: Alternatives) -> bool:
         """Step until the fields settle, and say whether they did."""
-        self.choices = self._linearised(self.problem, alternatives)
+        self.choices = self.linearised(self.problem, alternatives)
         longest = _LONGEST_STEP
         here = np.zeros(len(self.names))
         for _ in range(_MOST_STEPS):
@@ -485,7 +485,7 @@ class _OrderSearch:
             trial = self.problem.replace(**self.moved(np.array(step)))
             better = False
             if trial.allows():
-                choices = self._linearised(trial, alternatives)
+                choices = self.linearised(trial, alternatives)
                 before = self.choices.log_likelihood(np.append(here, self.log_scale))
                 after = choices.best(np.append(here, log_scale), self.bounds(0.0))
                 better = choices.log_likelihood(after) > before

@@ -7,7 +7,7 @@ the shortage cost of a service level, and whether a drift from history is too no
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +29,6 @@ from sensitivity.decisions.calendars import (
     on_calendar,
 )
 from sensitivity.decisions.rows import RowSolver, one_by_one
-from sensitivity.decisions.service import WITHOUT_DRIFT, implied_costs, level_problem, unreachable
 from sensitivity.decisions.uncertainty import End, rests_on_drift
 from sensitivity.files.items.doubts import doubts
 from sensitivity.files.items.records import Records
@@ -42,7 +41,7 @@ from sensitivity.fits.demand import DemandEstimate
 from spotinv_jax import Calendar, Params, Status
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import get_model, pose
-from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, FIELDS, INPUTS
+from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, INPUTS, ITEM_FIELDS
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,9 +97,9 @@ class Case(Displayed):
 
     @property
     def params(self) -> Params:
-        """The item, with its defaults, its drift, and the shortage cost of any service level.
+        """The item, with its defaults and its drift.
 
-        The last two may take some solves. It raises `ValueError` if the item is not valid.
+        A drift from history may take some solves. It raises `ValueError` if the item is not valid.
         """
         return self.settled.params
 
@@ -277,14 +276,10 @@ class Prepared(NamedTuple):
 
     Attributes
     ----------
-    params
-        Until it is settled, its shortage cost is 1 if the case has a service level.
     dated
         Any calendar.
     with_drift
         What a drift from history would have advised, if that was set aside.
-    buys_ahead
-        Whether the service level had to be met without the drift.
     journal
         That of its `Origin`, and for `Case.settled` with its own notes too.
     """
@@ -294,7 +289,6 @@ class Prepared(NamedTuple):
     dated: Dated | None
     journal: Journal
     with_drift: End | None = None
-    buys_ahead: bool = False
 
     @classmethod
     def of(cls, case: Case) -> "Prepared":
@@ -302,15 +296,9 @@ class Prepared(NamedTuple):
         if case.problem:
             raise ValueError(case.problem)
         refuse_missing([case])
-        fields = {name: value for name, value in case.fields.items() if name in FIELDS}
-        if "service_level" in case.fields:
-            if "shortage_cost" in fields:
-                raise ValueError(BOTH_GIVEN)
-            problem = level_problem(case.fields["service_level"])
-            if problem:
-                raise ValueError(problem)
-            fields["shortage_cost"] = 1.0
-        params = Params(**fields)
+        if case.fields.keys() >= SHORTAGE:
+            raise ValueError(BOTH_GIVEN)
+        params = Params(**{name: x for name, x in case.fields.items() if name in ITEM_FIELDS})
         if not case.is_planned:
             return cls(case, params, None, case.origin.journal)
         if not get_model(case.origin.model).exact:
@@ -328,8 +316,7 @@ class Prepared(NamedTuple):
     @property
     def notes(self) -> list[str]:
         """All that was assumed or doubted on the way."""
-        notes = [*self.case.notes, *(self.dated.notes if self.dated else ())]
-        return [*notes, WITHOUT_DRIFT] if self.buys_ahead else notes
+        return [*self.case.notes, *(self.dated.notes if self.dated else ())]
 
     def checked(self) -> "Prepared":
         """Return it, or raise `ValueError` if it is outside its model's domain at any drift."""
@@ -348,61 +335,28 @@ def stacked(items: Sequence[Prepared]) -> Params:
     return jax.tree.map(lambda *values: np.array(values), *rows)
 
 
-def settle_many(
-    items: Sequence[Prepared], solver_for: Callable[[Prepared], RowSolver]
-) -> list[Prepared]:
-    """Settle items that share a model and an engine. One that fails gets a `Case.problem`.
+def settle_many(items: Sequence[Prepared], solver: RowSolver) -> list[Prepared]:
+    """Set aside each drift from history within whose 95% interval today's order changes.
 
-    A drift from history is set aside where today's order changes within its 95% interval.
+    The items share a model and an engine.
     """
-    solver = solver_for(items[0])
-    found = _with_shortage_costs(items, solver)
+    found = list(items)
     errors = np.array([item.case.drift_error for item in items])
     if not errors.any():
         return found
-    rows = stacked(found)
+    rows = stacked(items)
     noisy = np.flatnonzero(rests_on_drift(rows, errors, solver) & (errors > 0)).tolist()
     if not noisy:
         return found
     advice = solver(rows)
-    steady = [Prepared.of(items[i].case.without_drift()) for i in noisy]
-    for i, item in zip(noisy, _with_shortage_costs(steady, solver_for(steady[0])), strict=True):
+    for i in noisy:
         status = Status(advice.status[i])
         end = End(rows.mu[i], status, advice.s[i], advice.S[i], advice.order_now[i])
-        found[i] = item._replace(with_drift=end)
+        found[i] = Prepared.of(items[i].case.without_drift())._replace(with_drift=end)
     return found
 
 
 def settle_one(case: Case) -> Prepared:
     """Settle a completed case, or raise `ValueError`."""
     item = Prepared.of(case)
-    if "service_level" not in case.fields and not case.drift_error:
-        return item
-    (item,) = settle_many([item.checked()], Prepared.solver)
-    if item.case.problem:
-        # The item itself may be at fault, and a solve then says why.
-        any_cost = item.params.replace(shortage_cost=1.0)
-        pose(any_cost, item.model, case.origin.resolution).solve(differentiate=True)
-        raise ValueError(item.case.problem)
-    return item
-
-
-def _with_shortage_costs(items: Sequence[Prepared], solver: RowSolver) -> list[Prepared]:
-    found = list(items)
-    places = [i for i, item in enumerate(items) if "service_level" in item.case.fields]
-    if not places:
-        return found
-    levels = np.array([items[i].case.fields["service_level"] for i in places])
-    implied = implied_costs(stacked([items[i] for i in places]), levels, solver)
-    for i, level, cost, buys_ahead in zip(places, levels, *implied, strict=True):
-        case = items[i].case
-        source = f"implied by {percent(level)} service" + (", at mu = 0" if buys_ahead else "")
-        found[i] = items[i]._replace(
-            case=case.replace(
-                sources={**case.sources, "shortage_cost": source},
-                problem=unreachable(case.fields, level) if np.isnan(cost) else "",
-            ),
-            params=items[i].params.replace(shortage_cost=float(cost)),
-            buys_ahead=bool(buys_ahead),
-        )
-    return found
+    return settle_many([item.checked()], item.solver())[0] if case.drift_error else item

@@ -27,7 +27,7 @@ from sensitivity.files.units.amounts import Amount, parse_amount
 from sensitivity.files.usage import entries
 from sensitivity.files.usage.reading import Usage, read_usage
 from sensitivity.fits.prices import parse_date
-from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, FIELDS, INPUTS, field_names, suggest
+from spotinv_jax.fields import BASIC_FIELDS, BOTH_GIVEN, INPUTS, ITEM_FIELDS, field_names, suggest
 
 T = TypeVar("T")
 
@@ -78,7 +78,10 @@ def chosen_fields(
     parts = labels.split(",") if isinstance(labels, str) else labels
     names = [field_name(label) for label in parts if label.strip()]
     if names == ["all"]:
-        return tuple(name for name in FIELDS if name in BASIC_FIELDS or name in given)
+        known = {*BASIC_FIELDS, *given}
+        if "service_level" in given and "shortage_cost" not in given:
+            known.remove("shortage_cost")
+        return tuple(name for name in ITEM_FIELDS if name in known)
     return () if names == ["none"] else field_names(names)
 
 

@@ -4,21 +4,25 @@ import dataclasses
 
 import pandas as pd
 
+from sensitivity._common.constants import YEAR
 from sensitivity._common.figures import Labels, examples
 from sensitivity.cases.case import Case, Origin
 from sensitivity.cases.codes import LISTED_CODES, Join, join, rows_by_code
 from sensitivity.cases.journal import Journal
-from sensitivity.decisions.calendars import fields_from
+from sensitivity.decisions.calendars import Setting, fields_from
+from sensitivity.files.history.order import resolve
+from sensitivity.files.history.spellings import meanings
 from sensitivity.files.reading import Doubt, Reading
 from sensitivity.files.selection import key
 from sensitivity.files.supply.forecast import yearly_rates
+from sensitivity.files.text import naming
 from sensitivity.files.units.amounts import SHARE
 from sensitivity.files.units.conversion import factor
 from sensitivity.files.units.parsing import Unit
 from sensitivity.files.usage.reading import Usage
 from sensitivity.fits.demand import DemandEstimate, estimate_demand
 from spotinv_jax.extend import get_model
-from spotinv_jax.fields import FIELDS, per_time
+from spotinv_jax.fields import ITEM_FIELDS, per_time
 
 ByRow = dict[int, Case]
 
@@ -211,13 +215,13 @@ def with_purchases(cases: ByRow, origin: Origin) -> ByRow:
 def with_targets(case: Case) -> Case:
     """Read the targets of a calibration, or a log of orders. They give fields that are open."""
     # These import optax, which nothing else here should wait for.
+    from sensitivity.calibration.log import COLUMNS
     from sensitivity.calibration.objective import column_names
-    from sensitivity.calibration.orders import COLUMNS
 
     inputs = case.origin.inputs
     journal = case.origin.journal
     path = inputs.paths["targets"]
-    records = inputs.targets((*column_names(FIELDS), "order_now"), case.labels)
+    records = inputs.targets((*column_names(ITEM_FIELDS), "order_now"), case.labels)
     if records.problems:
         row, problem = next(iter(records.problems.items()))
         raise ValueError(f"{path}, row {row}: {problem}")
@@ -225,7 +229,7 @@ def with_targets(case: Case) -> Case:
     table = records.numbers
     if SHARE in table:
         raise ValueError(f"{path}: Give the holding cost of a target in money, and not as a share.")
-    gaps = table.filter(list(FIELDS)).isna()
+    gaps = table.filter(list(ITEM_FIELDS)).isna()
     if "order_now" not in table:
         for name in gaps.columns[gaps.any()]:
             rows = ", ".join(map(str, gaps.index[gaps[name]]))
@@ -240,4 +244,31 @@ def with_targets(case: Case) -> Case:
     first = {name: float(table[name].iloc[0]) for name in gaps.columns[~gaps.any()]}
     if SHARE in case.fields:
         first.pop("holding_cost", None)
-    return case.offered(first, path.name).replace(targets=table)
+    case = case.offered(first, path.name).replace(targets=table)
+    return _on_its_dates(case, records.extras) if "order_now" in table else case
+
+
+def _on_its_dates(case: Case, texts: pd.DataFrame) -> Case:
+    """Start the calendar on the first date of a log, and give each row its time from then."""
+    inputs = case.origin.inputs
+    if case.setting.curve:
+        raise ValueError("A forward curve is of one day, and a log of many. Leave the curve out.")
+    columns = [cells for _, cells in texts.items() if cells.map(meanings).map(bool).mean() > 0.5]
+    if not columns:
+        return case
+    with naming(inputs.paths["targets"]):
+        if len(columns) > 1:
+            listed = examples([repr(cells.name) for cells in columns])
+            raise ValueError(f"Several columns hold dates ({listed}). Keep that of the review.")
+        cells = columns[0].to_dict()
+        found = {row: meanings(cell) for row, cell in cells.items()}
+        undated = [row for row in found if not found[row]]
+        if undated:
+            raise ValueError(f"In row {undated[0]}, {cells[undated[0]]!r} is no date.")
+        notes: list[str] = []
+        days = resolve(cells, found, inputs.date_order, notes).astype("datetime64[D]")
+    case.origin.journal.note(*notes)
+    assert case.targets is not None
+    times = (days - days.min()) / YEAR / case.labels.years_or_one()
+    setting = Setting(days.min(), last_day=days.max())
+    return case.replace(setting=setting, targets=case.targets.assign(time=times))

@@ -19,7 +19,7 @@ from sensitivity.files.supply.supply import Supply
 from sensitivity.files.units.amounts import SHARE
 from spotinv_jax import Params
 from spotinv_jax._core.display import Displayed, Section
-from spotinv_jax.fields import BASIC_FIELDS, FIELDS
+from spotinv_jax.fields import BASIC_FIELDS, ITEM_FIELDS
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +33,7 @@ class ItemList(Displayed, Sequence[Params]):
     ----------
     fields
         A row an item, labelled by its number in the file. It also has what `Params` lacks, such
-        as a ``service_level`` to pass to `with_service_level`.
+        as a ``review_period``.
     texts
         The file's other columns, such as the items' codes, as typed.
     labels, seasons, problems
@@ -61,8 +61,11 @@ class ItemList(Displayed, Sequence[Params]):
         row = self.fields.iloc[place]
         if row.name in self.problems:
             raise ValueError(f"{self.reading.file}, row {row.name}: {self.problems[row.name]}")
-        given = {name: float(x) for name, x in row.dropna().items() if name in FIELDS}
-        return Params(**dict.fromkeys(BASIC_FIELDS, math.nan) | given)
+        given = {name: float(x) for name, x in row.dropna().items() if name in ITEM_FIELDS}
+        needed = dict.fromkeys(BASIC_FIELDS, math.nan)
+        if "service_level" in given:
+            del needed["shortage_cost"]
+        return Params(**needed | given)
 
     def _sections(self) -> list[Section]:
         fields = {name: column.to_numpy() for name, column in self.fields.items()}

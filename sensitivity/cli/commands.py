@@ -90,7 +90,7 @@ def _contracts(_: click.Context, __: click.Parameter, texts: Iterable[str]) -> d
 @file("-o", "--output", help="write a page (.html), or a table as .csv, .tsv, .xlsx or .parquet")
 @text("--wrt", "FIELDS", "show the gradients by these fields, or all")
 @switch("--what-if", help="find where each main input flips the decision, and what an error costs")
-@options.group(options.CURRENT_RULE, options.JSON, options.PLOT)
+@options.group(options.TOLERANCE, options.CURRENT_RULE, options.JSON, options.PLOT)
 @options.group(options.PRICES, options.SINCE, options.FITTING, options.FORWARD)
 @text("--contract-size", "X", "the quantity in one futures contract")
 @text(
@@ -116,12 +116,12 @@ def report(
 
     given = _given(others)
     _check_plot(plot, given)
-    if not output and given.keys() <= {"resolution"}:
+    if not output and given.keys() <= {"resolution", "tolerance"}:
         _show(results.compare(chosen_fields(wrt), **given), as_json)
         if plot:
-            saving.save(api.report(sensitivity.load(**given)), plot)
+            saving.save(api.report(sensitivity.load(**_taken(given, "resolution"))), plot)
         return
-    asked = _taken(given, "what_if", "current_rule", "contract_size", "held")
+    asked = _taken(given, "tolerance", "what_if", "current_rule", "contract_size", "held")
     cases = sensitivity.load(**given)
     if cases[0].origin.inputs.is_table:
         api.refuse_for_a_table(plot=plot)
@@ -294,13 +294,15 @@ def read(kind: str, path: Path, save: Path | None, as_json: bool, **others: Any)
 @text("--wrt", "FIELDS", "fields to differentiate by, or none (default: mu,sigma,y_bar,alpha)")
 @file("-o", "--output", help="write to .csv, .tsv, .xlsx or .parquet, not to standard output")
 @text("--of", "OUTPUT", "what --plot draws: s, S, order_quantity or cost")
-@options.group(options.JSON, options.PLOT, options.ANY_FILE, options.MODEL, options.item("AXIS"))
+@options.group(options.TOLERANCE, options.JSON, options.PLOT, options.ANY_FILE, options.MODEL)
+@options.item("AXIS")
 def sweep(
     output: Path | None,
     plot: Path | None,
     as_json: bool,
     wrt: str | None,
     of: str | None,
+    tolerance: float | None,
     fields: dict[str, str],
     **others: Any,
 ) -> None:
@@ -317,7 +319,8 @@ def sweep(
     given = _given(others | {name: x for name, x in fields.items() if name not in texts})
     _check_plot(plot, given)
     _check_outputs([output], TABLES, given)
-    whole = grids.stream(sensitivity.load(**given).only(), texts, wrt, output, as_json, bool(plot))
+    case = sensitivity.load(**given).only()
+    whole = grids.stream(case, texts, wrt, tolerance, output, as_json, keep=bool(plot))
     if whole:
         _draw(plot, lambda ax: sensitivity.plots.plot_sweep(whole, of, ax=ax))
 

@@ -116,6 +116,7 @@ def stream(
     case: Case,
     texts: Mapping[str, str],
     wrt: str | None,
+    tolerance: float | None,
     output: Path | None,
     as_json: bool,
     keep: bool,
@@ -147,7 +148,7 @@ def stream(
 
         flushed = 0.0
         try:
-            for rows, found in solve_chunks(problem, names, True):
+            for rows, found in solve_chunks(problem, names, True, tolerance):
                 points = Params(**dict(zip(params.given(), rows_of(params, rows), strict=True)))
                 varied = {name: getattr(points, name) for name in axes}
                 chunk = Sweep.of(points, varied, model, names, found)

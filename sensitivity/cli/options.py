@@ -87,6 +87,9 @@ def seed(of: str) -> Decorator:
 
 JSON = switch("--json", "as_json", help="print the result as JSON")
 PLOT = file("--plot", help="draw it too, as .png, .svg or .pdf")
+TOLERANCE = text(
+    "--tolerance", "X", "refine until each figure's error is within this share of it", type=float
+)
 MODEL = text("--model", "NAME", "optimal (the default), paper or sulem")
 CURRENT_RULE = text(
     "--current-rule",

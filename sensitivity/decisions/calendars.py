@@ -273,11 +273,15 @@ def needs_plan(
 
 
 class Setting(NamedTuple):
-    """The day of a decision, its curve, and whether today's price is a published one too."""
+    """The day of a decision, its curve, and whether today's price is a published one too.
+
+    For a log of orders, the decisions go on until a `last_day`.
+    """
 
     day: np.datetime64
     curve: ForwardCurve | None = None
     published_price: bool = False
+    last_day: np.datetime64 | None = None
 
 
 class Dated(NamedTuple):
@@ -357,6 +361,9 @@ def on_calendar(
     calendar = choose_calendar(
         params, period, day, year=year, season=season, forward=forward, breaks=breaks
     ).replace(open_orders=open_orders_on(day, supply, labels, notes))
+    if season and setting.last_day is not None:
+        span = (setting.last_day - day) / YEAR * year + calendar.horizon + (params.lead_time or 0.0)
+        calendar = calendar.replace(demand=seasons_from(day, season, span, year))
     if supply.forecast is not None:
         if season:
             notes.append("The forecast is used in place of the season.")

@@ -11,7 +11,13 @@ import pandas as pd
 from sensitivity._common.cautions import cautions, close_choice
 from sensitivity._common.figures import Labels, counted, figure, percent
 from sensitivity._common.items import one_item, time_between_orders
-from sensitivity.decisions.rows import Answers, RowSolver, one_by_one, solved_or_refused
+from sensitivity.decisions.rows import (
+    Answers,
+    RowSolver,
+    one_by_one,
+    priced_item,
+    solved_or_refused,
+)
 from spotinv_jax import Calendar, Params, Plan, Solution, Status, fill_rate
 from spotinv_jax._core.display import Displayed, Section
 from spotinv_jax.extend import (
@@ -23,6 +29,7 @@ from spotinv_jax.extend import (
     ceiling_of,
     compiled,
     highest_level,
+    pose,
     search_trigger,
     trucks,
 )
@@ -42,6 +49,8 @@ class Decision(Displayed):
 
     Attributes
     ----------
+    params
+        The item, with the shortage cost of any service level.
     order_now
         The quantity to order today. 0 means wait.
     time_to_order
@@ -81,7 +90,7 @@ class Decision(Displayed):
         return [headline(self, Labels(), cautions=self.notes), ladder(self, Labels())]
 
 
-def service_of(rows: Params, found: Answers, solver: RowSolver) -> np.ndarray:
+def _service_of(rows: Params, found: Answers, solver: RowSolver) -> np.ndarray:
     """Return the share of demand that each row meets from the shelf."""
     if isinstance(solver.model, Calendar):
         return found.fill_rate
@@ -109,7 +118,7 @@ def decide_rows(
         "trigger_price": search_trigger(
             rows, ceiling, reordering, solver.tolerance(rows), found.trigger
         ),
-        "fill_rate": service_of(rows, found, solver),
+        "fill_rate": _service_of(rows, found, solver),
     }
 
 
@@ -166,7 +175,10 @@ def decide(
     >>> print(f"{decision.order_now:.2f} {decision.fill_rate:.2f}")
     1.16 0.76
     """
-    params, problem = one_item(params, model, resolution, "decide")
+    params, _ = one_item(params, model, resolution, "decide")
+    # The ladder and the trigger price are those of today's policy, and so of one shortage cost.
+    params = priced_item(params, model, resolution)
+    problem = pose(params, model, resolution)
     ceiling = np.atleast_1d(ceiling_of(problem, "decide"))
     rows = problem.flat().params
     solver = one_by_one(model, problem.resolution)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from sensitivity.decisions.rows import priced_item
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Params, fill_rate, fixed_policy_cost
 from spotinv_jax.extend import Numeric, waiting_value
@@ -61,7 +62,7 @@ class RuleCosts:
 
 def compare_rules(best: Gradients, rules: Mapping[str, Levels], resolution: int) -> RuleCosts:
     """Cost `rules` and the textbook's on the same prices as the optimum, and take differences."""
-    params = best.params
+    params = priced_item(best.params, best.model, resolution)
     cost = float(best.solution.cost)
     s, S = textbook_rule(params)
     rules = {**rules, "textbook": (float(s), float(S))}

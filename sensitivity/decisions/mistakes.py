@@ -10,7 +10,7 @@ import numpy as np
 
 from sensitivity._common.figures import figure, percent
 from sensitivity._common.items import given_names, one_item, refuse_model_as_fields
-from sensitivity.decisions.rows import RowSolver, one_by_one, solved_or_refused
+from sensitivity.decisions.rows import RowSolver, one_by_one, priced_item, solved_or_refused
 from spotinv_jax import Calendar, Params, Plan, Status, fixed_policy_cost, paper, price_ceiling
 from spotinv_jax.extend import (
     DEFAULT_RESOLUTION,
@@ -25,6 +25,9 @@ from spotinv_jax.extend import (
     whole_curve,
 )
 from spotinv_jax.fields import fields_of
+
+# The buyer sees these on every date, so they cannot stay wrong.
+_SEEN = ("y_bar", "stock")
 
 # `regret`: what it costs to act on the wrong inputs.
 
@@ -108,10 +111,11 @@ def regret_in_parts(truth: Params, believed: Params, model: str | Model, resolut
     truth, _ = one_item(truth, model, resolution, "regret")
     one_item(believed, model, resolution, "regret")
     seen = believed.replace(y_bar=truth.y_bar, stock=truth.stock)
-    believed, problem = one_item(seen, model, resolution, "regret")
+    believed, _ = one_item(seen, model, resolution, "regret")
     if not isinstance(model, Calendar) and model not in MODELS.values():
         raise ValueError(f"regret cannot value another policy under the {model.name!r} model.")
-    results = [solved_or_refused(x) for x in (pose(truth, model, resolution), problem)]
+    truth, believed = (priced_item(x, model, resolution) for x in (truth, believed))
+    results = [solved_or_refused(pose(x, model, resolution)) for x in (truth, believed)]
     for found in results:
         if np.isnan(found.solution.cost):
             status = Status(found.status)
@@ -230,7 +234,13 @@ def break_even(
         raise ValueError(f"There is no decision today. {Status(found.status).message}")
     solver = one_by_one(model, problem.resolution)
     sizes = problem.typical()
-    return {name: _nearest(params, name, float(getattr(sizes, name)), solver) for name in names}
+    # The price and the stock move along today's policy. Any other input changes what a service
+    # level implies.
+    items = dict.fromkeys(_SEEN, priced_item(params, model, problem.resolution))
+    return {
+        name: _nearest(items.get(name, params), name, float(getattr(sizes, name)), solver)
+        for name in names
+    }
 
 
 def _nearest(params: Params, name: str, typical: float, solver: RowSolver) -> float:
@@ -238,7 +248,7 @@ def _nearest(params: Params, name: str, typical: float, solver: RowSolver) -> fl
     field = fields_of(type(params))[name]
     today = solver(params.replace(**{name: np.array([own])}), by=name)
     ordering = today.order_now[0] > 0
-    in_logs = field.sign == "positive" and own > 0
+    in_logs = field.sign == "positive" and own > 0 and name != "service_level"
     order = np.nan_to_num(today.S[0] - today.s[0], nan=abs(params.stock) + 1)
 
     def value_at(distance: np.ndarray) -> np.ndarray:
@@ -286,8 +296,11 @@ def _nearest(params: Params, name: str, typical: float, solver: RowSolver) -> fl
 # For the inputs that matter most: where the decision flips, and what a mistake costs.
 
 WRONG_BY = 0.2
-# The buyer sees these on every date, so they cannot stay wrong.
-_SEEN = ("y_bar", "stock")
+
+
+def scaled(name: str, value: float, factor: float) -> float:
+    """Return an input times a `factor`. For a service level, that applies to the share not met."""
+    return 1 - factor * (1 - value) if name == "service_level" else factor * value
 
 
 class Stake(NamedTuple):
@@ -321,7 +334,7 @@ class WhatIf:
             regrets = []
             for factor in () if name in _SEEN else (1 - WRONG_BY, 1 + WRONG_BY):
                 with contextlib.suppress(ValueError):  # nobody believes in an invalid item
-                    believed = params.replace(**{name: factor * value})
+                    believed = params.replace(**{name: scaled(name, value, factor)})
                     regrets.append(regret_in_parts(params, believed, model, resolution))
             worst = max(regrets, default=Regret(np.nan))
             return Stake(value, flip, annuity * worst.cost, worst.mostly_ceiling)

@@ -15,10 +15,10 @@ from spotinv_jax.extend import Engine, Model, Numeric, Problem, Results, pose, s
 
 
 class Answers(NamedTuple):
-    """For each row: its solution, today's order and the wait for one, and two slopes.
+    """For each row: its solution, today's order and the wait for one, and the slope of s.
 
-    `fill_rate` is NaN unless the model gives its own. `ds` and `dS` are in the field that was
-    asked for, or NaN. `trigger` is a guess at the trigger price, or NaN.
+    `fill_rate` is NaN unless the model gives its own. `ds` is in the field that was asked for, or
+    NaN. `trigger` is a guess at the trigger price, or NaN.
     """
 
     s: np.ndarray
@@ -29,20 +29,19 @@ class Answers(NamedTuple):
     time_to_order: np.ndarray
     fill_rate: np.ndarray
     ds: np.ndarray
-    dS: np.ndarray
     trigger: np.ndarray
     take_now: np.ndarray
 
     @classmethod
     def of(cls, rows: Params, found: Results, by: int | None) -> "Answers":
-        """Return what an (s, S) policy says, with its slopes in the direction numbered `by`."""
+        """Return what an (s, S) policy says, with the slope of s in the direction numbered `by`."""
         solution = found.solution
         order = order_size(solution, rows.stock)
         wait = np.where(order > 0, 0.0, time_between_orders(rows, rows.stock - solution.s))
         known = solution.s, solution.S, solution.cost, solution.status, order, wait, np.nan
-        slopes = (np.nan if by is None else found.jacobian[..., level, by] for level in (0, 1))
+        slope = np.nan if by is None else found.jacobian[..., 0, by]
         trigger = np.nan if found.trigger is None else found.trigger * rows.y_bar
-        return cls(*np.broadcast_arrays(*known, *slopes, trigger, 0.0))
+        return cls(*np.broadcast_arrays(*known, slope, trigger, 0.0))
 
 
 class RowSolver(NamedTuple):
@@ -89,6 +88,13 @@ def solved_or_refused(problem: Problem) -> Results:
     if found.status == Status.INVALID:
         problem.solve(differentiate=True)
     return found
+
+
+def priced_item(params: Params, model: str | Model, resolution: int) -> Params:
+    """Return one item with the shortage cost of any service level, from the program of `solved`."""
+    if not params.has_service_level:
+        return params
+    return jax.tree.map(float, solved_or_refused(pose(params, model, resolution)).priced(params))
 
 
 @functools.lru_cache(maxsize=64)  # a decision needs today's policy several times

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sensitivity.decisions.rows import RowSolver
+from sensitivity.decisions.rows import RowSolver, priced_item
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Params, Status, price_ceiling
 from spotinv_jax.extend import Model, Numeric, pose
@@ -98,7 +98,9 @@ def propagate(result: Gradients, errors: Mapping[str, float], solver: RowSolver)
         half_width[output] = _Z_95 * math.hypot(*parts.values())
         matters_most[output] = max(parts, key=parts.__getitem__) if half_width[output] > 0 else None
     ends = {name: _ends(result, name, error, solver) for name, error in errors.items()}
-    flags = _flags(result, errors, solver.model)
+    flags = _flags(
+        priced_item(result.params, solver.model, solver.resolution), errors, solver.model
+    )
     order = float(solver(result.params).order_now[0])
     return Uncertainty(result, half_width, matters_most, flags, errors, ends, order)
 
@@ -116,8 +118,7 @@ def _ends(result: Gradients, name: str, error: float, solver: RowSolver) -> tupl
     return low, high
 
 
-def _flags(result: Gradients, errors: Mapping[str, float], model: str | Model) -> list[str]:
-    params = result.params
+def _flags(params: Params, errors: Mapping[str, float], model: str | Model) -> list[str]:
     flags = []
     mu_reach, sigma_reach = (_Z_95 * errors.get(name, 0.0) for name in ("mu", "sigma"))
     if pose(params.replace(mu=params.mu + mu_reach), model).violation():

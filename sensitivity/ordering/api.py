@@ -8,7 +8,6 @@ import numpy as np
 
 from sensitivity._common.items import one_item
 from sensitivity.cases.case import Case
-from sensitivity.decisions.service import level_problem
 from sensitivity.ordering.choice import OrderList, best_list, with_shares
 from sensitivity.ordering.limits import SharedLimits, Warehouse
 from sensitivity.ordering.menus import Request
@@ -58,7 +57,7 @@ def order_list(
         Each item's supplier; and by supplier, the least value of an order, and a fixed cost that is
         paid once for all its items.
     service_level
-        One for all or one for each, in place of the shortage costs, as in `with_service_level`.
+        One for all or one for each, in place of the items' own shortage costs or service levels.
     since
         For cases, the JSON of an earlier list, with which to explain what has changed.
     time_limit
@@ -117,10 +116,9 @@ def order_list(
         if not isinstance(dates, Calendar):
             raise TypeError(f"Expected a Calendar, but got {dates!r}.")
         try:
-            if levels[i] is not None and (problem := level_problem(levels[i])):
-                raise ValueError(problem)
-            item = item if levels[i] is None else item.replace(shortage_cost=1.0)
-            requests.append(Request(one_item(item, dates, resolution, "It")[0], dates, levels[i]))
+            if levels[i] is not None:
+                item = item.replace(shortage_cost=None, service_level=levels[i])
+            requests.append(Request(one_item(item, dates, resolution, "It")[0], dates))
         except ValueError as error:
             raise ValueError(f"Item {i}: {error}") from None
     names = each("suppliers", suppliers)

@@ -150,7 +150,7 @@ class OrderLine:
             "own_order": self.own,
             "adjustment": self.adjustment or None,
             "labels": dataclasses.asdict(self.labels),
-            "service_level": self.request.service_level,
+            "service_level": self.request.params.service_level,
             **stored_inputs(self.request),
         }
 

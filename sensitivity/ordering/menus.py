@@ -1,14 +1,12 @@
 """One item's plan, and the orders that it could place today in place of its own."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from sensitivity._common.items import one_item
-from sensitivity.decisions.rows import one_by_one, solved
-from sensitivity.decisions.service import implied_costs, unreachable
+from sensitivity.decisions.rows import solved
 from spotinv_jax import Calendar, Params, Plan, Status
 from spotinv_jax.extend import Breaks, Numeric, Terms, excess_of, pose
 
@@ -17,14 +15,13 @@ _MOST_TOP_UP = 2.0
 
 
 class Request(NamedTuple):
-    """An item on its calendar, with any service level that stands for its shortage cost.
+    """An item on its calendar.
 
     `share` is its part of the supplier's fixed cost, which its plan adds to each order.
     """
 
     params: Params
     calendar: Calendar
-    service_level: float | None = None
     share: float = 0.0
 
     def value(self, quantities: Numeric) -> Numeric:
@@ -37,15 +34,6 @@ class Request(NamedTuple):
         """Solve it, without gradients, or raise `ValueError`."""
         item = self.params.replace(fixed_cost=self.params.fixed_cost + self.share)
         item, problem = one_item(item, self.calendar, resolution, "order_list")
-        if self.service_level is not None:
-            solver = one_by_one(self.calendar, resolution, with_slopes=False)
-            implied = implied_costs(problem.flat().params, np.array([self.service_level]), solver)
-            cost = implied.shortage_cost[0]
-            if math.isnan(cost):
-                problem.solve()  # raises if the item itself is at fault
-                raise ValueError(unreachable(item.given(), self.service_level))
-            item = item.replace(shortage_cost=cost)
-            problem = pose(item, self.calendar, resolution)
         found = solved(problem, with_slopes=False)
         if np.isnan(found.solution.cost):
             problem.solve()

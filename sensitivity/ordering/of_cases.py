@@ -117,7 +117,7 @@ def _on_the_list(case: Case) -> Case:
 
 def _request(item: Prepared) -> Request:
     assert item.dated
-    return Request(item.params, item.dated.calendar, item.case.fields.get("service_level"))
+    return Request(item.params, item.dated.calendar)
 
 
 def _shared_limits(

@@ -8,7 +8,7 @@ import numpy as np
 from sensitivity._common.figures import Labels, figure, percent
 from sensitivity.decisions.calendars import Quoted
 from sensitivity.decisions.fixed_policies import RuleCosts
-from sensitivity.decisions.mistakes import WRONG_BY, WhatIf
+from sensitivity.decisions.mistakes import WRONG_BY, WhatIf, scaled
 from sensitivity.decisions.uncertainty import End, Uncertainty
 from sensitivity.derivatives import Gradients
 from spotinv_jax import Params, Status
@@ -28,9 +28,10 @@ def effects(result: Gradients) -> dict[str, dict[str, float]]:
     fields = result.params.given()
     found = {}
     for name in result.wrt:
-        moves = {level: _MORE * fields[name] * result.jacobian[level][name] for level in "Ss"}
+        moved = scaled(name, fields[name], 1 + _MORE)
+        moves = {level: (moved - fields[name]) * result.jacobian[level][name] for level in "Ss"}
         if fields[name] and result.solution.ok:  # no level moves above the store's limit
-            more = result.params.replace(**{name: fields[name] * (1 + _MORE)})
+            more = result.params.replace(**{name: moved})
             growth = (
                 highest_level(more) - highest_level(result.params)
                 if more.capacity is not None
@@ -54,7 +55,12 @@ def drivers(result: Gradients, labels: Labels, what_if: WhatIf | None = None) ->
             for level, move in moves.items()
             if move
         ]
-        lines.append(f"10% more {INPUTS[name].label} {' and '.join(parts)}.")
+        change = f"10% more {INPUTS[name].label}"
+        if name == "service_level":
+            level = result.params.service_level
+            lower = scaled(name, level, 1 + _MORE)
+            change = f"A service level of {percent(lower, 4)}, in place of {percent(level, 4)},"
+        lines.append(f"{change} {' and '.join(parts)}.")
     if what_if is None:
         return Section("What matters most", lines)
     rows = [
@@ -73,6 +79,8 @@ def drivers(result: Gradients, labels: Labels, what_if: WhatIf | None = None) ->
         "Each input changes alone. The decision flips where waiting turns to ordering, or back. "
         "The cost is that of acting on the wrong value from now on, in the worse direction."
     ]
+    if "service_level" in what_if.stakes:
+        notes.append("For the service level, it is the share that is not met that is wrong.")
     far = [INPUTS[name].label for name, x in what_if.stakes.items() if x.mostly_ceiling]
     if far:
         notes.append(

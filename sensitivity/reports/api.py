@@ -3,7 +3,8 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from sensitivity._common.cautions import cautions, close_choice
+from sensitivity._common.cautions import WITHOUT_DRIFT, cautions, close_choice
+from sensitivity._common.figures import percent
 from sensitivity.cases.case import Case, Prepared
 from sensitivity.cases.inputs import chosen_fields, flag
 from sensitivity.decisions.decision import decide
@@ -29,6 +30,7 @@ def report(
     cases: Case | Sequence[Case],
     wrt: str | Iterable[str] | None = None,
     *,
+    tolerance: float | None = None,
     what_if: bool = False,
     current_rule: Sequence[float | str] | None = None,
     contract_size: float | str | None = None,
@@ -42,6 +44,8 @@ def report(
         From `load`: one case, or those of a table.
     wrt
         The fields whose gradients to show, or ``"all"``. A table has the market's four by default.
+    tolerance
+        As in `gradients`, for the table of gradients of one item.
     what_if
         Whether to find where each main input flips the decision, and what a wrong one costs.
     current_rule
@@ -64,7 +68,11 @@ def report(
             raise TypeError("Expected one or more cases, from load.")
         if cases[0].origin.inputs.is_table:
             refuse_for_a_table(
-                what_if=what_if, current_rule=current_rule, contract_size=contract_size, held=held
+                tolerance=tolerance,
+                what_if=what_if,
+                current_rule=current_rule,
+                contract_size=contract_size,
+                held=held,
             )
             return table_report(cases, wrt)
         (cases,) = cases
@@ -81,19 +89,23 @@ def report(
     params = item.params
     resolution = case.origin.resolution
     futures = _futures(item, contract_size, held or {})
-    results = solve_item(params, chosen_fields(wrt, params.given()), item.model, resolution)
+    results = solve_item(
+        params, chosen_fields(wrt, params.given()), item.model, resolution, tolerance
+    )
     best = results.everything
+    found = solved(pose(params, item.model, resolution))
+    if found.implied:
+        item = _with_implied_source(item, bool(found.implied.without_drift))
     decision = decide(params, item.model, resolution=resolution)
     has_cost = not math.isnan(best.solution.cost)
 
     plan = spread = rules = stakes = None
     if item.dated and decision.plan and has_cost:
         year = item.dated.year
-        ahead = outlook(decision.plan, best.deltas, year, resolution, futures)
+        deltas = results.priced.deltas
+        ahead = outlook(decision.plan, deltas, year, resolution, futures)
         contract = contract_outlook(decision.plan, year, resolution)
-        plan = PlanReport(
-            decision.plan, item.dated, ahead, best.deltas, case.labels, contract, futures
-        )
+        plan = PlanReport(decision.plan, item.dated, ahead, deltas, case.labels, contract, futures)
     if item.case.errors:
         spread = propagate(best, item.case.errors, item.solver())
     if rule and has_cost:
@@ -101,7 +113,6 @@ def report(
     if what_if and has_cost:
         at_stake = list(dict.fromkeys([*effects(best), "y_bar"][:_AT_STAKE]))
         stakes = WhatIf.of(params, at_stake, item.model, resolution)
-    found = solved(pose(params, item.model, resolution))
     warnings = cautions(params, results.model, found)
     if not plan:
         warnings += close_choice(found, case.labels)
@@ -109,12 +120,23 @@ def report(
         **vars(results),
         item=item,
         decision=decision,
-        with_gradients=bool(wrt and results.shown.wrt),
+        with_gradients=bool((wrt or tolerance) and results.shown.wrt),
         spread=spread,
         rules=rules,
         plan=plan,
         cautions=warnings,
         what_if=stakes,
+    )
+
+
+def _with_implied_source(item: Prepared, without_drift: bool) -> Prepared:
+    """Say where the shortage cost of an item with a service level comes from."""
+    source = f"implied by {percent(item.params.service_level)} service"
+    if without_drift:
+        source += ", at mu = 0"
+        item = item._replace(journal=item.journal.continued(WITHOUT_DRIFT))
+    return item._replace(
+        case=item.case.replace(sources={**item.case.sources, "shortage_cost": source})
     )
 
 

@@ -30,7 +30,7 @@ def _drawn(labels: Labels) -> Labels:
 
 def likely_curve(report: ItemReport) -> PolicyCurve:
     """Solve at the prices that are likely within a year."""
-    params = report.everything.params
+    params = report.priced.params
     years = report.labels.years
     year = 1 / years if years else ABOUT_A_YEAR / params.alpha
     today = np.log(params.y_bar)
@@ -45,7 +45,7 @@ def likely_curve(report: ItemReport) -> PolicyCurve:
 
 def draw_policy(report: ItemReport, curve: PolicyCurve, ax: Axes) -> None:
     """Draw the policy's `curve`, with today's price and stock marked."""
-    params = report.everything.params
+    params = report.priced.params
     labels = _drawn(report.labels)
     plot_policy(curve, report.ceiling if report.ceiling < curve.prices[-1] else None, ax)
     low, high = ax.get_ylim()
@@ -123,7 +123,7 @@ def draw_shares(report: PlanReport, ax: Axes) -> None:
 
 def draw_path(report: ItemReport, curve: PolicyCurve, ax: Axes) -> None:
     """Draw one simulated path under `curve`, if it ever orders."""
-    params = report.everything.params
+    params = report.priced.params
     kept = np.isin(curve.status, (Status.OK, Status.NO_ORDER))
     if not np.any(curve.status == Status.OK):
         ax.set_axis_off()

@@ -192,9 +192,7 @@ class ItemReport(ItemResults, Displayed):
         return Section(f"Expected cost {span}, discounted", rows=rows, notes=notes)
 
     def _inputs(self) -> Section:
-        values = self.everything.params.given()
-        if "service_level" in self.case.fields:
-            values["service_level"] = self.case.fields["service_level"]
+        values = self.priced.params.given() | self.everything.params.given()
         if self.plan:
             values |= {"review_period": self.plan.plan.calendar.period}
             values |= {"premium": self.plan.dated.premium} if self.plan.dated.premium else {}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ import numpy as np
 
 from sensitivity._common.figures import number
 from sensitivity._common.items import given_names, one_item, time_between_orders
-from sensitivity.decisions.rows import solved_or_refused
-from sensitivity.derivatives import Gradients, named
+from sensitivity.decisions.rows import priced_item, solved_or_refused
+from sensitivity.derivatives import Gradients, gradients, named
 from spotinv_jax import PAPER_EXAMPLE, Calendar, Params, Status, paper, price_ceiling
 from spotinv_jax._core.display import paragraph, table
 from spotinv_jax.extend import DEFAULT_RESOLUTION, MODELS, Model, get_model, pose
@@ -51,10 +52,15 @@ def results_as_json(result: Gradients) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class ItemResults:
-    """Gradients for every field, those that were asked for, and the price ceiling."""
+    """Gradients for every field, those that were asked for, and the price ceiling.
+
+    Both hold any service level fixed. Those of the `priced` item hold its shortage cost, and so say
+    what today's policy buys and pays.
+    """
 
     everything: Gradients
     shown: Gradients
+    priced: Gradients
     ceiling: float
     model: Model
 
@@ -66,7 +72,7 @@ class ItemResults:
     @property
     def breakdown(self) -> dict[str, tuple[float, float]]:
         """Each part of the cost with its error, or nothing if the model cannot split it."""
-        result = self.everything
+        result = self.priced
         if not pose(result.params, self.model).engine.minimises_cost or math.isnan(
             result.solution.cost
         ):
@@ -89,9 +95,10 @@ class ItemResults:
     def as_json(self) -> dict[str, Any]:
         """Return the results as data."""
         return {
-            "params": self.shown.params.given(),
+            "params": self.priced.params.given(),
             "device": device_name(),
             **results_as_json(self.shown),
+            "gradient_notes": self.shown.notes,
             "time_between_orders": self.time_between_orders,
             "price_ceiling": self.ceiling,
             "breakdown": {part: value for part, (value, _) in self.breakdown.items()} or None,
@@ -99,15 +106,31 @@ class ItemResults:
 
 
 def solve_item(
-    params: Params, wrt: tuple[str, ...], model: str | Model, resolution: int
+    params: Params,
+    wrt: tuple[str, ...],
+    model: str | Model,
+    resolution: int,
+    tolerance: float | None,
 ) -> ItemResults:
-    """Solve one item."""
-    params, problem = one_item(params, model, resolution, "A report")
-    everything, shown = (
-        named(params, problem, given_names(names, params), solved_or_refused(problem))
-        for names in (params.given(), wrt)
+    """Solve one item. Any `tolerance` is for the gradients that are shown."""
+    params, _ = one_item(params, model, resolution, "A report")
+    priced = priced_item(params, model, resolution)
+
+    def recalled(item: Params, names: Iterable[str]) -> Gradients:
+        problem = pose(item, model, resolution)
+        return named(item, problem, given_names(names, item), solved_or_refused(problem))
+
+    if tolerance is None:
+        shown = recalled(params, wrt)
+    else:
+        shown = gradients(params, wrt, model, resolution=resolution, tolerance=tolerance)
+    return ItemResults(
+        everything=recalled(params, params.given()),
+        shown=shown,
+        priced=recalled(priced, priced.given()),
+        ceiling=float(price_ceiling(priced, model)),
+        model=get_model(model),
     )
-    return ItemResults(everything, shown, float(price_ceiling(params, model)), get_model(model))
 
 
 # The paper's example: the published figures beside every model.
@@ -156,9 +179,11 @@ class Comparison:
         return "\n\n".join(parts)
 
 
-def compare(wrt: tuple[str, ...], resolution: int = DEFAULT_RESOLUTION) -> Comparison:
+def compare(
+    wrt: tuple[str, ...], resolution: int = DEFAULT_RESOLUTION, tolerance: float | None = None
+) -> Comparison:
     """Solve the paper's example with every model."""
-    reports = {name: solve_item(PAPER_EXAMPLE, wrt, name, resolution) for name in MODELS}
+    reports = {name: solve_item(PAPER_EXAMPLE, wrt, name, resolution, tolerance) for name in MODELS}
     return Comparison(
         reports, float(paper.printed_residuals(PAPER_EXAMPLE, *paper.PUBLISHED_POLICY)[1])
     )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sensitivity._common.cautions import ROUGH, cautions
+from sensitivity._common.cautions import ROUGH, WITHOUT_DRIFT, cautions
 from sensitivity._common.figures import counted
 from sensitivity._common.items import time_between_orders
 from sensitivity._common.progress import with_progress
@@ -17,13 +17,12 @@ from sensitivity.cases.inputs import chosen_fields
 from sensitivity.cases.journal import Journal, by_items
 from sensitivity.decisions.decision import decide_rows
 from sensitivity.decisions.rows import Answers, RowSolver, in_batches, solve_rows, solved_or_refused
-from sensitivity.decisions.service import WITHOUT_DRIFT
 from sensitivity.decisions.shortfalls import shortfall
 from sensitivity.files.reading import Doubt, doubts_section
 from sensitivity.sweeps import describe_counts
 from spotinv_jax import Params, Status, price_ceiling
 from spotinv_jax._core.display import Displayed, Section
-from spotinv_jax.extend import Results, pose
+from spotinv_jax.extend import Engine, Results, pose, unreachable
 from spotinv_jax.fields import BASIC_FIELDS, INPUTS, OUTPUTS, SUPPLY
 
 Row = dict[str, Any]
@@ -111,16 +110,16 @@ def _invalid(reason: object) -> Row:
 
 
 def _in_batches(cases: Sequence[Case], wrt: Sequence[str]) -> dict[int, Row]:
-    """Solve the basic items together, and the general ones."""
+    """Solve the items of each engine together."""
     rows: dict[int, Row] = {}
-    kinds: dict[bool, list[Prepared]] = {}
+    kinds: dict[Engine, list[Prepared]] = {}
     for case in cases:
         try:
             item = Prepared.of(case).checked()
         except ValueError as error:
             rows[case.who.row] = _invalid(error)
         else:
-            kinds.setdefault(item.params.is_basic, []).append(item)
+            kinds.setdefault(pose(item.params, item.model).engine, []).append(item)
     for items in kinds.values():
         rows |= _one_batch(items, wrt)
     return rows
@@ -131,10 +130,13 @@ def _one_batch(items: Sequence[Prepared], wrt: Sequence[str]) -> dict[int, Row]:
     fields = pose(items[0].params, origin.model).engine.fields
     names = [name for name in wrt if name in fields]
     solver = in_batches(origin.model, origin.resolution, with_slopes=bool(names))
-    items = settle_many(items, lambda _: solver)
+    items = settle_many(items, solver)
     params = stacked(items)
     results = solve_rows(pose(params, origin.model, origin.resolution), names)
-    answers = Answers.of(params, results, names.index("y_bar") if "y_bar" in names else None)
+    # The search for the trigger price needs a slope at a fixed shortage cost.
+    has_slope = "y_bar" in names and not results.implied
+    answers = Answers.of(params, results, names.index("y_bar") if has_slope else None)
+    params = results.priced(params)
     rows = _rows(items, params, results, names, answers, solver)
     return {item.case.who.row: row for item, row in zip(items, rows, strict=True)}
 
@@ -153,7 +155,7 @@ def _planned_row(case: Case, wrt: Sequence[str]) -> tuple[Row, list[Doubt]]:
         jacobian=found.jacobian[:, problem.columns(names)], details=None, order=None
     )
     results = jax.tree.map(lambda x: np.array([x]), chosen)
-    params = problem.flat().params
+    params = results.priced(problem.flat().params)
     solver = item.solver()
     (row,) = _rows([item], params, results, names, solver(params), solver)
     remarks = [row["reason"], *cautions(item.params, problem.model, found), *item.dated.notes]
@@ -186,11 +188,12 @@ def _rows(
         "time_between_orders": time_between_orders(params, order),
     }
     is_close = results.value_error[:, :2].max(axis=1) > ROUGH * order
+    buys_ahead = results.implied.without_drift if results.implied else np.zeros(len(items), bool)
     rows = []
     for i, item in enumerate(items):
         status = Status(results.status[i])
         row = {name: column[i] for name, column in columns.items()}
-        row |= {"status": status.name, "reason": _reason(item, status, is_close[i])}
+        row |= {"status": status.name, "reason": _reason(item, status, is_close[i], buys_ahead[i])}
         for k, output in enumerate(OUTPUTS):
             row |= {output: results.value[i, k], f"{output}_error": results.value_error[i, k]}
             slopes = zip(wrt, results.jacobian[i, k], strict=True)
@@ -199,14 +202,16 @@ def _rows(
     return rows
 
 
-def _reason(item: Prepared, status: Status, is_close: bool) -> str:
+def _reason(item: Prepared, status: Status, is_close: bool, buys_ahead: bool) -> str:
     remarks = []
     if item.with_drift:
         remarks.append(_NO_DRIFT)
-    if item.buys_ahead:
+    if buys_ahead:
         remarks.append(WITHOUT_DRIFT)
-    if status is not Status.OK:
-        remarks.append(item.case.problem or status.message)
+    if status is Status.INVALID and item.params.has_service_level:
+        remarks.append(unreachable(item.params.given()))
+    elif status is not Status.OK:
+        remarks.append(status.message)
     if is_close:
         remarks.append(_CLOSE)
     return " ".join(remarks)

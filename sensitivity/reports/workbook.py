@@ -129,11 +129,7 @@ def _sheets(report: OrderReport) -> Iterator[Sheet]:
 
 def _inputs(lines: Sequence[OrderLine], who: dict[str, str]) -> Sheet:
     def fields(line: OrderLine) -> dict[str, Any]:
-        given = line.request.params.given() | {"review_period": line.request.calendar.period}
-        level = line.request.service_level
-        if level is not None:
-            given |= {"service_level": level, "shortage_cost": None}
-        return given
+        return line.request.params.given() | {"review_period": line.request.calendar.period}
 
     values = list(map(fields, lines))
     names = [name for name in INPUTS if any(x.get(name) is not None for x in values)]

@@ -15,9 +15,11 @@ from jaxtyping import Bool, Float
 
 from spotinv_jax._core import domain
 from spotinv_jax._core.blocks import over_vectors
-from spotinv_jax._core.compiling import compiled
+from spotinv_jax._core.compiling import Effort, compiled
+from spotinv_jax._core.jacobian_rule import Function, by_jacobian
 from spotinv_jax._core.programs import solve_alone, solve_many
-from spotinv_jax._core.rows import Results, differentiate, search_row
+from spotinv_jax._core.rows import Implied, Results, differentiate, search_row
+from spotinv_jax._core.service import ServiceEngine, cost_slopes, implied_cost, unreachable
 from spotinv_jax.model import Engine, Model
 from spotinv_jax.models import get_model
 from spotinv_jax.params import Numeric, Params, assemble
@@ -25,7 +27,8 @@ from spotinv_jax.precision import float64_params, in_float64, is_traced
 from spotinv_jax.solution import Status
 
 DEFAULT_RESOLUTION = 32
-_RESOLUTIONS = range(16, 513, 8)
+FINEST_RESOLUTION = 512
+_RESOLUTIONS = range(16, FINEST_RESOLUTION + 1, 8)
 _MOST_MEMORY = 8 * 2**30
 
 
@@ -117,9 +120,29 @@ class Problem:
         """
         found = solve_vectors(self.checked().vectors(), self.engine, self.resolution, differentiate)
         alone = not self.shape and not self.traced
-        if self.engine.diagnose and alone and int(found.status) == Status.INVALID:
-            raise ValueError(in_float64(self.engine.diagnose)(self.params, self.constants))
+        if alone and int(found.status) == Status.INVALID:
+            if isinstance(self.engine, ServiceEngine):
+                # If the item itself is at fault, it is at any shortage cost, and this says why.
+                self._at_cost(self.params.y_bar).solve(differentiate)
+                raise ValueError(unreachable(self.params.given()))
+            if self.engine.diagnose:
+                raise ValueError(in_float64(self.engine.diagnose)(self.params, self.constants))
         return found
+
+    def priced(self) -> "Problem":
+        """Return the problem with the shortage cost of any service level, differentiably."""
+        if not isinstance(self.engine, ServiceEngine):
+            return self
+        if not self.traced:
+            return self._at_cost(np.asarray(self.solve().priced(self.params).shortage_cost))
+        vectors = self.vectors()
+        found = _implied(self.engine, self.resolution)(vectors.reshape(-1, vectors.shape[-1]))
+        return self._at_cost(found[:, 0].reshape(self.shape))
+
+    def _at_cost(self, cost: Float[Numeric, "*row"]) -> "Problem":
+        assert isinstance(self.engine, ServiceEngine)
+        problem = self.replace(service_level=None, shortage_cost=cost)
+        return dataclasses.replace(problem, engine=self.engine.priced)
 
 
 def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTION) -> Problem:
@@ -132,6 +155,45 @@ def pose(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTIO
     params = float64_params(assemble(engine.kind, fields))
     constants = in_float64(model.constants)(params)
     return Problem(params, model, engine, constants, check_resolution(resolution))
+
+
+def priced(params: Params, model: str | Model, resolution: int = DEFAULT_RESOLUTION) -> Params:
+    """Return the item with the shortage cost that any service level implies under `model`."""
+    problem = pose(params, model, resolution)
+    if not isinstance(problem.engine, ServiceEngine):
+        return params
+    return params.replace(service_level=None, shortage_cost=problem.priced().params.shortage_cost)
+
+
+@functools.cache
+def _implied(engine: ServiceEngine, resolution: int) -> Function:
+    """Return the map from items' vectors to the columns of `Implied`, with derivatives."""
+
+    def solve(vectors: Float[Numeric, "row entry"], directions: np.ndarray) -> Results:
+        found = solve_vectors(vectors, engine.priced, resolution, len(directions) > 0)
+        return found if is_traced(found) else jax.tree.map(np.asarray, found)
+
+    def value(vectors: Float[Array, "row entry"]) -> Float[Array, "row 3"]:
+        rows = vectors if is_traced(vectors) else np.asarray(vectors)
+        return jnp.stack(implied_cost(rows, engine, solve, with_slopes=False), axis=1)
+
+    def with_jacobian(
+        vectors: Float[Array, "row entry"],
+    ) -> tuple[Float[Array, "row 3"], Float[Array, "row 3 entry"]]:
+        # Higher derivatives are those of this function, so it finds the cost by the one with rules.
+        columns = implied(vectors)
+        rows, (cost, *flags) = jax.tree.map(
+            jnp.asarray if is_traced(vectors) else np.asarray,
+            (vectors, jnp.unstack(columns, axis=1)),
+        )
+        slopes = cost_slopes(rows, Implied(cost, *(x > 0 for x in flags)), engine, solve).slopes
+        slopes = jnp.where(jnp.isnan(cost)[:, None], 0.0, slopes)  # as for any missing result
+        return columns, jnp.pad(slopes[:, None], ((0, 0), (0, len(flags)), (0, 0)))
+
+    implied: Function = by_jacobian(
+        value, with_jacobian, Effort.FULL if engine.key is None else Effort.LIGHT
+    )
+    return implied
 
 
 def check_memory(engine: Engine, resolution: int, derivatives: int) -> None:
@@ -168,6 +230,8 @@ def solve_vectors(
     become part of the caller's program, so the steps are traced afresh.
     """
     check_memory(engine, resolution, len(engine.fields) if derivatives else 0)
+    if not vectors.size and isinstance(engine, ServiceEngine):
+        engine = engine.priced
     if is_traced(vectors) or not vectors.size:
         return _solve_traced(vectors, engine, resolution, derivatives)
     *shape, entries = vectors.shape

@@ -12,11 +12,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
 
 from spotinv_jax._core.compiling import Effort, Meanwhile, Program, compiled
 from spotinv_jax._core.rows import Results, differentiate, search_row, spread_error
+from spotinv_jax._core.service import ServiceEngine, solve_at_level
 from spotinv_jax.model import Engine, Search
 from spotinv_jax.params import Numeric
 
@@ -99,6 +100,9 @@ def solve_alone(
     vector: Float[np.ndarray, " entry"], directions: Directions, engine: Engine, resolution: int
 ) -> Results:
     """Solve one item, and differentiate it along each of the `directions`."""
+    if isinstance(engine, ServiceEngine):
+        solve = functools.partial(solve_many, engine=engine.priced, resolution=resolution)
+        return jax.tree.map(lambda x: x[0], solve_at_level(vector[None], directions, engine, solve))
     passes = _in_passes(directions, DIRECTIONS_PER_PASS if engine.in_passes else vector.size)
     program = _derivative_program(engine.effort_alone)
     search = search_alone(
@@ -112,24 +116,40 @@ def solve_alone(
 
 
 def solve_block(
-    vectors: Float[Numeric, "entry row"],
+    vectors: Float[np.ndarray, "entry row"],
     directions: Directions,
     engine: Engine,
     resolution: int,
     mesh: Mesh | None = None,
 ) -> Results:
-    """Solve a block of items, which may be sharded over a `mesh`. The results have rows first."""
+    """Solve a block of items, sharded over any `mesh`. The results have rows first."""
+    if isinstance(engine, ServiceEngine):
+
+        def solve(rows: Float[np.ndarray, "row entry"], along: Directions) -> Results:
+            return solve_block(rows.T, along, engine.priced, resolution, mesh)
+
+        return solve_at_level(vectors.T, directions, engine, solve)
+    block = _sharded(vectors, mesh)
     passes = _in_passes(directions, DIRECTIONS_PER_PASS)
     program = _derivative_program(engine.effort_in_blocks)
     search = _search_program(engine.effort_in_blocks)(
-        vectors,
+        block,
         engine,
         resolution,
         mesh,
-        meanwhile=lambda types: program.prepare(vectors, types, passes[0], engine, mesh),
+        meanwhile=lambda types: program.prepare(block, types, passes[0], engine, mesh),
     )
-    found = [program(vectors, search, each, engine, mesh) for each in passes]
+    found = [program(block, search, each, engine, mesh) for each in passes]
     return jax.tree.map(rows_first, _joined(found, len(directions)))
+
+
+def _sharded(
+    vectors: Float[np.ndarray, "entry row"], mesh: Mesh | None
+) -> Float[Numeric, "entry row"]:
+    if mesh is None:
+        return vectors
+    by_row = NamedSharding(mesh, PartitionSpec(None, mesh.axis_names))
+    return jax.make_array_from_callback(vectors.shape, by_row, vectors.__getitem__)
 
 
 def solve_many(

@@ -9,13 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import ArrayLike, Float, Int, Scalar
+from jaxtyping import ArrayLike, Bool, Float, Int, Scalar
 
 from spotinv_jax._core.domain import make_safe
 from spotinv_jax.fields import OUTPUTS
 from spotinv_jax.model import Engine, Search, Values
-from spotinv_jax.params import Numeric
+from spotinv_jax.params import Numeric, Params
 from spotinv_jax.solution import Solution, Status
+
+
+class Implied(NamedTuple):
+    """The shortage cost that a service level implies, or NaN if there is none.
+
+    If buying ahead meets the level at any cost, the cost is found `without_drift`. If anything else
+    does, it `is_lowest` of those allowed.
+    """
+
+    cost: Float[Numeric, "*row"]
+    without_drift: Bool[Numeric, "*row"]
+    is_lowest: Bool[Numeric, "*row"]
 
 
 class Results(NamedTuple):
@@ -23,7 +35,7 @@ class Results(NamedTuple):
 
     Whatever does not exist, such as s above the ceiling, is NaN in every array. `details` and
     `trigger` are those of `Evaluation` and `Search`. `order` has the first four arrays again, with
-    `Evaluation.order` as their one output.
+    `Evaluation.order` as their one output. Items with a service level have an `implied` cost.
     """
 
     value: Float[Numeric, "*row output"]
@@ -36,13 +48,19 @@ class Results(NamedTuple):
     details: Any = None
     trigger: Float[Numeric, "*row"] | None = None
     order: tuple[Numeric, ...] | None = None
+    implied: Implied | None = None
+
+    def priced(self, params: Params) -> Params:
+        """Return the items that were solved, with the shortage cost of any service level."""
+        if self.implied is None:
+            return params
+        return params.replace(service_level=None, shortage_cost=self.implied.cost)
 
     def with_order(self) -> "Results":
         """Return one item's results in NumPy, with any `order` as a fifth output."""
         parts = zip(self[:4], *[self.order] if self.order else [], strict=True)
-        return self._replace(
-            order=None, **dict(zip(self._fields, map(np.concatenate, parts), strict=False))
-        )
+        joined: dict[str, Any] = dict(zip(self._fields, map(np.concatenate, parts), strict=False))
+        return self._replace(order=None, **joined)
 
     @property
     def solution(self) -> Solution:

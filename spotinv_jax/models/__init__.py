@@ -1,5 +1,6 @@
 """The models that have names."""
 
+from spotinv_jax._core.service import ServiceEngine
 from spotinv_jax.fields import suggest
 from spotinv_jax.model import Model, NamedModel
 from spotinv_jax.models.basic.engine import BASIC
@@ -14,12 +15,12 @@ MODELS: dict[str, Model] = {
             "paper",
             "the policy that brings the printed (5.6) closest to zero. Volatility drops out of "
             "the paper's derivation, and this policy does not minimise cost.",
-            (PAPER,),
+            (PAPER, ServiceEngine.of(PAPER)),
         ),
         NamedModel(
             "sulem",
             "the best policy if the price never moved. Its cost assumes that too.",
-            (SULEM,),
+            (SULEM, ServiceEngine.of(SULEM)),
         ),
         NamedModel(
             "optimal",
@@ -27,7 +28,7 @@ MODELS: dict[str, Model] = {
             "expected to rise, and its cost counts that rise. Volatility lowers the cost, since "
             "orders can wait out a high price, but far below the price ceiling it hardly moves "
             "the policy. Use this one for decisions.",
-            (BASIC, GENERAL),
+            (BASIC, GENERAL, ServiceEngine.of(BASIC), ServiceEngine.of(GENERAL)),
             exact=True,
         ),
     )

@@ -47,7 +47,7 @@ def conditions(params: Params, s: float, S: float) -> tuple[Condition, ...]:
     ValueError
         If the item is invalid, or `s` is not below `S`.
     """
-    p = pose(params, "paper").checked().params
+    p = pose(params, "paper").priced().checked().params
     if not s < S:
         raise ValueError(f"s is {s} and S is {S}, but s must be below S.")
     gain = float(p.mu * p.y_bar)

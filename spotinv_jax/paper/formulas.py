@@ -42,7 +42,7 @@ class _View(NamedTuple):
 
 
 def _view(params: Params) -> _View:
-    params = pose(params, "paper").checked().params
+    params = pose(params, "paper").priced().checked().params
     params, valid = make_safe(params, PAPER.constraints)
     return _View(
         natural_params(params), natural_units(params), lambda x: jnp.where(valid, x, jnp.nan)
@@ -264,7 +264,7 @@ def solve_at_observed_price(params: Params, y_s: Numeric) -> Solution:
     ValueError
         If a single concrete item or price is invalid.
     """
-    params = pose(params, "paper").checked().params
+    params = pose(params, "paper").priced().checked().params
     y_s = as_float64("y_s", y_s)
     if not is_traced(y_s) and y_s.ndim == 0 and not 0 < y_s < np.inf:
         raise ValueError(f"y_s is {y_s}, but must be finite and greater than 0.")

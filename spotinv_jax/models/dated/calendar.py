@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from spotinv_jax._core.domain import HALF_A_REVERSION
-from spotinv_jax.fields import FIELDS, NO_LIMIT, SUPPLY, TERMS
+from spotinv_jax.fields import FIELDS, ITEM_FIELDS, NO_LIMIT, SUPPLY, TERMS
 from spotinv_jax.model import Engine, Model, refuse_others
 from spotinv_jax.models.dated.engine import dated_engine
 from spotinv_jax.models.dated.layout import (
@@ -25,6 +25,7 @@ from spotinv_jax.models.dated.layout import (
     supply_length,
 )
 from spotinv_jax.models.dated.parts import BUILT_IN, Parts
+from spotinv_jax.models.dated.service import PlanServiceEngine
 from spotinv_jax.models.dated.supply import ROUNDING
 from spotinv_jax.models.dated.theta import Terms
 from spotinv_jax.params import Numeric, Params
@@ -131,7 +132,11 @@ class Calendar(Model):
 
     def engine_for(self, params: Params) -> Engine:
         """Return the engine for a calendar of this size, and refuse a field that it lacks."""
-        refuse_others(params, FIELDS, "A Calendar")
+        engine = self._priced_engine(params)
+        return PlanServiceEngine.of(engine) if params.has_service_level else engine
+
+    def _priced_engine(self, params: Params) -> Engine:
+        refuse_others(params, ITEM_FIELDS if params.has_service_level else FIELDS, "A Calendar")
         return dated_engine(self.layout(params))
 
     def layout(self, params: Params) -> PlanLayout:
@@ -159,14 +164,14 @@ class Calendar(Model):
         return all(x is None for x in (self.breaks, self.open_orders, self.leftover, *fields))
 
     def constants(self, params: Params | None = None) -> Numeric:
-        """Return the period, whether there is a curve, and each of the lists, padded."""
+        """Return the period, whether there is a curve, each of the lists, and a penalty of 0."""
         xp: Any = jnp if is_traced(self) else np
         parts = [xp.asarray([self.period, self.forward is not None], float)]
         parts += padded_profile(self.forward) + padded_profile(self.demand)
         if not self._is_plain(params):
             leftover = xp.asarray([1.0 if self.leftover is None else self.leftover])
             parts += [*padded_supply(self.breaks, self.open_orders), leftover]
-        return xp.concatenate(parts)
+        return xp.concatenate([*parts, np.zeros(1)])
 
     def deltas(self, by_constants: Numeric) -> list[float]:
         """Pick the curve's prices from a gradient in `constants`. The padding repeats the last."""

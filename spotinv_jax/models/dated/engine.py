@@ -44,7 +44,7 @@ _WIDER_NODES = 1.15
 # The gap between the two lattices counts this many times.
 _SAFETY = 2.0
 # They may agree by chance, so each error also has a share of something: the cost's of the running
-# cost, a level's of a step, and a gradient's of itself.
+# cost, a level's of a step, and a gradient's of the part of it that the lattice decides.
 _OF_RUNNING_COST = 5e-4
 _OF_A_STEP = 1 / 32
 _OF_A_GRADIENT = 0.01
@@ -130,7 +130,11 @@ def _hoards_without_end(theta: DatedTheta) -> Bool[Array, ""]:
 
 
 def _search(theta: DatedTheta, levels: int, nodes: int) -> Search:
-    theta, grain, prices = with_finite_store(theta), Grain.of(theta), price_nodes(theta, nodes)
+    # Solves that differ only in the penalty are compared, so they must share their lattice.
+    theta = theta._replace(penalty=jnp.zeros(()))
+    grain = Grain.of(theta)
+    prices = price_nodes(theta, nodes)
+    theta = with_finite_store(theta)
     valid = _calendar_is_valid(theta) & ~_hoards_without_end(theta)
     for fault in faults.in_numbers(theta, prices):
         valid &= ~fault.wrong.any()
@@ -164,6 +168,18 @@ def _diagnose(theta: DatedTheta, nodes: int) -> str:
     )
 
 
+def _cost_as_needed(theta: DatedTheta) -> Scalar:
+    """Return what the goods would cost if each period's were bought as it began.
+
+    This is most of the cost, and of its gradients in the market, and any lattice gets it right.
+    """
+    if theta.parts is not BUILT_IN:
+        return jnp.zeros(())
+    p = theta.params
+    discounted = (jnp.exp(-p.alpha * theta.times) * theta.forward())[:-1]
+    return discounted @ theta.used() - p.y_bar * p.stock
+
+
 def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation:
     both = solve_on_each(theta, lattices)
     fine, lattice = jax.tree.map(lambda pair: pair[0], (both, lattices))
@@ -173,8 +189,9 @@ def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation
     of_cost = _OF_RUNNING_COST * fine.running_cost
     floors = lax.stop_gradient(jnp.stack([of_level, -of_level, of_cost, of_level]))
     changes = _SAFETY * jnp.diff(jnp.stack(both.today), axis=1)
+    on_lattice = fine.today._replace(cost=fine.today.cost - _cost_as_needed(theta))
     *terms, of_order = jnp.column_stack(
-        [changes, floors, _OF_A_GRADIENT * motion(jnp.stack(fine.today))]
+        [changes, floors, _OF_A_GRADIENT * motion(jnp.stack(on_lattice))]
     )
 
     beyond = jnp.abs(fine.after[0]) + fine.after[-1]
@@ -265,6 +282,7 @@ def dated_engine(
         block=1,
         memory=memory,
         difference_step=0.05,
+        is_smooth=False,
     )
     on_one_lattice = dataclasses.replace(
         engine,

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import Constraint
 from spotinv_jax._core.user_functions import check_numbers, shapes_from
-from spotinv_jax.fields import FIELDS
+from spotinv_jax.fields import FIELDS, ITEM_FIELDS
 from spotinv_jax.model import Engine
 from spotinv_jax.models.dated.demand import listed_by_user
 from spotinv_jax.models.dated.hermite import Sloped
@@ -45,7 +45,8 @@ _HALVINGS = 30
 
 def own_fields(params: Params) -> tuple[str, ...]:
     """Return the fields that the item gives besides the built-in ones."""
-    return tuple(name for name in params.given() if name not in FIELDS)
+    built_in = ITEM_FIELDS if params.has_service_level else FIELDS
+    return tuple(name for name in params.given() if name not in built_in)
 
 
 def refuse_open_orders(parts: Parts) -> None:
@@ -171,6 +172,8 @@ def _of_chances(
 
 def unlisted_jump(engine: Engine, params: Params, constants: Numeric) -> list[str]:
     """Return a warning if the cost of an order jumps at some size."""
+    if params.has_service_level:  # an order costs the same at any shortage cost
+        params = params.replace(service_level=None, shortage_cost=params.y_bar)
     fields = [params.given().get(name, field.neutral) for name, field in engine.fields.items()]
     size = float(_first_jump(np.append(np.array(fields, float), constants), engine))
     if np.isnan(size):

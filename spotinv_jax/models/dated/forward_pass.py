@@ -141,7 +141,7 @@ def _summarise(theta: DatedTheta, lattice: Lattice, solved: _Backward, discounte
 
     by_level = tables.stages.phi.value, tables.shelf.stock, tables.shelf.unmet
     phi, shelf_stock, unmet = (jnp.sum(after * each, axis=1) for each in by_level)
-    asked = used if theta.parts.demand else demand_asked(theta)
+    asked = demand_asked(theta, tables.demand)
     served = jnp.where(asked > 0, jnp.clip(1 - unmet / asked, 0, 1), 1.0)
     full_store = theta._replace(store=store).full_store()
     at_top = x > full_store[:, None] - lattice.step * jnp.maximum(lattice.lot, 1)

@@ -47,8 +47,12 @@ class PlanLayout(NamedTuple):
     def unpack(self, constants: Float[Array, " constant"]) -> dict[str, Any]:
         """Return the calendar's part of a `DatedTheta`."""
         lengths = np.repeat([1, self.quotes, self.seasons, self.breaks, self.open_orders], 2)
-        period, quoted, *lists, leftover = jnp.split(constants, np.cumsum(lengths))
-        found = {"times": period * np.arange(self.steps + 1), "quoted": quoted[0]}
+        period, quoted, *lists, leftover = jnp.split(constants[:-1], np.cumsum(lengths))
+        found = {
+            "times": period * np.arange(self.steps + 1),
+            "quoted": quoted[0],
+            "penalty": constants[-1],
+        }
         plain = found | {"curve": Curve(*lists[:2]), "seasons": Seasons(*lists[2:4])}
         if self.is_plain:
             return plain

@@ -126,7 +126,7 @@ class CustomPlan(Calendar):
                 "prices may return a price for each date and state."
             )
 
-    def engine_for(self, params: Params) -> Engine:
+    def _priced_engine(self, params: Params) -> Engine:
         """Return the engine for these parts, the item's class, and the fields that it gives."""
         kind: type = type(params)
         engine = dated_engine(self.layout(params), self.parts, kind, faults.own_fields(params))
@@ -139,7 +139,7 @@ class CustomPlan(Calendar):
         if self.parts.jumps or "order_cost" not in self.parts.own:
             return inherited
         return inherited + in_float64(faults.unlisted_jump)(
-            self.engine_for(float64_params(params)), params, self.constants(params)
+            self._priced_engine(float64_params(params)), params, self.constants(params)
         )
 
     def __repr__(self) -> str:

@@ -21,13 +21,14 @@ _LEAST_DEMAND = 3e-5
 class Shelf(NamedTuple):
     """For the period that begins when an order arrives: φ, the mean stock, and the unmet demand.
 
-    `slope` is that of φ in the position.
+    `slope` and `unmet_slope` are those of φ and of the unmet demand in the position.
     """
 
     cost: Float[Array, "date level"]
     slope: Float[Array, "date level"]
     stock: Float[Array, "date level"]
     unmet: Float[Array, "date level"]
+    unmet_slope: Float[Array, "date level"]
 
 
 def shelf(
@@ -50,8 +51,10 @@ def shelf(
     return Shelf(*(by_date[:-1] for by_date in found)), found.cost[-1, 0]
 
 
-def demand_asked(theta: DatedTheta) -> Float[Array, " date"]:
+def demand_asked(theta: DatedTheta, demand: Lumps | Listed) -> Float[Array, " date"]:
     """Return the mean demand of the period that begins when each date's order arrives."""
+    if isinstance(demand, Listed):
+        return demand.mean
     if theta.is_plain:
         return theta.demand(theta.times[:-1] + theta.params.lead_time, theta.period)
     leads, chances = lead_times(theta.params)
@@ -164,7 +167,8 @@ def _under_lumps(
     if not theta.is_plain:
         cost += p.stockout_cost * rise(discounted, short)
         slope += p.stockout_cost * rise(discounted, short_slope)
-    return Shelf(cost, slope, net(shares) + owed(shares, summed), rise(chances, short))
+    stock = net(shares) + owed(shares, summed)
+    return Shelf(cost, slope, stock, rise(chances, short), rise(chances, short_slope))
 
 
 def _under_listed(theta: DatedTheta, demand: Listed, levels: Float[Array, "date level"]) -> Shelf:
@@ -183,9 +187,9 @@ def _under_listed(theta: DatedTheta, demand: Listed, levels: Float[Array, "date 
     weight = jnp.exp(-p.alpha * theta.period / 2) * theta.period
     cost = weight * (p.holding_cost * held + p.shortage_cost * owed)
     slope = weight * (p.holding_cost * (1 + owed_slope) + p.shortage_cost * owed_slope)
+    runs_out = jnp.sum(demand.chances[:, None] * ((x >= 0) & (size > x)), axis=-1)
     if not theta.is_plain:
         each = weight / theta.period * p.stockout_cost
-        runs_out = jnp.sum(demand.chances[:, None] * ((x >= 0) & (size > x)), axis=-1)
         cost = cost + each * unmet
         slope = slope - each * runs_out
-    return Shelf(cost, slope, held, unmet)
+    return Shelf(cost, slope, held, unmet, -runs_out)

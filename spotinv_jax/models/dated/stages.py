@@ -12,7 +12,7 @@ from spotinv_jax.models.dated.hermite import Sloped, frozen
 from spotinv_jax.models.dated.lattice import Lattice, demand_spectra, moving
 from spotinv_jax.models.dated.orders import Limits
 from spotinv_jax.models.dated.prices import PriceChain, price_chain
-from spotinv_jax.models.dated.shelf import Shelf, shelf
+from spotinv_jax.models.dated.shelf import Shelf, demand_asked, shelf
 from spotinv_jax.models.dated.theta import DatedTheta, Terms
 
 NUDGE = 1e-6
@@ -62,10 +62,12 @@ def tabulate(theta: DatedTheta, lattice: Lattice) -> Tables:
     levels = lattice.levels
     on_shelf, committed = shelf(theta, demand, levels[:-1])
     phi = Sloped(on_shelf.cost, frozen(on_shelf.slope * lattice.step))
+    if theta.parts.stock_cost:
+        phi = phi.mapped(jnp.zeros_like)
     top = (full - levels[:-1, 0]) / lattice.step
     stages = Stage(
         prices=chain.prices[:-1],
-        phi=phi.mapped(jnp.zeros_like) if theta.parts.stock_cost else phi,
+        phi=phi.plus(_penalty(theta, demand, on_shelf, lattice)),
         demand=demand_spectra(demand, lattice),
         limits=_limits(theta, lattice, top, demand.variance),
         next_lowest=levels[1:, 0],
@@ -73,6 +75,16 @@ def tabulate(theta: DatedTheta, lattice: Lattice) -> Tables:
         moves=chain.dated_moves,
     )
     return Tables(stages, chain, lattice, full, demand, on_shelf, committed)
+
+
+def _penalty(
+    theta: DatedTheta, demand: Lumps | Listed, on_shelf: Shelf, lattice: Lattice
+) -> Sloped:
+    """Return each date's part of `DatedTheta.penalty`, which undoes that date's discount."""
+    asked = demand_asked(theta, demand).sum()
+    per_unit = theta.penalty / jnp.where(asked > 0, asked, 1.0)
+    per_unit *= jnp.exp(theta.params.alpha * theta.times[:-1, None])
+    return Sloped(per_unit * on_shelf.unmet, frozen(per_unit * on_shelf.unmet_slope * lattice.step))
 
 
 def _limits(

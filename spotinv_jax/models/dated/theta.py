@@ -89,6 +89,9 @@ class DatedTheta(NamedTuple):
     The `curve` counts only if it is `quoted`, which is 1 or 0. `store` is the item's capacity, or
     the one that is assumed if it has none. The last three are None for a plain item, and so are
     its fields of `SUPPLY`. `leftover` is the share of its price that stock is worth at the horizon.
+
+    The cost includes `penalty` times the share of all demand that is not met from the shelf. It is
+    0, except in the solves that find how the service moves: see `PlanServiceEngine`.
     """
 
     params: Params
@@ -98,6 +101,7 @@ class DatedTheta(NamedTuple):
     seasons: Seasons
     store: Scalar
     parts: Parts
+    penalty: Scalar
     breaks: Breaks | None = None
     open_orders: OpenOrders | None = None
     leftover: Float[Numeric, ""] = None

@@ -5,9 +5,11 @@ import json
 import jax
 import numpy as np
 import pytest
+from common import DATA
 from inference import BUYER, FITTED, WEEKS, simulated_log
 
 from sensitivity import calibrate_orders
+from sensitivity.calibration.log import log_times
 
 START = BUYER.replace(**{name: getattr(BUYER, name) / 3 for name in FITTED})
 
@@ -63,3 +65,28 @@ def test_the_command_takes_a_log(spotinv, tmp_path):
 def test_a_bad_log_is_refused(log, words):
     with pytest.raises(ValueError, match=words):
         calibrate_orders(BUYER, log, FITTED, WEEKS)
+
+
+@pytest.mark.slow
+def test_each_date_of_a_log_has_its_own_season(spotinv):
+    """The log follows a plan exactly, so only the lattice's error widens the intervals."""
+    season = 1.8, 1.7, 1.4, 0.9, 0.7, 0.6, 0.6, 0.6, 0.6, 0.8, 0.9, 1.4
+    fields = {"mu": 0, "sigma": 0, "alpha": 0.08, "demand-rate": 1000, "demand-sd": 60}
+    fields |= {"holding-cost": 200, "lead-time": 0.04, "review-period": 1 / 52}
+    fields |= {"fixed-cost": 1000, "shortage-cost": 2000, "season": ",".join(map(str, season))}
+    flags = [f"--{name}={value}" for name, value in fields.items()]
+    found = json.loads(spotinv("calibrate", DATA / "seasonal_log.csv", *flags, "--json")[1])
+    for name, truth in {"fixed_cost": 500, "shortage_cost": 4000}.items():
+        low, high = found["interval"][name]
+        assert 0.7 * truth < low <= truth <= high < 1.4 * truth, found["interval"]
+
+
+def test_a_log_on_a_calendar_with_seasons_needs_its_dates():
+    seasons = WEEKS.replace(demand=([0, 0.5], [1.5, 0.5]))
+    log = {"stock": [1, 2, 3, 4], "order_now": [5, 5, 5, 5]}
+    with pytest.raises(ValueError, match="needs the date of each row"):
+        calibrate_orders(BUYER, log, FITTED, seasons)
+    dates = ["2027-01-11", "2027-01-04", "2027-02-01", "2027-01-18"]
+    assert log_times(log | {"date": dates}, seasons) / WEEKS.period == pytest.approx([1, 0, 4, 2])
+    with pytest.raises(ValueError, match="In row 2 of the log, date"):
+        calibrate_orders(BUYER, log | {"date": [*dates[:2], "soon", dates[3]]}, FITTED, seasons)

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pytest
 from common import dated_case, reference, solved, stack
+from problems import random_general_items
 
 from sensitivity import check_gradients, gradients
 from spotinv_jax import Calendar, Params, Status, plan, simulate, solve
+from spotinv_jax._core.compiling import Effort, compiled
 from spotinv_jax.extend import pose
 from spotinv_jax.models.dated.demand import losses as loss_functions
 from spotinv_jax.models.dated.lattice import price_nodes
@@ -371,3 +373,51 @@ def test_a_price_that_often_passes_the_ceiling_meets_simulation():
     found = solved(item, WEEKLY)
     followed = simulate(item, found)
     assert followed.cost == pytest.approx(found.cost, abs=3 * followed.standard_error)
+
+
+@slow
+def test_service_stock_and_purchases_have_derivatives_in_both_modes(x64):
+    def figures(found):
+        dated = found.purchases[:13].sum(), found.stock.mean()
+        return jax.numpy.stack([found.service, found.running_cost, *dated])
+
+    def item_at(x):
+        return GAS.replace(shortage_cost=x[0], demand_sd=x[1])
+
+    @compiled(effort=Effort.LEAST)
+    def both_modes(x):
+        _, linear = jax.linearize(lambda x: figures(plan(item_at(x), WINTER)), x)
+        transposed = jax.linear_transpose(linear, x)
+        return linear(np.array([1.0, 0])), jax.vmap(transposed)(np.eye(4))[0]
+
+    here = np.array([GAS.shortage_cost, GAS.demand_sd])
+    forward, reverse = map(np.asarray, both_modes(here))
+    assert forward == pytest.approx(reverse[:, 0], rel=1e-9)
+    assert forward[0] > 0  # dearer shortage buys better service
+    for column, step in enumerate(np.diag(0.1 * here)):
+        up, down = (figures(solved(item_at(here + k * step), WINTER)) for k in (1, -1))
+        size = np.abs(figures(solved(GAS, WINTER)) - np.array([1, 0, 0, 0]))
+        miss = np.abs(2 * step.sum() * reverse[:, column] - (up - down))
+        assert np.all(miss < 0.1 * np.abs(up - down) + 1e-3 * size), (column, miss)
+
+
+@slow
+@pytest.mark.parametrize("transform", [jax.grad, jax.jacfwd])
+def test_a_result_that_has_no_derivative_is_refused_by_name(transform, x64):
+    def error(sigma):
+        return jax.jit(plan)(GAS.replace(sigma=sigma), WINTER).error["cost"]
+
+    with pytest.raises(TypeError, match=r"Plan\.error has no derivative"):
+        jax.eval_shape(transform(error), 0.6)
+
+
+@slow
+def test_a_rounding_error_in_the_item_does_not_move_the_gradient_of_s():
+    """Here the gain from ordering is a straight line, so nothing says where it bends."""
+    item = jax.tree.map(lambda x: x[71], random_general_items(120))
+    rng = np.random.default_rng(0)
+    nudged = (
+        jax.tree.map(lambda x: x * (1 + 2e-16 * rng.integers(-2, 3)), item) for _ in range(30)
+    )
+    slopes = [gradients(x, "alpha", Calendar(1 / 12, 12)).jacobian["s"]["alpha"] for x in nudged]
+    assert np.ptp(slopes) < 1e-8 * abs(slopes[0])

@@ -1,0 +1,181 @@
+"""Digits on demand: solving on finer grids until every figure is known to a tolerance.
+
+A *figure* is one of the outputs, or its derivative in one field. Each grid is twice as fine as the
+last, and the change from one to the next measures the error.
+
+The gradients of s and S need more than that, unless the item is basic. As a field changes, s and S
+cross the levels of the grid, and ripple as they do. A finer grid makes the ripples smaller but also
+shorter, so their slopes hardly shrink. The values do converge, and so do their differences over a
+step that spans many ripples.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from spotinv_jax import Status
+from spotinv_jax.extend import (
+    DIRECTIONS_PER_PASS,
+    FINEST_RESOLUTION,
+    Problem,
+    Results,
+    in_float64,
+    solve_alone,
+)
+from spotinv_jax.fields import OUTPUTS
+
+ByFigure = Float[np.ndarray, "output 1+field"]
+"""The outputs in the first column, and then their derivatives."""
+
+# A figure near zero is judged against this: for a gradient an elasticity, and for s or S a share of
+# the order.
+_NEAR_ZERO = 0.01
+# No grid is tried that needs more working memory than this. Its time grows faster still.
+_MOST_BYTES = 2**29
+# Central differences of sixth and of fourth order, as weights of f(kh) - f(-kh) for k = 1, 2, 3.
+_SIXTH_ORDER = np.array([45, -9, 1]) / 60
+_FOURTH_ORDER = np.array([8, -1, 0]) / 12
+
+
+class _Figures(NamedTuple):
+    value: ByFigure
+    error: ByFigure
+
+    @classmethod
+    def of(cls, found: Results) -> "_Figures":
+        return cls(
+            np.column_stack([found.value, found.jacobian]),
+            np.column_stack([found.value_error, found.jacobian_error]),
+        )
+
+
+def check_tolerance(tolerance: float | None) -> None:
+    """Raise `ValueError` unless it is a share, or None."""
+    if tolerance is not None and not 0 < tolerance < 1:
+        raise ValueError(f"tolerance is {tolerance}, but must be above 0 and below 1.")
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def reached(problem: Problem, names: Sequence[str], found: Results) -> ByFigure:
+    """Return each figure's estimated error as a share of it. It is 0 for one that is NaN."""
+    value, error = _Figures.of(found)
+    sizes = np.abs(value[:, 0])
+    sizes[:2] = np.maximum(sizes[:2], _NEAR_ZERO * sizes[2])
+    typical = problem.typical()
+    fields = [abs(getattr(problem.params, name)) or getattr(typical, name) for name in names]
+    near_zero = np.column_stack([sizes, _NEAR_ZERO * sizes[:, None] / np.array(fields)])
+    return np.nan_to_num(error / np.maximum(np.abs(value), near_zero))
+
+
+def shortfalls(shares: ByFigure, names: Sequence[str], tolerance: float) -> str:
+    """List the figures whose `shares` are above the tolerance, the worst first."""
+    labels = [[output, *(f"d{output}/d {name}" for name in names)] for output in OUTPUTS]
+    short = sorted(np.argwhere(shares > tolerance), key=lambda place: -shares[*place])
+    return ", ".join(f"{labels[i][j]} {shares[i, j]:.2g}" for i, j in short)
+
+
+def refined(
+    problem: Problem,
+    names: Sequence[str],
+    tolerance: float,
+    on_solve: Callable[[], object] = lambda: None,
+) -> Results:
+    """Solve one item, with its derivatives in `names`, to the `tolerance` or as near as can be."""
+
+    def solve(problem: Problem, names: Sequence[str]) -> Results:
+        on_solve()
+        directions = problem.directions(names)
+        return in_float64(solve_alone)(
+            problem.vectors(), directions, problem.engine, problem.resolution
+        )
+
+    @functools.cache
+    def differences(resolution: int, name: str) -> Float[np.ndarray, "order output"]:
+        return _differences(dataclasses.replace(problem, resolution=resolution), name, solve)
+
+    found = solve(problem, names)
+    grids = [_Figures.of(found)]
+    for resolution in _finer_resolutions(problem):
+        finer = solve(dataclasses.replace(problem, resolution=resolution), names)
+        if finer.status not in (Status.OK, Status.NO_ORDER):
+            break
+        grids.append(_Figures.of(finer))
+        value = grids[-1].value.copy()
+        error = _errors(grids, problem.engine.is_smooth)
+        found = _with_figures(finer, value, error)
+        worst = reached(problem, names, found).max(axis=0)
+        for column, name in enumerate(names, start=1):
+            if worst[column] > tolerance and not problem.engine.is_smooth:
+                slope, rougher = differences(resolution, name)
+                coarser, _ = differences(resolution // 2, name)
+                doubt = np.abs(slope - coarser) + np.abs(slope - rougher)
+                is_better = doubt < error[:, column]
+                value[is_better, column] = slope[is_better]
+                error[is_better, column] = doubt[is_better]
+        found = _with_figures(finer, value, error)
+        if reached(problem, names, found).max() <= tolerance:
+            break
+    return found
+
+
+def _finer_resolutions(problem: Problem) -> Iterator[int]:
+    """Yield the resolutions to try. A closed form needs no memory, and has no grid to refine."""
+    resolution = 2 * problem.resolution
+    memory = problem.engine.memory
+    while (
+        resolution <= FINEST_RESOLUTION
+        and 0 < memory(resolution, DIRECTIONS_PER_PASS) <= _MOST_BYTES
+    ):
+        yield resolution
+        resolution *= 2
+
+
+def _with_figures(found: Results, value: ByFigure, error: ByFigure) -> Results:
+    return found._replace(
+        value=value[:, 0],
+        value_error=error[:, 0],
+        jacobian=value[:, 1:],
+        jacobian_error=error[:, 1:],
+    )
+
+
+def _errors(grids: Sequence[_Figures], is_smooth: bool) -> ByFigure:
+    """Estimate the errors on the last of two or more `grids`.
+
+    Two grids may agree by chance, so each estimate has a floor from something else.
+    """
+    changes = np.abs(np.diff([grid.value for grid in grids], axis=0))
+    own = grids[-1].error
+    if is_smooth:
+        # Convergence is at least of second order, which leaves a third of the last change. The
+        # engine's own estimate is that before its extrapolation, and so far too large.
+        return np.fmax(changes[-1] / 3, own / 32)
+    error = np.fmax(changes[-1], own)
+    if len(grids) > 2:  # the values converge, though the gradients may not
+        error[:, 0] = np.fmax(changes[-1], changes[-2] / 4)[:, 0]
+    return np.where(np.isnan(error), own, error)
+
+
+def _differences(
+    problem: Problem, name: str, solve: Callable[[Problem, Sequence[str]], Results]
+) -> Float[np.ndarray, "order output"]:
+    """Return the slopes in one field, by differences of sixth and of fourth order.
+
+    They are NaN if a step leaves the model's domain.
+    """
+    step = problem.engine.difference_step / 2 * getattr(problem.typical(), name)
+    here = getattr(problem.params, name)
+    steps = step * np.arange(1, 4)
+    if not problem.replace(**{name: here + np.append(steps, -steps)}).allows().all():
+        return np.full((2, len(OUTPUTS)), np.nan)
+    problem = dataclasses.replace(problem, engine=problem.engine.without_errors or problem.engine)
+
+    def values(change: float) -> Float[np.ndarray, " output"]:
+        return solve(problem.replace(**{name: here + change}), ()).value
+
+    rises = np.array([values(change) - values(-change) for change in steps])
+    return np.stack([_SIXTH_ORDER, _FOURTH_ORDER]) @ rises / step
