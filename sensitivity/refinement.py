@@ -10,13 +10,14 @@ step that spans many ripples.
 """
 
 import dataclasses
-import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from sensitivity._common.progress import in_order
 from spotinv_jax import Status
 from spotinv_jax.extend import (
     DIRECTIONS_PER_PASS,
@@ -36,9 +37,9 @@ ByFigure = Float[np.ndarray, "output 1+field"]
 _NEAR_ZERO = 0.01
 # No grid is tried that needs more working memory than this. Its time grows faster still.
 _MOST_BYTES = 2**29
-# Central differences of sixth and of fourth order, as weights of f(kh) - f(-kh) for k = 1, 2, 3.
-_SIXTH_ORDER = np.array([45, -9, 1]) / 60
-_FOURTH_ORDER = np.array([8, -1, 0]) / 12
+# Central differences of sixth and of fourth order: the weights of the values so many steps away.
+_COUNTS = (-3, -2, -1, 1, 2, 3)
+_WEIGHTS = np.array([[-1, 9, -45, 45, -9, 1], [0, 5, -40, 40, -5, 0]]) / 60
 
 
 class _Figures(NamedTuple):
@@ -93,10 +94,6 @@ def refined(
             problem.vectors(), directions, problem.engine, problem.resolution
         )
 
-    @functools.cache
-    def differences(resolution: int, name: str) -> Float[np.ndarray, "order output"]:
-        return _differences(dataclasses.replace(problem, resolution=resolution), name, solve)
-
     found = solve(problem, names)
     grids = [_Figures.of(found)]
     for resolution in _finer_resolutions(problem):
@@ -108,14 +105,13 @@ def refined(
         error = _errors(grids, problem.engine.is_smooth)
         found = _with_figures(finer, value, error)
         worst = reached(problem, names, found).max(axis=0)
-        for column, name in enumerate(names, start=1):
-            if worst[column] > tolerance and not problem.engine.is_smooth:
-                slope, rougher = differences(resolution, name)
-                coarser, _ = differences(resolution // 2, name)
-                doubt = np.abs(slope - coarser) + np.abs(slope - rougher)
-                is_better = doubt < error[:, column]
-                value[is_better, column] = slope[is_better]
-                error[is_better, column] = doubt[is_better]
+        short = np.flatnonzero(worst[1:] > tolerance)
+        if short.size and not problem.engine.is_smooth:
+            fields = [names[i] for i in short]
+            slope, doubt = _by_differences(problem, resolution, fields, solve)
+            is_better = doubt < error[:, 1 + short]
+            value[:, 1 + short] = np.where(is_better, slope, value[:, 1 + short])
+            error[:, 1 + short] = np.where(is_better, doubt, error[:, 1 + short])
         found = _with_figures(finer, value, error)
         if reached(problem, names, found).max() <= tolerance:
             break
@@ -160,22 +156,30 @@ def _errors(grids: Sequence[_Figures], is_smooth: bool) -> ByFigure:
     return np.where(np.isnan(error), own, error)
 
 
-def _differences(
-    problem: Problem, name: str, solve: Callable[[Problem, Sequence[str]], Results]
-) -> Float[np.ndarray, "order output"]:
-    """Return the slopes in one field, by differences of sixth and of fourth order.
+def _by_differences(
+    problem: Problem,
+    resolution: int,
+    names: Sequence[str],
+    solve: Callable[[Problem, Sequence[str]], Results],
+) -> tuple[Float[np.ndarray, "output field"], Float[np.ndarray, "output field"]]:
+    """Return the slopes by central differences, or NaN at the domain's edge, and their errors.
 
-    They are NaN if a step leaves the model's domain.
+    The error is the change from a grid half as fine, plus that from a difference of lower order.
     """
-    step = problem.engine.difference_step / 2 * getattr(problem.typical(), name)
-    here = getattr(problem.params, name)
-    steps = step * np.arange(1, 4)
-    if not problem.replace(**{name: here + np.append(steps, -steps)}).allows().all():
-        return np.full((2, len(OUTPUTS)), np.nan)
-    problem = dataclasses.replace(problem, engine=problem.engine.without_errors or problem.engine)
+    engine = problem.engine.without_errors or problem.engine
+    typical = problem.typical()
+    steps = {name: engine.difference_step / 2 * getattr(typical, name) for name in names}
 
-    def values(change: float) -> Float[np.ndarray, " output"]:
-        return solve(problem.replace(**{name: here + change}), ()).value
+    def slopes_at(resolution: int) -> Float[np.ndarray, "order output field"]:
+        def values(move: tuple[str, int]) -> Float[np.ndarray, " output"]:
+            name, count = move
+            moved = problem.replace(**{name: getattr(problem.params, name) + count * steps[name]})
+            return solve(dataclasses.replace(moved, engine=engine, resolution=resolution), ()).value
 
-    rises = np.array([values(change) - values(-change) for change in steps])
-    return np.stack([_SIXTH_ORDER, _FOURTH_ORDER]) @ rises / step
+        found = list(in_order(values, list(itertools.product(names, _COUNTS))))
+        table = np.reshape(found, (len(names), len(_COUNTS), len(OUTPUTS)))
+        return np.einsum("kc,fco->kof", _WEIGHTS, table) / np.array([*steps.values()])
+
+    slope, of_lower_order = slopes_at(resolution)
+    coarser, _ = slopes_at(resolution // 2)
+    return slope, np.abs(slope - coarser) + np.abs(slope - of_lower_order)

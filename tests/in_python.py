@@ -15,6 +15,8 @@ def taken(options, *names):
 
 def report(paths, options):
     asked = taken(options, "wrt", "what_if", "contract_size")
+    if "tolerance" in options:
+        asked["tolerance"] = float(options.pop("tolerance"))
     if "current_rule" in options:
         asked["current_rule"] = [float(x) for x in options.pop("current_rule").split(",")]
     asked["held"] = {month: int(n) for month, n in options.pop("held", {}).items()}
