@@ -12,7 +12,7 @@ import numpy as np
 from problems import random_dated_items, random_general_items, random_items
 from timing import run_parts, sized
 
-from sensitivity import batch, gradients
+from sensitivity import gradients
 from sensitivity._common.constants import MARKET_FIELDS
 from sensitivity._common.progress import in_order
 from sensitivity.refinement import reached, refined
@@ -50,22 +50,26 @@ def refine(cases: list[tuple[Params, str | Calendar]], tolerance: float) -> list
 
 
 def basic() -> None:
-    """Basic items, against resolution 384."""
-    items = random_items(COUNT, seed=3)
-    cases = [(item, OPTIMAL) for item in rows(items)]
-    fine = batch(items, OPTIMAL, resolution=sized(384, 32))
-    exact = [[getattr(fine, x), *slopes.values()] for x, slopes in fine.jacobian.items()]
+    """Basic items, against their best figures at resolution 256."""
+    items = rows(random_items(COUNT, seed=3))
+
+    def table(found: Results, errors: bool = False) -> np.ndarray:
+        return np.column_stack(found[1:4:2] if errors else found[:4:2])
+
+    def finest(item: Params) -> np.ndarray:
+        return table(refined(pose(item, OPTIMAL, sized(128, 32)), MARKET_FIELDS, 1e-12))
+
+    exact = np.array(list(in_order(finest, items)))
     for tolerance in (1e-2, 1e-3):
-        found = refine(cases, tolerance)
-        figures = np.array([np.column_stack([x.value, x.jacobian]) for x in found])
-        estimates = np.array([np.column_stack([x.value_error, x.jacobian_error]) for x in found])
-        errors = np.abs(figures - np.moveaxis(exact, -1, 0))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            generosity = np.nanmedian(estimates / errors)
-        print(
-            f"    {np.mean(errors <= estimates):.1%} of the estimates cover their error, and the "
-            f"median is {generosity:.1f} times it."
-        )
+        found = refine([(item, OPTIMAL) for item in items], tolerance)
+        errors = np.abs([table(x) for x in found] - exact)
+        # A figure that came from the finest grid has nothing to be compared with.
+        ratios = np.array([table(x, errors=True) for x in found])[errors > 0] / errors[errors > 0]
+        if ratios.size:
+            print(
+                f"    {np.mean(ratios >= 1):.1%} of {ratios.size} estimates cover their error, and "
+                f"the median is {np.median(ratios):.1f} times it."
+            )
 
 
 def general() -> None:

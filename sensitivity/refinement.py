@@ -3,10 +3,10 @@
 A *figure* is one of the outputs, or its derivative in one field. Each grid is twice as fine as the
 last, and the change from one to the next measures the error.
 
-The gradients of s and S need more than that, unless the item is basic. As a field changes, s and S
-cross the levels of the grid, and ripple as they do. A finer grid makes the ripples smaller but also
-shorter, so their slopes hardly shrink. The values do converge, and so do their differences over a
-step that spans many ripples.
+The gradients of s and S need more than that. As a field changes, s and S cross the levels of the
+grid, and ripple as they do. A finer grid makes the ripples smaller but also shorter, so their
+slopes shrink slowly, if at all. The values converge faster, and so do their differences over a step
+that spans many ripples.
 """
 
 import dataclasses
@@ -21,7 +21,6 @@ from sensitivity._common.progress import in_order
 from spotinv_jax import Status
 from spotinv_jax.extend import (
     DIRECTIONS_PER_PASS,
-    FINEST_RESOLUTION,
     Problem,
     Results,
     in_float64,
@@ -35,8 +34,12 @@ ByFigure = Float[np.ndarray, "output 1+field"]
 # A figure near zero is judged against this: for a gradient an elasticity, and for s or S a share of
 # the order.
 _NEAR_ZERO = 0.01
-# No grid is tried that needs more working memory than this. Its time grows faster still.
+# No grid is tried that is finer than this, or needs more working memory. Each doubling takes about
+# ten times as long.
+_FINEST = 256
 _MOST_BYTES = 2**29
+# A step of a difference, as a share of a typical change, unless the engine needs a longer one.
+_STEP = 0.015
 # Central differences of sixth and of fourth order: the weights of the values so many steps away.
 _COUNTS = (-3, -2, -1, 1, 2, 3)
 _WEIGHTS = np.array([[-1, 9, -45, 45, -9, 1], [0, 5, -40, 40, -5, 0]]) / 60
@@ -102,11 +105,11 @@ def refined(
             break
         grids.append(_Figures.of(finer))
         value = grids[-1].value.copy()
-        error = _errors(grids, problem.engine.is_smooth)
+        error = _errors(grids)
         found = _with_figures(finer, value, error)
         worst = reached(problem, names, found).max(axis=0)
         short = np.flatnonzero(worst[1:] > tolerance)
-        if short.size and not problem.engine.is_smooth:
+        if short.size:
             fields = [names[i] for i in short]
             slope, doubt = _by_differences(problem, resolution, fields, solve)
             is_better = doubt < error[:, 1 + short]
@@ -122,10 +125,7 @@ def _finer_resolutions(problem: Problem) -> Iterator[int]:
     """Yield the resolutions to try. A closed form needs no memory, and has no grid to refine."""
     resolution = 2 * problem.resolution
     memory = problem.engine.memory
-    while (
-        resolution <= FINEST_RESOLUTION
-        and 0 < memory(resolution, DIRECTIONS_PER_PASS) <= _MOST_BYTES
-    ):
+    while resolution <= _FINEST and 0 < memory(resolution, DIRECTIONS_PER_PASS) <= _MOST_BYTES:
         yield resolution
         resolution *= 2
 
@@ -139,21 +139,17 @@ def _with_figures(found: Results, value: ByFigure, error: ByFigure) -> Results:
     )
 
 
-def _errors(grids: Sequence[_Figures], is_smooth: bool) -> ByFigure:
+def _errors(grids: Sequence[_Figures]) -> ByFigure:
     """Estimate the errors on the last of two or more `grids`.
 
-    Two grids may agree by chance, so each estimate has a floor from something else.
+    Two grids may agree by chance, so the last change has a floor: the engine's own estimate. That
+    of a value has a part that no grid shrinks, so half of the change before serves, if known.
     """
     changes = np.abs(np.diff([grid.value for grid in grids], axis=0))
-    own = grids[-1].error
-    if is_smooth:
-        # Convergence is at least of second order, which leaves a third of the last change. The
-        # engine's own estimate is that before its extrapolation, and so far too large.
-        return np.fmax(changes[-1] / 3, own / 32)
-    error = np.fmax(changes[-1], own)
-    if len(grids) > 2:  # the values converge, though the gradients may not
-        error[:, 0] = np.fmax(changes[-1], changes[-2] / 4)[:, 0]
-    return np.where(np.isnan(error), own, error)
+    floor = grids[-1].error.copy()
+    if len(grids) > 2:
+        floor[:, 0] = changes[-2, :, 0] / 2
+    return np.fmax(changes[-1], floor)
 
 
 def _by_differences(
@@ -168,7 +164,9 @@ def _by_differences(
     """
     engine = problem.engine.without_errors or problem.engine
     typical = problem.typical()
-    steps = {name: engine.difference_step / 2 * getattr(typical, name) for name in names}
+    steps = {
+        name: max(engine.difference_step / 2, _STEP) * getattr(typical, name) for name in names
+    }
 
     def slopes_at(resolution: int) -> Float[np.ndarray, "order output field"]:
         def values(move: tuple[str, int]) -> Float[np.ndarray, " output"]:

@@ -8,7 +8,6 @@ from spotinv_jax._core.compiling import compiled
 from spotinv_jax._core.domain import HALF_A_REVERSION, Constraint, make_safe, own_constraints
 from spotinv_jax._core.problem import (
     DEFAULT_RESOLUTION,
-    FINEST_RESOLUTION,
     Problem,
     check_memory,
     check_resolution,
@@ -58,7 +57,6 @@ from spotinv_jax.valuation import costs_of_curves, costs_of_plans
 __all__ = [
     "DEFAULT_RESOLUTION",
     "DIRECTIONS_PER_PASS",
-    "FINEST_RESOLUTION",
     "HALF_A_REVERSION",
     "MODELS",
     "Breaks",

@@ -191,8 +191,6 @@ class Engine:
         ``memory(resolution, derivatives)`` is about the most bytes that one item needs.
     difference_step
         The relative step for differences of its gradients: long enough to span their noise.
-    is_smooth
-        Whether its gradients converge as its values do, with no ripple from the grid.
     """
 
     key: str | None
@@ -221,7 +219,6 @@ class Engine:
     effort_in_blocks: Effort = Effort.LIGHT
     memory: Callable[[int, int], float] = lambda resolution, derivatives: 0.0
     difference_step: float = 1e-5
-    is_smooth: bool = True
 
     def unpack(self, vector: Float[Numeric, " entry *row"]) -> Params:
         """Return the item in `vector`, whose first axis is that of the fields."""

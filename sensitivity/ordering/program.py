@@ -14,8 +14,8 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its parts take a while to load, so they do that on first use
 from jaxtyping import Float
-from scipy import optimize, sparse
 
 from sensitivity.ordering.menus import Menu
 from spotinv_jax import Params
@@ -141,7 +141,7 @@ class IntegerProgram:
                 columns = [*columns, [ends[-1] + supplier]]
                 values = [*values, [weight]]
             places = np.concatenate([np.zeros(0, int), *columns])
-            return sparse.coo_array(
+            return scipy.sparse.coo_array(
                 (np.concatenate([[], *values]), (0 * places, places)), (1, count)
             )
 
@@ -155,12 +155,12 @@ class IntegerProgram:
             rows.append((row(values, k, -least * (1 + margin)), 0.0, np.inf))
         matrix, low, high = zip(*rows, strict=True)
         costs = [x.excess[offered[i]] for i, x in self.menus.items()]
-        found = optimize.milp(
+        found = scipy.optimize.milp(
             np.concatenate([*costs, [x.fixed_cost for x in self.suppliers.values()]]),
             integrality=np.ones(count),
-            bounds=optimize.Bounds(0, 1),
-            constraints=optimize.LinearConstraint(
-                sparse.csr_matrix(sparse.vstack(matrix)), low, high
+            bounds=scipy.optimize.Bounds(0, 1),
+            constraints=scipy.optimize.LinearConstraint(
+                scipy.sparse.csr_matrix(scipy.sparse.vstack(matrix)), low, high
             ),
             options={"time_limit": self.time_limit, "mip_rel_gap": _GAP},
         )

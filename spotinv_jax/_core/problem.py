@@ -27,8 +27,7 @@ from spotinv_jax.precision import float64_params, in_float64, is_traced
 from spotinv_jax.solution import Status
 
 DEFAULT_RESOLUTION = 32
-FINEST_RESOLUTION = 512
-_RESOLUTIONS = range(16, FINEST_RESOLUTION + 1, 8)
+_RESOLUTIONS = range(16, 513, 8)
 _MOST_MEMORY = 8 * 2**30
 
 

@@ -282,7 +282,6 @@ def dated_engine(
         block=1,
         memory=memory,
         difference_step=0.05,
-        is_smooth=False,
     )
     on_one_lattice = dataclasses.replace(
         engine,

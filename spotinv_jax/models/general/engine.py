@@ -162,5 +162,4 @@ GENERAL = Engine(
         resolution**2 * (_BYTES + _BYTES_PER_DERIVATIVE * derivatives)
     ),
     difference_step=0.03,
-    is_smooth=False,
 )
