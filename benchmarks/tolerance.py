@@ -1,6 +1,8 @@
 """How often `tolerance` is met, what it costs, and whether the estimates cover the errors.
 
 Usage: python benchmarks/tolerance.py [basic] [general] [plans]
+
+A hundred items of each kind take hours on two cores. BENCHMARK_ITEMS sets another count.
 """
 
 import dataclasses
@@ -50,14 +52,14 @@ def refine(cases: list[tuple[Params, str | Calendar]], tolerance: float) -> list
 
 
 def basic() -> None:
-    """Basic items, against their best figures at resolution 256."""
+    """Basic items, against their best figures at resolution 512."""
     items = rows(random_items(COUNT, seed=3))
 
     def table(found: Results, errors: bool = False) -> np.ndarray:
         return np.column_stack(found[1:4:2] if errors else found[:4:2])
 
     def finest(item: Params) -> np.ndarray:
-        return table(refined(pose(item, OPTIMAL, sized(128, 32)), MARKET_FIELDS, 1e-12))
+        return table(refined(pose(item, OPTIMAL, sized(256, 32)), MARKET_FIELDS, 1e-12))
 
     exact = np.array(list(in_order(finest, items)))
     for tolerance in (1e-2, 1e-3):

@@ -36,7 +36,7 @@ ByFigure = Float[np.ndarray, "output 1+field"]
 _NEAR_ZERO = 0.01
 # No grid is tried that is finer than this, or needs more working memory. Each doubling takes about
 # ten times as long.
-_FINEST = 256
+_FINEST = 512
 _MOST_BYTES = 2**29
 # A step of a difference, as a share of a typical change, unless the engine needs a longer one.
 _STEP = 0.015
@@ -110,7 +110,7 @@ def refined(
         worst = reached(problem, names, found).max(axis=0)
         short = np.flatnonzero(worst[1:] > tolerance)
         if short.size:
-            fields = [names[i] for i in short]
+            fields = [names[i] for i in short.tolist()]
             slope, doubt = _by_differences(problem, resolution, fields, solve)
             is_better = doubt < error[:, 1 + short]
             value[:, 1 + short] = np.where(is_better, slope, value[:, 1 + short])

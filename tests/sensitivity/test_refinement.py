@@ -11,7 +11,7 @@ slow = pytest.mark.slow
 
 
 @slow
-def test_the_papers_example_has_the_digits_that_are_asked_for(spotinv):
+def test_the_papers_example_has_the_digits_that_are_asked_for():
     found = gradients(PAPER_EXAMPLE, tolerance=1e-3)
     assert not found.notes
     for output, name, value, last_digit in (
@@ -24,11 +24,15 @@ def test_the_papers_example_has_the_digits_that_are_asked_for(spotinv):
         assert error <= 1e-3 * abs(value)
         assert found.jacobian[output][name] == pytest.approx(value, abs=error + last_digit / 2)
 
-    rows = batch(PAPER_EXAMPLE.replace(y_bar=np.array([3.0, -1.0])), tolerance=1e-3)
+
+@slow
+def test_a_batch_and_the_command_refine_as_gradients_does(spotinv):
+    found = gradients(PAPER_EXAMPLE, tolerance=0.01)
+    rows = batch(PAPER_EXAMPLE.replace(y_bar=np.array([3.0, -1.0])), tolerance=0.01)
     assert rows.jacobian["S"]["mu"][0] == found.jacobian["S"]["mu"]
     assert rows.jacobian_error["S"]["mu"][0] == found.error["S"]["mu"]
     assert np.isnan(rows.S[1])
-    report = strict_json(spotinv("report", "--tolerance", "1e-3", "--json")[1])
+    report = strict_json(spotinv("report", "--tolerance", "0.01", "--json")[1])
     assert report["models"]["optimal"]["jacobian"] == found.jacobian
 
 
