@@ -2,7 +2,7 @@
 
 A case becomes a problem in three steps. `Case.completed` adds what the market and the defaults
 give. `Prepared.of` checks that, and chooses any calendar. `settle_many` finds what needs solves:
-the shortage cost of a service level, and whether a drift from history is too noisy to act on.
+whether a drift from history is too noisy to act on.
 """
 
 import dataclasses

@@ -254,7 +254,7 @@ def _on_its_dates(case: Case, texts: pd.DataFrame) -> Case:
     if case.setting.curve:
         raise ValueError("A forward curve is of one day, and a log of many. Leave the curve out.")
     columns = [cells for _, cells in texts.items() if cells.map(meanings).map(bool).mean() > 0.5]
-    if not columns:
+    if not columns or not (case.season or case.supply):  # or else every date is like any other
         return case
     with naming(inputs.paths["targets"]):
         if len(columns) > 1:
