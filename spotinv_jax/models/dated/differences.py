@@ -67,13 +67,21 @@ def _rule(
         spread = multiples.reshape(multiples.shape + (1,) * (slopes.ndim - multiples.ndim))
         return times_slope(slopes, spread).sum(axis=0)
 
+    # This is never differentiated. As a `custom_jvp` it is one step to the checkpoint, which would
+    # otherwise walk through all of it, overflow JAX's caches, and have the plan compiled twice.
+    @jax.custom_jvp
+    def solve(vectors: Float[Array, "2 move *row entry"]) -> Any:
+        quickest = engine.without_errors or engine
+        return results_of(solve_vectors(vectors, quickest, resolution, False))
+
+    solve.defjvps(None)
+
     # Without the checkpoint, reverse mode would run these solves at once. With it they wait for the
     # backward pass, which leaves them out if only the cost or today's order is differentiated.
     @jax.checkpoint
     def changes(results: Any, vectors: Array, steps: Array, multiples: Array) -> Any:
-        around = jnp.stack([vectors + steps, vectors - steps])
-        found = solve_vectors(around, engine.without_errors or engine, resolution, False)
-        slopes = jax.tree.map(_difference, results, results_of(found))
+        around = solve(jnp.stack([vectors + steps, vectors - steps]))
+        slopes = jax.tree.map(_difference, results, around)
         return jax.tree.map(lambda x: summed(x, multiples), slopes)
 
     unknown = jax.tree.map(
