@@ -69,7 +69,8 @@ def draw_effects(report: ItemReport, ax: Axes) -> None:
     places = np.arange(len(found))
     for level, shift, colour in (("S", 0.2, "C0"), ("s", -0.2, "C1")):
         ax.barh(places + shift, [x[level] for x in found.values()], 0.4, color=colour, label=level)
-    ax.set_yticks(places, [INPUTS[name].label for name in found])
+    labels = {name: INPUTS[name].label for name in INPUTS} | {"service_level": "share not met"}
+    ax.set_yticks(places, [labels[name] for name in found])
     ax.axvline(0, color="0.4", linewidth=0.8)
     ax.set_xlabel(
         f"change for 10% more ({_drawn(report.labels).unit or 'units'})", parse_math=False
