@@ -82,8 +82,8 @@ class ItemList(Displayed, Sequence[Params]):
             for assumption in assumed(rows[row]):
                 rows[row] |= assumption.fields
         fields = pd.DataFrame(rows.values(), records.numbers.index, dtype=float)
-        empty = records.numbers.columns.difference([*fields, SHARE], sort=False)
-        fields = fields.reindex(columns=[*fields, *empty])
+        in_the_file = ["holding_cost" if name == SHARE else name for name in records.numbers]
+        fields = fields.reindex(columns=list(dict.fromkeys([*in_the_file, *fields])))
         known = records.labels.to_dict(), records.seasons, records.problems, records.reading
         return cls(fields, records.extras, *known, records.supplies)
 
