@@ -172,12 +172,14 @@ def _cost_as_needed(theta: DatedTheta) -> Scalar:
     """Return what the goods would cost if each period's were bought as it began.
 
     This is most of the cost, and of its gradients in the market, and any lattice gets it right.
+    The quantities are held fixed, since a change in those moves the stock among the levels.
     """
     if theta.parts is not BUILT_IN:
         return jnp.zeros(())
     p = theta.params
     discounted = (jnp.exp(-p.alpha * theta.times) * theta.forward())[:-1]
-    return discounted @ theta.used() - p.y_bar * p.stock
+    used, stock = lax.stop_gradient((theta.used(), p.stock))
+    return discounted @ used - p.y_bar * stock
 
 
 def _evaluate(theta: DatedTheta, lattices: Lattice, stock: Scalar) -> Evaluation:
