@@ -40,8 +40,6 @@ _MOST_JUMPS = 24
 # One solve serves prices within this share of its nodes' reach, and at least within this distance.
 _SERVED = 0.5
 _LEAST_DISTANCE = 0.03
-# A second lattice measures the error of the first. Its step is about this many times as wide.
-_WIDER = 2.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,12 +91,6 @@ class Alternatives:
         orders = Orders(stock[:, None], price[:, None], np.where(possible, sizes, 0.0))
         counts = 2 * levels.shape[1], plan.lattice.nodes.size
         return cls(orders, possible, anchors, nearest, span, counts, times)
-
-    def on_a_coarser_lattice(self) -> "Alternatives":
-        """Return the same orders, to be valued with as many levels over a wider span."""
-        low, high = self.span
-        more = (_WIDER - 1) * (high - low) / 2
-        return dataclasses.replace(self, span=(low - more, high + more))
 
     def _vectors(self, problem: Problem) -> Float[Numeric, "anchor entry"]:
         vectors = problem.replace(y_bar=self.anchors).vectors()
@@ -392,9 +384,6 @@ def calibrate_orders(
     choices = search.choices
     point = np.append(np.zeros(len(names)), search.log_scale)
     widths = choices.half_widths(point, search.bounds(_UNDETERMINED))
-    # Orders with no noise pin the fields more tightly than the lattice can value them.
-    coarser = search.linearised(search.problem, alternatives.on_a_coarser_lattice())
-    widths += np.abs(coarser.best(point, search.bounds(_UNDETERMINED))[:-1])
     low, high = (
         search.moved(sign * np.where(widths < _UNDETERMINED, widths, np.inf)) for sign in (-1, 1)
     )
@@ -458,7 +447,7 @@ class _OrderSearch:
         steps = np.column_stack([-np.minimum(room, longest), np.full(room.size, longest)])
         return np.vstack([steps, np.log(self._size * np.array([_LEAST_SCALE, 1 / _LEAST_SCALE]))])
 
-    def linearised(self, problem: Problem, alternatives: Alternatives) -> Choices:
+    def _linearised(self, problem: Problem, alternatives: Alternatives) -> Choices:
         rates = np.where(
             self._in_logs, [getattr(problem.params, n) for n in self.names], self._typical
         )
@@ -471,7 +460,7 @@ class _OrderSearch:
 
     def run(self, alternatives: Alternatives) -> bool:
         """Step until the fields settle, and say whether they did."""
-        self.choices = self.linearised(self.problem, alternatives)
+        self.choices = self._linearised(self.problem, alternatives)
         longest = _LONGEST_STEP
         here = np.zeros(len(self.names))
         for _ in range(_MOST_STEPS):
@@ -485,7 +474,7 @@ class _OrderSearch:
             trial = self.problem.replace(**self.moved(np.array(step)))
             better = False
             if trial.allows():
-                choices = self.linearised(trial, alternatives)
+                choices = self._linearised(trial, alternatives)
                 before = self.choices.log_likelihood(np.append(here, self.log_scale))
                 after = choices.best(np.append(here, log_scale), self.bounds(0.0))
                 better = choices.log_likelihood(after) > before

@@ -69,7 +69,7 @@ def test_a_bad_log_is_refused(log, words):
 
 @pytest.mark.slow
 def test_each_date_of_a_log_has_its_own_season(spotinv):
-    """The log follows a plan exactly, so only the lattice's error widens the intervals."""
+    """The log follows a plan of 26 weeks exactly."""
     season = 1.8, 1.7, 1.4, 0.9, 0.7, 0.6, 0.6, 0.6, 0.6, 0.8, 0.9, 1.4
     fields = {"mu": 0, "sigma": 0, "alpha": 0.08, "demand-rate": 1000, "demand-sd": 60}
     fields |= {"holding-cost": 200, "lead-time": 0.04, "review-period": 1 / 52}
