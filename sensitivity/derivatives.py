@@ -152,7 +152,8 @@ def gradients(
     refuse_model_as_fields(wrt, "gradients")
     params, problem = one_item(params, model, resolution, "gradients")
     names = given_names(wrt, params)
-    check_tolerance(tolerance)
+    if tolerance is not None:
+        check_tolerance(tolerance)
     found = _differentiate(problem)
     if tolerance is None:
         return named(params, problem, names, found)

@@ -57,9 +57,9 @@ class _Figures(NamedTuple):
         )
 
 
-def check_tolerance(tolerance: float | None) -> None:
-    """Raise `ValueError` unless it is a share, or None."""
-    if tolerance is not None and not 0 < tolerance < 1:
+def check_tolerance(tolerance: float) -> None:
+    """Raise `ValueError` unless it is a share."""
+    if not 0 < tolerance < 1:
         raise ValueError(f"tolerance is {tolerance}, but must be above 0 and below 1.")
 
 

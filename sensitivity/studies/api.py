@@ -7,6 +7,7 @@ import numpy as np
 
 from sensitivity._common.items import own_names
 from sensitivity._common.progress import progress_bar
+from sensitivity.refinement import check_tolerance
 from sensitivity.studies.analysis import FEWEST_POINTS, Responses, analyse
 from sensitivity.studies.polynomial import input_for
 from sensitivity.studies.result import Study
@@ -70,8 +71,7 @@ def study(
         raise ValueError(
             f"max_solves is {max_solves!r}, but must be a whole number, {FEWEST_POINTS} or more."
         )
-    if not 0 < tolerance < 1:
-        raise ValueError(f"tolerance is {tolerance}, but must be above 0 and below 1.")
+    check_tolerance(tolerance)
     inputs = [input_for(name, fields_of(type(params))[name], ranges[name]) for name in names]
     middle = {name: each.value(np.array(0.5)) for name, each in zip(names, inputs, strict=True)}
     problem = pose(float64_params(params, **middle), model, resolution)

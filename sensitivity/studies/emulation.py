@@ -8,6 +8,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from sensitivity._common.items import own_names
+from sensitivity.refinement import check_tolerance
 from sensitivity.studies import polynomial
 from sensitivity.studies.emulator import Axis, Checks, Emulator, Series
 from sensitivity.studies.polynomial import input_for
@@ -96,8 +97,7 @@ def emulate(
             f"max_solves is {max_solves!r}, but must be a whole number, "
             f"{2 * _FEWEST_POINTS} or more."
         )
-    if not 0 < tolerance < 1:
-        raise ValueError(f"tolerance is {tolerance}, but must be above 0 and below 1.")
+    check_tolerance(tolerance)
     axes = {name: _axis(params, name, ranges[name]) for name in names}
     middle = {name: axis.value(np.array(0.5)) for name, axis in axes.items()}
     problem = pose(float64_params(params, **middle), model, resolution)
